@@ -1,0 +1,42 @@
+"""MERLIN: an environment for minimizing functions and fitting models.
+
+Each public name is imported when first used, so that starting the program stays quick.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from merlin.api import least_squares as least_squares
+    from merlin.api import minimize as minimize
+    from merlin.api import scipy_method as scipy_method
+    from merlin.engine.registry import minimizer as minimizer
+    from merlin.engine.result import Result as Result
+    from merlin.engine.result import Stop as Stop
+    from merlin.errors import MerlinError as MerlinError
+    from merlin.errors import Undefined as Undefined
+
+_HOMES = {
+    "MerlinError": "merlin.errors",
+    "Result": "merlin.engine.result",
+    "Session": "merlin.shell.session",
+    "Stop": "merlin.engine.result",
+    "Undefined": "merlin.errors",
+    "command": "merlin.shell.registry",
+    "fit": "merlin.fitting.api",
+    "least_squares": "merlin.api",
+    "minimize": "merlin.api",
+    "minimizer": "merlin.minimizers",
+    "scipy_method": "merlin.api",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'merlin' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(_HOMES)

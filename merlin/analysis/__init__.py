@@ -1,0 +1,1 @@
+"""What can be learned about a point: errors, intervals and checks of derivatives."""

@@ -1,0 +1,1 @@
+"""What every minimizer stands on: the problem, the table, the evaluator and the driver."""

@@ -1,0 +1,184 @@
+"""The driver runs any minimizer: it owns limits, interrupts and callbacks, and the Result."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from merlin.engine.evaluator import Evaluator
+from merlin.engine.gate import Limits
+from merlin.engine.panel import Settings
+from merlin.engine.registry import Minimizer
+from merlin.engine.result import Halt, Point, Result, Status, Stop
+from merlin.engine.workspace import Workspace
+from merlin.errors import MerlinError
+from merlin.numerics.arrays import Vector
+
+_RUNAWAY = 1e40  # times the start's size
+
+
+class Progress(NamedTuple):
+    """One iteration, with all N parameters and the function calls spent of those allowed."""
+
+    iteration: int
+    x: Vector
+    f: float
+    calls: int
+    noc: int
+
+
+@dataclass(frozen=True)
+class Observer:
+    """Who hears of a run as it goes. `progress` may end it by raising StopIteration."""
+
+    progress: Callable[[Progress], None] | None = None
+    note: Callable[[str], None] | None = None
+    warning: Callable[[str], None] | None = None
+
+
+def default_noc(n: int) -> int:
+    return 10_000 * (n + 1)
+
+
+def run(
+    workspace: Workspace, minimizer: Minimizer, settings: Settings, observer: Observer | None = None
+) -> Result:
+    """Minimize from the current point, and move it to the lowest one seen however the run ends.
+
+    `settings` holds a value for every keyword of the minimizer's panel.
+    """
+    observer = observer or Observer()
+    if minimizer.needs_residuals and not workspace.evaluator().has_residuals:
+        lack = "the mode is general" if workspace.problem.is_sum_of_squares else "there are none"
+        raise MerlinError(f"{minimizer.name} works on residuals, but {lack}; try bfgs or auto")
+    workspace.table, warning = workspace.table.inside()
+    if warning and observer.warning:
+        observer.warning(warning)
+    evaluator = _evaluator(workspace, settings)
+    evaluator.on_note = observer.note
+    course = _Course(evaluator, minimizer, settings, observer)
+    try:
+        with np.errstate(all="ignore"):
+            stop = course.follow()
+    except Halt as halt:
+        stop = halt.stop
+    except KeyboardInterrupt:
+        stop = Stop(Status.INTERRUPTED, "interrupted; the lowest point so far is kept")
+    finally:
+        _keep(workspace, evaluator)
+    return course.result(course.runaway() or stop)
+
+
+class _Course:
+    """One run, from its first call to its Result."""
+
+    def __init__(
+        self, evaluator: Evaluator, minimizer: Minimizer, settings: Settings, observer: Observer
+    ) -> None:
+        self.evaluator, self.minimizer = evaluator, minimizer
+        self.settings, self.observer = settings, observer
+        self.iterations = 0
+        self._horizon = _RUNAWAY * np.maximum(np.abs(evaluator.best.x), 1.0)
+
+    def follow(self) -> Stop:
+        evaluator = self.evaluator
+        start = evaluator.recall(evaluator.best.x)
+        if start.f == math.inf:
+            return Stop(Status.UNDEFINED, "f is undefined at the start; try another point")
+        evaluator.check_depth()
+        if not evaluator.n:
+            return Stop(Status.FIXED, "every parameter is fixed; loose one to minimize")
+        iterates = self.minimizer.method(evaluator, Point(start.x.copy(), start.f), self.settings)
+        most = self.settings["iter"]
+        while self.iterations != most:
+            try:
+                point = next(iterates)
+            except StopIteration as end:
+                return _checked_stop(self.minimizer.name, end.value)
+            self.iterations += 1
+            if stop := self._review(point):
+                return stop
+        message = f"all {most} iterations allowed are done; run again or raise iter"
+        return Stop(Status.ITERATIONS, message)
+
+    def _review(self, point: Point) -> Stop | None:
+        evaluator = self.evaluator
+        if self.observer.progress:
+            x, f = point
+            noc = int(evaluator.limits.calls)
+            progress = Progress(self.iterations, evaluator.whole(x), f, evaluator.spent, noc)
+            try:
+                self.observer.progress(progress)
+            except StopIteration:
+                return Stop(Status.INTERRUPTED, "the callback stopped the run")
+        evaluator.check_clock()
+        return None if self.iterations % 16 else self.runaway()
+
+    def runaway(self) -> Stop | None:
+        x = self.evaluator.best.x
+        beyond = np.abs(x) > self._horizon
+        if not beyond.any() or self.evaluator.best.f <= self.evaluator.limits.target:
+            return None
+        index = int(beyond.argmax())
+        return Stop(
+            Status.UNBOUNDED,
+            f"f still fell as {self.evaluator.label(index)} reached {x[index]:.3g}, past "
+            f"{self._horizon[index]:.3g}; check the sign of f or set margins",
+        )
+
+    def result(self, stop: Stop) -> Result:
+        evaluator = self.evaluator
+        x, calls = evaluator.whole(evaluator.best.x), evaluator.calls
+        x.setflags(write=False)
+        return Result(
+            x=x,
+            fun=evaluator.best.f if evaluator.best.f < math.inf else math.nan,
+            success=stop.success,
+            status=stop.status,
+            message=stop.message,
+            nfev=calls.function,
+            njev=calls.gradient + calls.jacobian,
+            nhev=calls.hessian,
+            nit=self.iterations,
+            method=self.minimizer.name,
+            names=evaluator.table.labels if any(evaluator.table.names) else None,
+            notes=tuple(evaluator.notes),
+            history=tuple(evaluator.history),
+        )
+
+
+def _evaluator(workspace: Workspace, settings: Settings) -> Evaluator:
+    limits = Limits(
+        calls=settings["noc"] or default_noc(int(workspace.table.free.sum())),
+        target=-math.inf if settings["target"] is None else settings["target"],
+        seconds=math.inf if settings["time"] is None else settings["time"],
+    )
+    evaluator = workspace.evaluator(limits)
+    if settings.get("useh"):
+        evaluator.curvature = workspace.derived.curvature
+    if settings.get("useg") and workspace.derived.gradient is not None:
+        evaluator.known_gradient = evaluator.best.x, workspace.derived.gradient
+    return evaluator
+
+
+def _keep(workspace: Workspace, evaluator: Evaluator) -> None:
+    """Move the workspace to the lowest point, with what the run knew there."""
+    best = evaluator.best
+    if best.f == math.inf:
+        return
+    workspace.table = workspace.table.at(evaluator.whole(best.x))
+    workspace.derived.sample = best
+    if evaluator.known_gradient and np.array_equal(evaluator.known_gradient[0], best.x):
+        workspace.derived.gradient = evaluator.known_gradient[1]
+    if evaluator.curvature is not None:
+        workspace.derived.curvature = evaluator.curvature
+
+
+def _checked_stop(name: str, stop: object) -> Stop:
+    if stop is None:
+        return Stop(Status.STALLED, f"{name} ended without a claim of convergence")
+    if not isinstance(stop, Stop) or stop.status not in tuple(Status):
+        raise MerlinError(f"{name} must return a Stop with a known status, not {stop!r:.60}")
+    return Stop(Status(stop.status), stop.message, bool(stop.success))

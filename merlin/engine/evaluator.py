@@ -1,0 +1,204 @@
+"""The evaluator: all that a minimizer sees of a problem."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from merlin.engine.differences import Differences
+from merlin.engine.gate import Gate, Limits
+from merlin.engine.problem import Kind, Problem, Runner
+from merlin.engine.result import Calls
+from merlin.engine.table import Table
+from merlin.errors import MerlinError
+from merlin.numerics.arrays import Matrix, Vector
+
+GradientMode = Literal["auto", "anal", "fast", "quad", "numer"]
+
+_POINTS = {"fast": 1, "quad": 2, "numer": 6}
+
+
+@dataclass(frozen=True)
+class Modes:
+    """How derivatives are found.
+
+    `auto` is the user's routine if there is one, else forward differences and later central ones.
+    A tuple gives each of the N parameters its own gradient mode. With `sos` off, the residuals of
+    a sum of squares are hidden from the minimizers.
+    """
+
+    gradient: GradientMode | tuple[GradientMode, ...] = "auto"
+    jacobian: Literal["auto", "anal", "numer"] = "auto"
+    sos: bool = True
+
+
+class Linear(NamedTuple):
+    """The linear model ‖matrix·step + vector‖² of a sum of squares, up to a constant."""
+
+    matrix: Matrix
+    vector: Vector
+
+
+@dataclass
+class Curvature:
+    """What one run hands to the next: B = factorᵀ·factor, upper triangular, over the free ones.
+
+    A run keeps `factor` as a function, so that it pays for the matrix only once, at its end.
+    """
+
+    factor: Callable[[], Matrix]
+    radius: float | None = None
+
+
+class Evaluator(Gate):
+    """The gate, with derivatives in the chosen modes and with the parameters' typical sizes."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        table: Table,
+        modes: Modes,
+        tally: Calls,
+        limits: Limits,
+        runner: Runner | None = None,
+    ) -> None:
+        compact = problem.linearization is not None and modes.jacobian != "numer"
+        by_residuals = problem.residuals is not None and modes.sos and not compact
+        super().__init__(
+            problem, table, tally, limits, runner, by_residuals or not problem.objective
+        )
+        self.has_residuals = modes.sos and problem.is_sum_of_squares
+        self.steps = table.steps[self.free]
+        self.typical = _typical_sizes(self.best.x, self.box.upper - self.box.lower, self.steps)
+        self.differences = Differences(self, self.typical)
+        self.central = False
+        self.curvature: Curvature | None = None
+        self.known_gradient: tuple[Vector, Vector] | None = None
+        self.notes: list[str] = []
+        self.on_note: Callable[[str], None] | None = None
+        self.set_modes(modes)
+
+    def set_modes(self, modes: Modes) -> None:
+        problem, self.modes = self.problem, modes
+        linear = problem.jacobian is not None or problem.linearization is not None
+        self.exact_jacobian = modes.jacobian != "numer" and (linear or not problem.residuals)
+        supplied = problem.gradient is not None or (linear and self.exact_jacobian)
+        if isinstance(modes.gradient, str):
+            chosen = np.full(self.n, modes.gradient)
+        else:
+            chosen = np.array(modes.gradient)[self.free]
+        if (chosen == "anal").any() and not (supplied or linear):
+            raise MerlinError("the gradient mode is anal, but the problem has no gradient")
+        if modes.jacobian == "anal" and not linear:
+            raise MerlinError("the Jacobian mode is janal, but the problem has no Jacobian")
+        self._chosen = chosen
+        self._supplied = (chosen == "anal") | ((chosen == "auto") & supplied)
+        self.exact_gradient = bool(self._supplied.all())
+        self.known_gradient = None
+
+    def note(self, text: str) -> None:
+        """Tell the user of a decision."""
+        self.notes.append(text)
+        if self.on_note:
+            self.on_note(text)
+
+    def sizes(self, x: Vector) -> Vector:
+        """What a change of each parameter is small or large against."""
+        return np.maximum(np.abs(x), self.typical)
+
+    def gradient(self, x: Vector, f: float) -> Vector:
+        """∇f at x, where the value is f. An undefined entry of the user's is differenced."""
+        known = self.known_gradient
+        if known is not None and known[0][0] == x[0] and np.array_equal(known[0], x):
+            return known[1]
+        g = self.supplied_gradients([x])[0] if self.exact_gradient or self._supplied.any() else None
+        if g is None or not (self.exact_gradient and math.isfinite(g.dot(g))):
+            g = self._fill_by_differences(x, f, np.full(self.n, math.nan) if g is None else g)
+        self.known_gradient = x.copy(), g
+        return g
+
+    def supplied_gradients(self, points: Sequence[Vector]) -> list[Vector | None]:
+        """The user's gradient at each point, from the Jacobian if need be, whatever the modes."""
+        if self.problem.gradient is not None:
+            return [self._free_columns(g, "gradient") for g in self.derivatives("gradient", points)]
+        models = [self._supplied_linear(x) for x in points]
+        return [None if model is None else 2 * model.vector @ model.matrix for model in models]
+
+    def residuals(self, x: Vector) -> Vector | None:
+        """The residuals at x, or None where they are undefined."""
+        if self._kind == "residuals":
+            return self.recall(x).residuals
+        if self.problem.residuals is None:
+            raise MerlinError("the problem has no residuals")
+        return self.aside("residuals", x)
+
+    def linearize(self, x: Vector) -> Linear:
+        """The Jacobian and the residuals at a defined point, or a compact equivalent of them."""
+        model = self._supplied_linear(x) if self.exact_jacobian else None
+        if model is not None and np.isfinite(model.matrix).all():
+            return model
+        if self._kind != "residuals":
+            raise MerlinError("the derivatives of the residuals are undefined at this point")
+        residuals = self.residuals(x) if model is None else model.vector
+        if residuals is None:
+            raise MerlinError("the residuals are undefined at this point")
+        matrix = np.full((len(residuals), self.n), math.nan) if model is None else model.matrix
+        missing = np.flatnonzero(~np.isfinite(matrix).all(axis=0)).tolist()
+        matrix[:, missing] = self.differences.jacobian(x, residuals, missing, 1 + self.central)
+        return Linear(np.nan_to_num(matrix, posinf=0.0, neginf=0.0), residuals)
+
+    def supplied_hessian(self, x: Vector) -> Matrix | None:
+        """The user's Hessian, completed from its lower triangle, or None if it is undefined."""
+        (given,) = self.derivatives("hessian", [x])
+        if given is None:
+            return None
+        n = len(self.table)
+        if given.size != n * n:
+            raise MerlinError(f"the hessian must be {n} by {n}, but its shape is {given.shape}")
+        lower = np.tril(given.reshape(n, n))[np.ix_(self.free, self.free)]
+        return lower + np.tril(lower, -1).T if np.isfinite(lower).all() else None
+
+    def hessian_by_gradients(self, x: Vector, g: Vector, points: int = 1) -> Matrix:
+        """The Hessian from differences of the user's gradient, which is g at x."""
+
+        def defined(near: Sequence[Vector]) -> list[Vector | None]:
+            found = self.supplied_gradients(near)
+            return [v if v is not None and np.isfinite(v).all() else None for v in found]
+
+        matrix = self.differences.of(defined, x, g, points)
+        return (matrix + matrix.T) / 2
+
+    def _fill_by_differences(self, x: Vector, f: float, g: Vector) -> Vector:
+        missing = np.flatnonzero(~(self._supplied & np.isfinite(g)))
+        wanted = [(int(i), _POINTS.get(self._chosen[i], 1 + self.central)) for i in missing]
+        g[missing] = np.nan_to_num(self.differences.gradient(x, f, wanted), posinf=0.0, neginf=0.0)
+        return g
+
+    def _supplied_linear(self, x: Vector) -> Linear | None:
+        if self.problem.linearization is not None and self._kind == "objective":
+            (both,) = self.derivatives("linearization", [x])
+            return None if both is None else Linear(both[:, self.free], both[:, -1])
+        residuals = self.residuals(x)
+        if residuals is None or self.problem.jacobian is None:
+            return None
+        (given,) = self.derivatives("jacobian", [x])
+        matrix = self._free_columns(given, "jacobian", len(residuals))
+        return None if matrix is None else Linear(matrix, residuals)
+
+    def _free_columns(self, given: Vector | None, kind: Kind, *rows: int) -> Vector | None:
+        shape = (*rows, len(self.table.values))
+        if given is None:
+            return None
+        if given.shape != shape:
+            if np.squeeze(given).shape != tuple(size for size in shape if size != 1):
+                raise MerlinError(f"the {kind} must have the shape {shape}, not {given.shape}")
+            given = given.reshape(shape)
+        return given if self.n == shape[-1] else given[..., self.free]
+
+
+def _typical_sizes(x: Vector, widths: Vector, steps: Vector) -> Vector:
+    """The start's own sizes; for a start at zero, a guess that later measurements correct."""
+    sizes = np.where(x != 0, np.abs(x), np.minimum(widths, 1.0))
+    return np.where(steps != 0, 10 * np.abs(steps), sizes)

@@ -1,0 +1,213 @@
+"""The gate through which every call of the user's code passes."""
+
+import math
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from merlin.engine.problem import Answer, Kind, Problem, Runner, invoke
+from merlin.engine.result import Calls, Halt, Status, Stop
+from merlin.engine.table import Table
+from merlin.errors import MerlinError
+from merlin.numerics.arrays import Vector
+from merlin.numerics.box import Box
+
+_BOTTOMLESS = -1e150
+_COUNTERS = {"gradient": "gradient", "hessian": "hessian", "jacobian": "jacobian",
+             "linearization": "jacobian"}  # fmt: skip
+
+
+class Sample(NamedTuple):
+    """A call's outcome. `f` is infinite where the function is undefined."""
+
+    x: Vector
+    f: float
+    residuals: Vector | None = None
+
+
+@dataclass(frozen=True)
+class Limits:
+    calls: float = math.inf
+    target: float = -math.inf
+    seconds: float = math.inf
+
+
+class Gate:
+    """Hides fixed parameters, counts calls, holds the budget and remembers the lowest point.
+
+    Points hold the free parameters only. Reaching a limit raises Halt, which the driver catches.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        table: Table,
+        tally: Calls,
+        limits: Limits,
+        runner: Runner | None,
+        by_residuals: bool,
+    ) -> None:
+        self.problem, self.table, self.limits = problem, table, limits
+        self.free = np.flatnonzero(table.free)
+        self.n = len(self.free)
+        self.box = Box(table.lower[self.free], table.upper[self.free])
+        self.best = self.latest = Sample(table.values[self.free], math.inf)
+        self.history: list[tuple[int, float]] = []
+        self.spent = 0
+        self._kind: Kind = "residuals" if by_residuals else "objective"
+        self._tally, self._tally_before, self._runner = tally, replace(tally), runner
+        self._deadline = time.monotonic() + limits.seconds
+        self._alarm = max(limits.target, _BOTTOMLESS)
+
+    @property
+    def calls(self) -> Calls:
+        """The calls made since this gate was opened."""
+        return self._tally - self._tally_before
+
+    def whole(self, x: Vector) -> Vector:
+        """A new array of all the parameters, the fixed ones included."""
+        if self.n == len(self.table.values):
+            return x.copy()
+        everything = self.table.values.copy()
+        everything[self.free] = x
+        return everything
+
+    def label(self, index: int) -> str:
+        """The name of a free parameter."""
+        return self.table.label(int(self.free[index]))
+
+    def value(self, x: Vector) -> float:
+        """f at x, or infinity where it is undefined."""
+        return self.sample(x).f
+
+    def values(self, points: Sequence[Vector]) -> Vector:
+        """f at each of several points, which workers evaluate at once."""
+        return np.array([sample.f for sample in self.samples(points)])
+
+    def sample(self, x: Vector) -> Sample:
+        if self._runner is not None or not self._admits(x):
+            return self.samples([x])[0]
+        if self.spent >= self.limits.calls:
+            raise self._out_of_calls()
+        self._count_call()
+        sample = self._record(x, invoke(self.problem, self._kind, self.whole(x)))
+        if sample.f <= self._alarm:
+            self.check_depth()
+        return sample
+
+    def samples(self, points: Sequence[Vector]) -> list[Sample]:
+        """A batch runs to its end or the budget's, so workers make the calls of a serial run."""
+        found = [Sample(x, math.inf) for x in points]
+        wanted = [k for k, x in enumerate(points) if self._admits(x)]
+        afforded = wanted[: int(min(len(wanted), self.limits.calls - self.spent))]
+        answers = self._answers(self._kind, [points[k] for k in afforded])
+        for k in afforded:
+            self._count_call()
+            found[k] = self._record(points[k], next(answers))
+        self.check_depth()
+        if len(afforded) < len(wanted):
+            raise self._out_of_calls()
+        return found
+
+    def derivatives(self, kind: Kind, points: Sequence[Vector]) -> list[Vector | None]:
+        """What a derivative routine gives at each point, for all the parameters."""
+        found: list[Vector | None] = [None] * len(points)
+        wanted = [k for k, x in enumerate(points) if self._admits(x)]
+        answers = self._answers(kind, [points[k] for k in wanted])
+        for k in wanted:
+            self.check_clock()
+            setattr(self._tally, _COUNTERS[kind], getattr(self._tally, _COUNTERS[kind]) + 1)
+            answer = next(answers)
+            found[k] = None if answer is None else np.asarray(answer)
+        return found
+
+    def aside(self, kind: Kind, x: Vector) -> Vector | None:
+        """A counted function call whose answer is not f, such as residuals in general mode."""
+        if self.spent >= self.limits.calls:
+            raise self._out_of_calls()
+        self._count_call()
+        answer = next(self._answers(kind, [x])) if self._admits(x) else None
+        return None if answer is None or not np.isfinite(answer).all() else np.ravel(answer)
+
+    def recall(self, x: Vector) -> Sample:
+        """The sample at x, with no new call if x is the latest point or the lowest."""
+        for known in (self.latest, self.best):
+            if known.f < math.inf and np.array_equal(known.x, x):
+                return known
+        return self.sample(x)
+
+    def adopt(self, sample: Sample) -> None:
+        """Take a known sample as the lowest: one from an earlier run, or a tie that is better."""
+        if (sample.residuals is not None) == (self._kind == "residuals"):
+            self.best = sample
+
+    def ignore_depth(self) -> None:
+        self._alarm = -math.inf
+
+    def check_depth(self) -> None:
+        """Halt if the lowest value has passed the target, or every plausible minimum."""
+        f = self.best.f
+        if f <= self.limits.target:
+            message = f"f = {f:.6g} has reached the target, {self.limits.target:.6g}"
+            raise Halt(Stop(Status.TARGET, message, success=True))
+        if f <= self._alarm:
+            message = f"f fell to {f:.3g}, past {_BOTTOMLESS:g}; check its sign or set margins"
+            raise Halt(Stop(Status.UNBOUNDED, message))
+
+    def check_clock(self) -> None:
+        if time.monotonic() > self._deadline:
+            message = f"the {self.limits.seconds:g} s allowed have passed; run again or raise time"
+            raise Halt(Stop(Status.TIME, message))
+
+    def _admits(self, x: Vector) -> bool:
+        """A point that has overflowed counts as undefined; one outside the margins is a fault."""
+        if not math.isfinite(x.dot(x)) and not np.isfinite(x).all():
+            return False
+        if not self.box.contains(x):
+            raise MerlinError("the minimizer asked for a point outside the margins")
+        return True
+
+    def _answers(self, kind: Kind, points: Sequence[Vector]) -> Iterator[Answer]:
+        if self._runner is None:
+            return (invoke(self.problem, kind, self.whole(x)) for x in points)
+        return self._runner.answers(self.problem, kind, [self.whole(x) for x in points])
+
+    def _count_call(self) -> None:
+        if self.spent and self._deadline < math.inf:
+            self.check_clock()
+        self.spent += 1
+        self._tally.function += 1
+
+    def _record(self, x: Vector, answer: Answer) -> Sample:
+        if answer is None:
+            return Sample(x, math.inf)
+        if isinstance(answer, float):
+            sample = Sample(x.copy(), answer)
+        else:
+            residuals = self._checked(answer.ravel())
+            f = float(residuals.dot(residuals))
+            if not math.isfinite(f):
+                return Sample(x, math.inf)
+            sample = Sample(x.copy(), f, residuals)
+        self.latest = sample
+        if sample.f < self.best.f:
+            self.best = sample
+            self.history.append((self.spent, sample.f))
+        return sample
+
+    def _checked(self, residuals: Vector) -> Vector:
+        before = self.best.residuals
+        if not len(residuals):
+            raise MerlinError("the residuals are empty")
+        if before is not None and len(before) != len(residuals) and np.isfinite(residuals).all():
+            raise MerlinError(
+                f"the number of residuals changed from {len(before)} to {len(residuals)}"
+            )
+        return residuals
+
+    def _out_of_calls(self) -> Halt:
+        message = f"all {self.limits.calls:.0f} calls allowed are spent; run again or raise noc"
+        return Halt(Stop(Status.CALLS, message))

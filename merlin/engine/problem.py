@@ -1,0 +1,101 @@
+"""A problem is the user's routines; `invoke` is the one place that calls them."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, Protocol
+
+import numpy as np
+
+from merlin.errors import MerlinError, Undefined, UserCodeError
+from merlin.numerics.arrays import Vector
+
+Routine = Callable[[Vector], Any]
+Kind = Literal["objective", "residuals", "gradient", "jacobian", "hessian", "linearization"]
+Answer = float | Vector | None
+"""What a routine gave: a number from `objective`, an array from the others, None if undefined."""
+
+# How the math module words a domain error, before and since Python 3.14.
+_DOMAIN_ERRORS = ("math domain error", "expected a positive input", "expected a nonnegative input",
+                  "expected a number in range", "expected a number between",
+                  "expected argument value", "expected a finite input")  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The routines of a problem, each a function of all N parameters, and its suggested start.
+
+    `linearization` serves sums of very many squares. It returns any matrix [A | b] of N + 1
+    columns with AᵀA = JᵀJ and Aᵀb = Jᵀr, such as the triangular factor of [J | r]. With it and
+    `objective`, no run ever holds the residuals or the Jacobian whole.
+    """
+
+    objective: Routine | None = None
+    residuals: Routine | None = None
+    gradient: Routine | None = None
+    jacobian: Routine | None = None
+    hessian: Routine | None = None
+    linearization: Routine | None = None
+    x0: Sequence[float] | Vector | None = None
+    names: Sequence[str] | None = None
+    bounds: Any = None
+
+    def __post_init__(self) -> None:
+        if self.objective is None and self.residuals is None:
+            raise MerlinError("a problem needs objective(x) or residuals(x)")
+
+    @property
+    def is_sum_of_squares(self) -> bool:
+        return self.residuals is not None or self.linearization is not None
+
+
+class Runner(Protocol):
+    """Carries out calls in place of the evaluator: on workers, say, or through a journal."""
+
+    def answers(self, problem: Problem, kind: Kind, points: Sequence[Vector]) -> Iterator[Answer]:
+        """Yield what `invoke` gives at each point, in order."""
+        ...
+
+
+def invoke(problem: Problem, kind: Kind, x: Vector) -> Answer:
+    """Call one routine. It may alter `x`, so pass a copy of anything that matters."""
+    try:
+        answer = getattr(problem, kind)(x)
+    except (Undefined, ArithmeticError):
+        return None
+    except MerlinError:
+        raise
+    except (Exception, SystemExit) as error:
+        if isinstance(error, ValueError) and str(error).startswith(_DOMAIN_ERRORS):
+            return None
+        raise UserCodeError(f"the {kind}", error) from error
+    if kind != "objective":
+        return _real_array(answer, kind)
+    if not isinstance(answer, float):
+        answer = _one_number(answer)
+    return float(answer) if math.isfinite(answer) else None
+
+
+def _one_number(answer: Any) -> float:
+    values = _real_array(answer, "objective")
+    if values.size != 1:
+        raise MerlinError(
+            f"the objective returned {values.size} numbers, not one; "
+            "to minimize a sum of their squares, give them as residuals"
+        )
+    return float(values.item())
+
+
+def _real_array(answer: Any, kind: Kind) -> Vector:
+    """A copy in double precision. A complex entry, as from (-1)**0.5, is undefined."""
+    try:
+        values = np.array(answer.toarray() if hasattr(answer, "toarray") else answer)
+        if values.dtype.kind == "c":
+            return np.where(values.imag == 0, values.real, np.nan).astype(float)
+        if answer is not None and values.dtype.kind not in "US":
+            return values.astype(float, copy=False)
+    except OverflowError:
+        return np.full(np.shape(answer), np.nan)
+    except (TypeError, ValueError):
+        pass
+    raise MerlinError(f"the {kind} must return numbers, but it returned {answer!r:.60}")

@@ -1,0 +1,97 @@
+"""What a run yields on its way, why it stops, and what it leaves."""
+
+from collections.abc import Generator
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import NamedTuple, Self
+
+from merlin.numerics.arrays import Vector
+
+
+class Status(StrEnum):
+    """Why a run stopped. Each member equals its word: `result.status == "stalled"`."""
+
+    GRADIENT = "gradient"
+    X = "x"
+    F = "f"
+    TARGET = "target"
+    ROOT = "root"
+    SINGULAR = "singular"
+    STALLED = "stalled"
+    UNBOUNDED = "unbounded"
+    CALLS = "calls"
+    ITERATIONS = "iterations"
+    TIME = "time"
+    INTERRUPTED = "interrupted"
+    UNDEFINED = "undefined"
+    FIXED = "fixed"
+
+    def __repr__(self) -> str:
+        return repr(self.value)
+
+
+class Point(NamedTuple):
+    """The free parameters and the function's value there."""
+
+    x: Vector
+    f: float
+
+
+class Stop(NamedTuple):
+    """A minimizer's last word. `success` asks for evidence of a minimum, or the target reached."""
+
+    status: Status
+    message: str
+    success: bool = False
+
+
+Iterates = Generator[Point, None, Stop]
+
+
+class Halt(BaseException):
+    """Ends a run from inside a call. Not an Exception, so that no minimizer swallows it."""
+
+    def __init__(self, stop: Stop) -> None:
+        super().__init__(stop)
+        self.stop = stop
+
+
+@dataclass(slots=True)
+class Calls:
+    """How often each of the user's routines was called."""
+
+    function: int = 0
+    gradient: int = 0
+    hessian: int = 0
+    jacobian: int = 0
+
+    def __sub__(self, other: Self) -> Self:
+        return type(self)(
+            self.function - other.function,
+            self.gradient - other.gradient,
+            self.hessian - other.hessian,
+            self.jacobian - other.jacobian,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The lowest point that a run saw and how the run ended, under SciPy's field names.
+
+    `njev` counts calls of the gradient and of the Jacobian. `notes` has a line for each decision
+    that the run took, and `history` the pair (function calls, f) for each new lowest value.
+    """
+
+    x: Vector
+    fun: float
+    success: bool
+    status: Status
+    message: str
+    nfev: int
+    njev: int
+    nhev: int
+    nit: int
+    method: str
+    names: tuple[str, ...] | None = None
+    notes: tuple[str, ...] = field(default=(), repr=False)
+    history: tuple[tuple[int, float], ...] = field(default=(), repr=False)

@@ -1,0 +1,171 @@
+"""The parameter table: value, name, fix status, margins and search step of each parameter."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from merlin.errors import MerlinError, suggestion
+from merlin.numerics.arrays import Mask, Vector
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """An immutable table, so that a change either happens whole or not at all.
+
+    Indices count from 0. An empty name is no name; a step of 0 leaves the choice to the minimizer.
+    """
+
+    values: Vector
+    names: tuple[str, ...]
+    fixed: Mask
+    lower: Vector
+    upper: Vector
+    steps: Vector
+
+    def __post_init__(self) -> None:
+        for column in (self.values, self.fixed, self.lower, self.upper, self.steps):
+            column.setflags(write=False)
+        self._refuse(~np.isfinite(self.values), "must have a finite value")
+        self._refuse(~np.isfinite(self.steps), "must have a finite step")
+        self._refuse(~(self.lower < math.inf) | ~(self.upper > -math.inf), "has an unusable margin")
+        self._refuse(self.lower > self.upper, "would have its lower margin above its upper one")
+        self._refuse_duplicate_names()
+
+    @classmethod
+    def create(cls, x0: Any, names: Sequence[str] | None = None, bounds: Any = None) -> Self:
+        """A table from what a user writes: `bounds` is (lower, upper) pairs or a SciPy Bounds."""
+        values = _start(x0)
+        n = len(values)
+        if names is not None and (isinstance(names, str) or len(names) != n):
+            raise MerlinError(f"names must be a list of {n}, one for each parameter")
+        labels = ("",) * n if names is None else tuple(str(name) for name in names)
+        return cls(values, labels, np.zeros(n, bool), *_margins(bounds, n), np.zeros(n))
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @cached_property
+    def free(self) -> Mask:
+        """The parameters that a minimizer may move. Equal margins fix a parameter too."""
+        return ~self.fixed & (self.lower < self.upper)
+
+    def label(self, index: int) -> str:
+        """The parameter's name, or x1, x2, ... if it has none."""
+        return self.names[index] or f"x{index + 1}"
+
+    @cached_property
+    def labels(self) -> tuple[str, ...]:
+        return tuple(self.label(index) for index in range(len(self)))
+
+    def index(self, key: int | str) -> int:
+        """The place of a parameter given by index or label. Case matters only to break a tie."""
+        if isinstance(key, str):
+            return self._index_of_label(key)
+        if isinstance(key, bool) or not isinstance(key, int | np.integer):
+            raise MerlinError(f"a parameter is given by its index or its name, not by {key!r}")
+        if not -len(self) <= key < len(self):
+            raise MerlinError(f"there is no parameter at index {key}; there are {len(self)}")
+        return int(key) % len(self)
+
+    def at(self, x: Vector) -> Self:
+        """The same table with all its values replaced."""
+        return replace(self, values=np.array(x, dtype=float))
+
+    def with_values(self, values: Mapping[int, float]) -> Self:
+        return replace(self, values=_changed(self.values, values))
+
+    def with_steps(self, steps: Mapping[int, float]) -> Self:
+        return replace(self, steps=_changed(self.steps, steps))
+
+    def with_names(self, names: Mapping[int, str]) -> Self:
+        return replace(self, names=tuple(names.get(i, old) for i, old in enumerate(self.names)))
+
+    def with_fixed(self, indices: Iterable[int], fixed: bool = True) -> Self:
+        return replace(self, fixed=_changed(self.fixed, dict.fromkeys(indices, fixed)))
+
+    def with_margins(
+        self, lower: Mapping[int, float] | None = None, upper: Mapping[int, float] | None = None
+    ) -> Self:
+        """Set margins; an infinity removes one. Values stay where they are: see `inside`."""
+        return replace(
+            self, lower=_changed(self.lower, lower or {}), upper=_changed(self.upper, upper or {})
+        )
+
+    def inside(self) -> tuple[Self, str | None]:
+        """The table with every value inside its margins, and a warning if any had to move."""
+        moved = np.flatnonzero((self.values < self.lower) | (self.values > self.upper)).tolist()
+        if not moved:
+            return self, None
+        table = self.at(np.clip(self.values, self.lower, self.upper))
+        moves = [f"{self.label(i)} from {self.values[i]:g} to {table.values[i]:g}" for i in moved]
+        return table, f"moved onto a margin: {listing(moves)}"
+
+    def _index_of_label(self, label: str) -> int:
+        for column in (self.names, self.labels):
+            if label and label in column:
+                return column.index(label)
+        folded = label.casefold()
+        matches = [i for i, known in enumerate(self.labels) if known.casefold() == folded]
+        if len(matches) > 1:
+            raise MerlinError(f"{label} could be {' or '.join(self.label(i) for i in matches)}")
+        if not matches:
+            raise MerlinError(f"no parameter is named {label}{suggestion(label, self.labels)}")
+        return matches[0]
+
+    def _refuse(self, wrong: Mask, complaint: str) -> None:
+        if wrong.any():
+            raise MerlinError(f"{self.label(int(wrong.argmax()))} {complaint}")
+
+    def _refuse_duplicate_names(self) -> None:
+        if not any(self.names):
+            return
+        seen: set[str] = set()
+        for label in self.labels:
+            if label in seen:
+                raise MerlinError(f"two parameters would be named {label}")
+            seen.add(label)
+
+
+def listing(items: Sequence[str], most: int = 5) -> str:
+    """The first few items, for a message."""
+    rest = f" and {len(items) - most} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + rest
+
+
+def _changed(column: NDArray[Any], changes: Mapping[int, Any]) -> NDArray[Any]:
+    copy = column.copy()
+    copy[list(changes)] = list(changes.values())
+    return copy
+
+
+def _start(x0: Any) -> Vector:
+    try:
+        values = np.array(x0, dtype=float, ndmin=1) if not np.iscomplexobj(x0) else None
+    except (TypeError, ValueError):
+        values = None
+    if values is None or values.ndim != 1 or not len(values):
+        raise MerlinError(f"x0 must be a flat list of one or more real numbers, not {x0!r:.60}")
+    return values
+
+
+def _margins(bounds: Any, n: int) -> tuple[Vector, Vector]:
+    if bounds is None:
+        return np.full(n, -math.inf), np.full(n, math.inf)
+    try:
+        if hasattr(bounds, "lb"):
+            bounds = zip(np.broadcast_to(bounds.lb, n), np.broadcast_to(bounds.ub, n), strict=True)
+        pairs = [
+            (-math.inf if low is None else float(low), math.inf if high is None else float(high))
+            for low, high in bounds
+        ]
+    except (TypeError, ValueError):
+        pairs = []
+    if len(pairs) != n:
+        raise MerlinError(f"bounds must be {n} pairs (lower, upper), one for each parameter")
+    lower, upper = np.array(pairs).T.copy()
+    return lower, upper

@@ -1,0 +1,144 @@
+"""The state that outlasts a run: problem, table, modes, counters and what was derived."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from merlin.engine.evaluator import Curvature, Evaluator, Modes
+from merlin.engine.gate import Limits, Sample
+from merlin.engine.problem import Problem, Runner
+from merlin.engine.result import Calls
+from merlin.engine.table import Table
+from merlin.errors import MerlinError
+from merlin.numerics.arrays import Matrix, Vector
+
+
+@dataclass
+class Derived:
+    """What is known at the current point, over the free parameters. Any change discards it.
+
+    `other` is for the layers above: a covariance, say, or intervals.
+    """
+
+    sample: Sample | None = None
+    gradient: Vector | None = None
+    hessian: Matrix | None = None
+    curvature: Curvature | None = None
+    other: dict[str, Any] = field(default_factory=dict)
+
+
+class Workspace:
+    """One problem and its parameter table. Assigning either drops what no longer holds."""
+
+    def __init__(self, problem: Problem, table: Table | None = None) -> None:
+        if table is None:
+            table = Table.create(problem.x0, problem.names, problem.bounds)
+        self._problem, self._table, self._modes = problem, table, Modes()
+        self.derived = Derived()
+        self.runner: Runner | None = None
+        self.calls = Calls()
+        self.calls_at_reset = Calls()
+
+    @property
+    def problem(self) -> Problem:
+        return self._problem
+
+    @problem.setter
+    def problem(self, problem: Problem) -> None:
+        self._problem, self.derived = problem, Derived()
+
+    @property
+    def table(self) -> Table:
+        return self._table
+
+    @table.setter
+    def table(self, table: Table) -> None:
+        old, self._table = self._table, table
+        columns = ("values", "fixed", "lower", "upper")
+        if not all(np.array_equal(getattr(old, c), getattr(table, c)) for c in columns):
+            sample = self.derived.sample if np.array_equal(old.values, table.values) else None
+            self.derived = Derived(sample and sample._replace(x=table.values[table.free]))
+
+    @property
+    def modes(self) -> Modes:
+        return self._modes
+
+    @modes.setter
+    def modes(self, modes: Modes) -> None:
+        Evaluator(self.problem, self.table, modes, Calls(), Limits())  # refuses impossible modes
+        if modes.sos != self._modes.sos:
+            self.derived = Derived()
+        self._modes, self.derived.gradient = modes, None
+
+    @property
+    def calls_since_reset(self) -> Calls:
+        return self.calls - self.calls_at_reset
+
+    def reset_calls(self) -> None:
+        self.calls_at_reset = replace(self.calls)
+
+    def branch(self, table: Table | None = None) -> "Workspace":
+        """A workspace for side runs. It shares the counters and leaves this point where it is."""
+        other = Workspace(self.problem, self.table)
+        other._modes, other.runner, other.calls = self.modes, self.runner, self.calls
+        other.derived.sample = self.derived.sample
+        if table is not None:
+            other.table = table
+        return other
+
+    def evaluator(self, limits: Limits | None = None) -> Evaluator:
+        """An evaluator at the current point. What it finds does not change the workspace."""
+        evaluator = Evaluator(
+            self.problem, self.table, self.modes, self.calls, limits or Limits(), self.runner
+        )
+        if self.derived.sample is not None and self.derived.sample.f < math.inf:
+            evaluator.adopt(self.derived.sample)
+        return evaluator
+
+    @contextmanager
+    def exploring(self) -> Iterator[Evaluator]:
+        """An evaluator for work outside a run, where no value is too low and NumPy keeps quiet."""
+        if warning := self.table.inside()[1]:
+            raise MerlinError(f"the point is outside its margins; a run would have {warning}")
+        evaluator = self.evaluator()
+        evaluator.ignore_depth()
+        with np.errstate(all="ignore"):
+            yield evaluator
+
+    def value(self) -> float:
+        """f at the current point, or NaN if it is undefined or outside the margins."""
+        if self.derived.sample is None:
+            if self.table.inside()[1]:
+                return math.nan
+            with self.exploring() as evaluator:
+                self.derived.sample = evaluator.sample(evaluator.best.x)
+        return self.derived.sample.f if self.derived.sample.f < math.inf else math.nan
+
+    def defined_value(self) -> float:
+        """f at the current point, for work that cannot go on without it."""
+        if math.isnan(f := self.value()):
+            raise MerlinError("f is undefined at this point, or the point is outside its margins")
+        return f
+
+    def gradient(self) -> Vector:
+        """∇f at the current point for all N parameters, with NaN for the fixed ones."""
+        whole = np.full(len(self.table), math.nan)
+        if self.derived.gradient is None and self.table.free.any():
+            f = self.defined_value()
+            with self.exploring() as evaluator:
+                self.derived.gradient = evaluator.gradient(evaluator.best.x, f)
+        whole[self.table.free] = self.derived.gradient
+        return whole
+
+    def residuals(self) -> Vector:
+        """The residuals at the current point."""
+        self.defined_value()
+        with self.exploring() as evaluator:
+            residuals = evaluator.residuals(evaluator.best.x)
+        if residuals is None:
+            raise MerlinError("the residuals are undefined at this point")
+        return residuals

@@ -1,0 +1,1 @@
+"""Data tables, models, the fit and its report."""

@@ -1,0 +1,1 @@
+"""The Merlin Control Language: grammar, compiler and machine."""

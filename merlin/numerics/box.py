@@ -1,0 +1,42 @@
+"""The geometry of margins: how far a step may go, and where it lands."""
+
+import math
+
+import numpy as np
+
+from merlin.numerics.arrays import EPS, Mask, Vector
+
+
+class Box:
+    """The points with lower ≤ x ≤ upper. A missing margin is an infinity."""
+
+    def __init__(self, lower: Vector, upper: Vector) -> None:
+        self.lower, self.upper = lower, upper
+        self.bounded = bool(np.isfinite(lower).any() or np.isfinite(upper).any())
+
+    def contains(self, x: Vector) -> bool:
+        return not self.bounded or bool(((self.lower <= x) & (x <= self.upper)).all())
+
+    def clip(self, x: Vector) -> Vector:
+        return np.minimum(np.maximum(x, self.lower), self.upper) if self.bounded else x
+
+    def move(self, x: Vector, step: Vector) -> Vector:
+        """x + step, kept inside. A step that reaches a margin but for rounding lands on it."""
+        moved = x + step
+        if self.bounded:
+            stretched = step * (1 + 8 * EPS)
+            moved = np.where(stretched <= self.lower - x, self.lower, moved)
+            moved = np.where(stretched >= self.upper - x, self.upper, moved)
+        return self.clip(moved)
+
+    def reach(self, x: Vector, direction: Vector) -> float:
+        """The largest t for which x + t·direction is inside."""
+        if not self.bounded:
+            return math.inf
+        moving = direction != 0
+        room = np.where(direction > 0, self.upper, self.lower) - x
+        return float((room[moving] / direction[moving]).min(initial=math.inf))
+
+    def blocked(self, x: Vector, direction: Vector) -> Mask:
+        """The parameters that sit on a margin which `direction` points through."""
+        return ((x <= self.lower) & (direction < 0)) | ((x >= self.upper) & (direction > 0))

@@ -1,0 +1,1 @@
+"""The command language, the session that it steers and the terminal that shows it."""
