@@ -8,7 +8,7 @@ import numpy as np
 
 from merlin.engine.gate import Gate
 from merlin.engine.stencils import Request, Sampler, quotients
-from merlin.numerics.arrays import EPS, Matrix, Vector, column_norms, norm, power_of_two
+from merlin.numerics.arrays import EPS, Mask, Matrix, Vector, column_norms, norm, power_of_two
 
 # The relative step that balances truncation against rounding, by the number of points.
 _RELATIVE_STEP = {1: 2.0**-26, 2: 2.0**-18, 6: 2.0**-10}
@@ -31,15 +31,17 @@ class Differences:
         self._searched = np.zeros(gate.n, bool)
         self._reach = np.zeros(gate.n)
 
-    def calibrate(self, steps: Vector | None) -> None:
-        """Use these central steps from now on; None returns to relative steps."""
-        self._measured = steps
+    def calibrate(self, steps: Vector, known: Mask) -> None:
+        """From now on, use these central steps for the parameters that are `known`."""
+        self._measured = np.where(known, steps, 0.0)
 
     def steps(self, x: Vector, points: int, floor: Vector | None = None) -> Vector:
-        if self._measured is not None:
-            return np.maximum(self._measured / (16 if points == 1 else 1), 2.0**-36 * np.abs(x))
         size = np.maximum(np.abs(x), self._floor if floor is None else floor)
-        return _RELATIVE_STEP[points] * size
+        steps = _RELATIVE_STEP[points] * size
+        if self._measured is None:
+            return steps
+        measured = np.maximum(self._measured / (16 if points == 1 else 1), 2.0**-40 * np.abs(x))
+        return np.where(self._measured > 0, measured, steps)
 
     def gradient(self, x: Vector, f: float, wanted: Sequence[tuple[int, int]]) -> list[float]:
         """∂f/∂xᵢ for each pair (i, number of points)."""
@@ -116,7 +118,10 @@ class Differences:
     def _residuals(self, points: Sequence[Vector]) -> list[Vector | None]:
         return [sample.residuals for sample in self._gate.samples(points)]
 
-    def of(self, sample: Sampler, x: Vector, centre: Vector, points: int) -> Matrix:
-        """The Jacobian of any vector function, such as the gradient; a column a parameter."""
-        requests = [Request(i, float(h), points) for i, h in enumerate(self.steps(x, points))]
+    def of(
+        self, sample: Sampler, x: Vector, centre: Vector, columns: Sequence[int], points: int
+    ) -> Matrix:
+        """Columns of the Jacobian of any vector function, such as the gradient."""
+        steps = self.steps(x, points)
+        requests = [Request(i, float(steps[i]), points) for i in columns]
         return np.array(quotients(sample, self._gate.box, x, centre, requests)).T

@@ -96,7 +96,22 @@ class Evaluator(Gate):
         self._chosen = chosen
         self._supplied = (chosen == "anal") | ((chosen == "auto") & supplied)
         self.exact_gradient = bool(self._supplied.all())
+        self._adaptive = bool((chosen == "auto").any())
         self.known_gradient = None
+
+    def use_differences(self) -> None:
+        """Stop believing the user's derivatives, for the rest of this run."""
+        self.set_modes(Modes(jacobian="numer", sos=self.modes.sos))
+        self._supplied[:] = self.exact_gradient = False
+
+    @property
+    def may_sharpen(self) -> bool:
+        """The gradient comes from forward differences that may become central."""
+        return self._adaptive and not self.central and not self.exact_gradient
+
+    def sharpen(self) -> None:
+        """Move from forward differences to central ones."""
+        self.central, self.known_gradient = True, None
 
     def note(self, text: str) -> None:
         """Tell the user of a decision."""
@@ -160,14 +175,18 @@ class Evaluator(Gate):
         lower = np.tril(given.reshape(n, n))[np.ix_(self.free, self.free)]
         return lower + np.tril(lower, -1).T if np.isfinite(lower).all() else None
 
-    def hessian_by_gradients(self, x: Vector, g: Vector, points: int = 1) -> Matrix:
-        """The Hessian from differences of the user's gradient, which is g at x."""
+    def hessian_by_gradients(
+        self, x: Vector, g: Vector, points: int = 1, columns: Sequence[int] | None = None
+    ) -> Matrix:
+        """The Hessian, or its block for `columns`, from differences of the user's gradient g."""
 
         def defined(near: Sequence[Vector]) -> list[Vector | None]:
             found = self.supplied_gradients(near)
             return [v if v is not None and np.isfinite(v).all() else None for v in found]
 
-        matrix = self.differences.of(defined, x, g, points)
+        columns = range(self.n) if columns is None else columns
+        matrix = np.zeros((self.n, self.n))
+        matrix[:, columns] = self.differences.of(defined, x, g, columns, points)
         return (matrix + matrix.T) / 2
 
     def _fill_by_differences(self, x: Vector, f: float, g: Vector) -> Vector:

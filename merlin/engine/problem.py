@@ -7,6 +7,7 @@ from typing import Any, Literal, Protocol
 
 import numpy as np
 
+from merlin.engine.table import Table
 from merlin.errors import MerlinError, Undefined, UserCodeError
 from merlin.numerics.arrays import Vector
 
@@ -28,6 +29,9 @@ class Problem:
     `linearization` serves sums of very many squares. It returns any matrix [A | b] of N + 1
     columns with AᵀA = JᵀJ and Aᵀb = Jᵀr, such as the triangular factor of [J | r]. With it and
     `objective`, no run ever holds the residuals or the Jacobian whole.
+
+    `settle` brings a table into line with the problem, as tied parameters need. `identity` gives
+    a text that changes whenever the routines' answers might; a journal compares it.
     """
 
     objective: Routine | None = None
@@ -39,6 +43,8 @@ class Problem:
     x0: Sequence[float] | Vector | None = None
     names: Sequence[str] | None = None
     bounds: Any = None
+    settle: Callable[[Table], Table] | None = None
+    identity: Callable[[], str] | None = None
 
     def __post_init__(self) -> None:
         if self.objective is None and self.residuals is None:

@@ -37,7 +37,7 @@ class Workspace:
     def __init__(self, problem: Problem, table: Table | None = None) -> None:
         if table is None:
             table = Table.create(problem.x0, problem.names, problem.bounds)
-        self._problem, self._table, self._modes = problem, table, Modes()
+        self._problem, self._table, self._modes = problem, _settled(problem, table), Modes()
         self.derived = Derived()
         self.runner: Runner | None = None
         self.calls = Calls()
@@ -49,6 +49,7 @@ class Workspace:
 
     @problem.setter
     def problem(self, problem: Problem) -> None:
+        self._table = _settled(problem, self._table)
         self._problem, self.derived = problem, Derived()
 
     @property
@@ -57,6 +58,7 @@ class Workspace:
 
     @table.setter
     def table(self, table: Table) -> None:
+        table = _settled(self._problem, table)
         old, self._table = self._table, table
         columns = ("values", "fixed", "lower", "upper")
         if not all(np.array_equal(getattr(old, c), getattr(table, c)) for c in columns):
@@ -142,3 +144,7 @@ class Workspace:
         if residuals is None:
             raise MerlinError("the residuals are undefined at this point")
         return residuals
+
+
+def _settled(problem: Problem, table: Table) -> Table:
+    return problem.settle(table) if problem.settle else table
