@@ -1,0 +1,88 @@
+"""The Hessian at the current point, over the free parameters."""
+
+from typing import Literal
+
+import numpy as np
+
+from merlin.engine.evaluator import Evaluator
+from merlin.engine.result import Point
+from merlin.engine.workspace import Workspace
+from merlin.errors import MerlinError
+from merlin.minimizers.memory import require_matrices
+from merlin.minimizers.noise import noise_level
+from merlin.minimizers.probes import probe_lines
+from merlin.numerics.arrays import Matrix, Vector
+
+Source = Literal["auto", "values", "gradients", "analytic"]
+
+
+def best_source(workspace: Workspace) -> Source:
+    if workspace.problem.hessian is not None:
+        return "analytic"
+    return "gradients" if workspace.evaluator().exact_gradient else "values"
+
+
+def hessian(workspace: Workspace, source: Source = "auto") -> Matrix:
+    """Second derivatives from the user's routine, or by differences of gradients or of values."""
+    source = best_source(workspace) if source == "auto" else source
+    problem, f = workspace.problem, workspace.defined_value()
+    if source == "analytic" and problem.hessian is None:
+        raise MerlinError("the problem has no Hessian routine; use values or gradients")
+    if source == "gradients" and not (
+        problem.gradient or problem.jacobian or problem.linearization
+    ):
+        raise MerlinError("the problem has no gradient; use values")
+    with workspace.exploring() as evaluator:
+        if not evaluator.n:
+            raise MerlinError("every parameter is fixed, so there is no Hessian")
+        require_matrices(4, evaluator.n)
+        centre = Point(evaluator.best.x, f)
+        if source == "analytic":
+            matrix = evaluator.supplied_hessian(centre.x)
+        elif source == "gradients":
+            matrix = _by_gradients(evaluator, centre)
+        else:
+            matrix = _by_values(evaluator, centre)
+    if matrix is None or not np.isfinite(matrix).all():
+        raise MerlinError("the Hessian is undefined at this point; try another source or point")
+    return matrix
+
+
+def _natural_steps(evaluator: Evaluator, centre: Point, power: float) -> Vector:
+    """Signed steps over which the curvature changes f by noise^power · size^(1 − power)."""
+    x, f = centre
+    noise, sizes = noise_level(evaluator, centre), evaluator.sizes(x)
+    size = abs(f)
+    if size < 1e12 * noise:  # f is noisy, or near a zero, where its value says nothing of its size
+        around = evaluator.values([evaluator.box.move(x, share * sizes) for share in (0.01, -0.01)])
+        size = max(size, np.abs(around[np.isfinite(around)] - f).max(initial=0.0))
+    wanted = noise * min(max((size / noise) ** (1 - power), 1e3), 1e9)
+    guesses = 2.0**-14 * sizes
+    probes = probe_lines(evaluator, centre, list(np.diag(guesses)), wanted, farthest=2.0**50)
+    return guesses * [probe.step if probe.bend or probe.slope else 1.0 for probe in probes]
+
+
+def _by_gradients(evaluator: Evaluator, centre: Point) -> Matrix | None:
+    (g,) = evaluator.supplied_gradients([centre.x])
+    if g is None:
+        return None
+    steps = np.abs(_natural_steps(evaluator, centre, 2 / 3))
+    evaluator.differences.calibrate(steps, steps > 0)
+    return evaluator.hessian_by_gradients(centre.x, g, points=2)
+
+
+def _by_values(evaluator: Evaluator, centre: Point) -> Matrix:
+    """Central second differences, in n² + n calls, about a centre moved off any margin."""
+    box, n = evaluator.box, evaluator.n
+    steps = np.abs(_natural_steps(evaluator, centre, 1 / 2))
+    steps = np.minimum(steps, (box.upper - box.lower) / 2)
+    x = np.clip(centre.x, box.lower + steps, box.upper - steps)
+    steps = (x + steps) - x
+    edges = np.diag(steps)
+    rows, columns = np.tril_indices(n, -1)
+    moves = [*edges, *(edges[i] + edges[j] for i, j in zip(rows, columns, strict=True))]
+    values = evaluator.values([box.move(x, sign * move) for move in moves for sign in (1, -1)])
+    bends = (values - evaluator.recall(x).f).reshape(-1, 2).sum(axis=1)
+    matrix = np.diag(bends[:n])
+    matrix[rows, columns] = matrix[columns, rows] = (bends[n:] - bends[rows] - bends[columns]) / 2
+    return np.asarray(matrix / steps / steps[:, None])

@@ -1,0 +1,31 @@
+"""BFGS and DFP with a line search, on a Cholesky factor (MERLIN-3.0, section 3.2.1)."""
+
+from functools import partial
+
+from merlin.engine.evaluator import Evaluator
+from merlin.engine.panel import Settings
+from merlin.engine.registry import minimizer
+from merlin.engine.result import Iterates, Point
+from merlin.minimizers import quasi_newton
+from merlin.minimizers.cholesky_metric import CholeskyMetric, Update
+from merlin.minimizers.confirm import Course, confirmed
+from merlin.minimizers.memory import require_matrices
+from merlin.numerics.updates import bfgs_update, dfp_update
+
+
+def descend(course: Course, start: Point, update: Update = bfgs_update) -> Iterates:
+    return quasi_newton.descend(course, start, partial(CholeskyMetric, course, update=update))
+
+
+@minimizer(panel="bfgs")
+def bfgs(evaluator: Evaluator, start: Point, settings: Settings) -> Iterates:
+    """Quasi-Newton with the BFGS update and a line search"""
+    require_matrices(3, evaluator.n)
+    return confirmed(descend, evaluator, start, settings)
+
+
+@minimizer(panel="dfp")
+def dfp(evaluator: Evaluator, start: Point, settings: Settings) -> Iterates:
+    """Quasi-Newton with the DFP update and a line search"""
+    require_matrices(3, evaluator.n)
+    return confirmed(partial(descend, update=dfp_update), evaluator, start, settings)

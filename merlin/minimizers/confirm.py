@@ -1,0 +1,246 @@
+"""No method is taken at its word: a claim of convergence, or a stall, is examined.
+
+A method's own model can be wrong by any factor, above all when the parameters' units differ
+widely. So the examination measures the function afresh. It ends the run with success if it finds
+a minimum. If it finds a way on, the method starts again from there, guided by the measurements.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from merlin.engine.evaluator import Evaluator
+from merlin.engine.panel import Settings
+from merlin.engine.result import Iterates, Point, Status, Stop
+from merlin.engine.table import listing
+from merlin.minimizers import newton_step
+from merlin.minimizers.convergence import Convergence, stalled
+from merlin.minimizers.guide import Guide, guide_from
+from merlin.minimizers.newton_step import NewtonStep, try_step
+from merlin.minimizers.noise import noise_level
+from merlin.minimizers.survey import MOST_BY_GRADIENTS, Survey, complete_survey, survey_axes
+from merlin.numerics.arrays import EPS, Mask, Vector, column_norms
+
+_MOST_IDLE_ROUNDS = 3
+_FLAT = 1e-11  # softness below which a direction counts as flat
+
+
+@dataclass
+class Course:
+    """What a method needs for one descent. `guide` is None in the first."""
+
+    evaluator: Evaluator
+    settings: Settings
+    convergence: Convergence
+    guide: Guide | None = None
+
+
+Descent = Callable[[Course, Point], Iterates]
+
+
+def confirmed(
+    descend: Descent,
+    evaluator: Evaluator,
+    start: Point,
+    settings: Settings,
+    *,
+    derivatives: bool = True,
+    forgiving: bool = False,
+) -> Iterates:
+    """Descend and examine in turn. A descent that returns success has its own evidence.
+
+    Without `derivatives` the user's are never called. With `forgiving`, wrong ones are replaced
+    by differences instead of ending the run.
+    """
+    course = Course(evaluator, settings, Convergence(evaluator, start, settings))
+    examiner = _Examiner(course, derivatives, forgiving)
+    while True:
+        claim = yield from descend(course, start)
+        verdict = claim if claim.success else examiner.examine(claim)
+        if verdict is not None:
+            return verdict
+        start = _lowest(evaluator)
+        yield start
+
+
+def _lowest(evaluator: Evaluator) -> Point:
+    return Point(evaluator.best.x.copy(), evaluator.best.f)
+
+
+class _Examiner:
+    def __init__(self, course: Course, derivatives: bool, forgiving: bool) -> None:
+        self._course, self._evaluator = course, course.evaluator
+        self._derivatives, self._forgiving = derivatives, forgiving
+        self._idle_rounds = 0
+        self._previous = math.inf  # f after the last examination
+
+    def examine(self, claim: Stop) -> Stop | None:
+        """The run's end, or None if it should go on from the lowest point."""
+        evaluator = self._evaluator
+        if evaluator.n > MOST_BY_GRADIENTS and self._derivatives:
+            return self._examine_lightly(claim)
+        verdict = self._examine_by_gradients(claim) if self._believes_gradient else None
+        return verdict or self._examine_by_values(claim)
+
+    @property
+    def _believes_gradient(self) -> bool:
+        return self._derivatives and self._evaluator.exact_gradient
+
+    def _examine_by_gradients(self, claim: Stop) -> Stop | None:
+        """The cheap way, for a clear minimum: n calls of the gradient and two of f."""
+        evaluator, centre = self._evaluator, _lowest(self._evaluator)
+        g = evaluator.gradient(*centre)
+        newton = newton_step.from_gradients(evaluator, centre.x, g)
+        verdict = newton and self._converged(centre, g, newton, claim)
+        if newton is None or verdict is None:
+            return None
+        rounding = 16 * EPS * abs(centre.f)
+        try_step(evaluator, centre, newton, math.inf)
+        return verdict if centre.f - evaluator.best.f <= 4 * newton.fall + rounding else None
+
+    def _converged(
+        self, centre: Point, g: Vector | None, newton: NewtonStep, claim: Stop
+    ) -> Stop | None:
+        convergence = self._course.convergence
+        verdict = None if g is None else convergence.claim_by_gradient(centre, g)
+        if verdict is None and claim.status == Status.GRADIENT and convergence.gtol:
+            verdict = claim
+        verdict = verdict or convergence.claim(centre, newton.step, newton.fall)
+        return None if verdict is None or newton.saddle else verdict._replace(success=True)
+
+    def _examine_lightly(self, claim: Stop) -> Stop | None:
+        evaluator, centre = self._evaluator, _lowest(self._evaluator)
+        g = evaluator.gradient(*centre)
+        newton = newton_step.by_conjugate_gradients(evaluator, centre, g)
+        noise = noise_level(evaluator, centre)
+        try_step(evaluator, centre, newton, noise)
+        verdict = self._converged(centre, g, newton, claim)
+        if verdict is None and newton.fall <= 100 * noise and not newton.saddle:
+            verdict = _within_noise(newton.fall, 100 * noise, noise)
+        if verdict and centre.f - evaluator.best.f <= 4 * newton.fall + 10 * noise:
+            return verdict
+        return self._gave_up(claim, newton, 100 * noise, "check the gradient with gradcheck")
+
+    def _examine_by_values(self, claim: Stop) -> Stop | None:
+        evaluator, centre = self._evaluator, _lowest(self._evaluator)
+        g = evaluator.gradient(*centre) if self._believes_gradient else None
+        noise = noise_level(evaluator, centre)
+        wanted = _wanted_change(
+            noise, max(abs(centre.f), self._course.convergence.first - centre.f)
+        )
+        found = survey_axes(evaluator, centre, self._first_steps(centre, wanted), wanted)
+        if g is not None and (wrong := _wrong_entries(found, g, noise)).any():
+            if verdict := self._distrust_gradient(found, g, wrong):
+                return verdict
+            g = None
+        complete_survey(evaluator, found, wanted, g)
+        newton = newton_step.from_survey(evaluator, found, wanted, noise)
+        try_step(evaluator, centre, newton, noise)
+        gain = centre.f - evaluator.best.f
+        verdict = self._converged(centre, g, newton, claim)
+        if verdict is None and newton.fall <= wanted and not newton.saddle:
+            verdict = _within_noise(newton.fall, wanted, noise)
+        if verdict and gain <= 4 * newton.fall + max(10 * noise, wanted / 256):
+            return self._qualified(verdict, found, wanted)
+        self._course.guide = guide_from(found, wanted, max(gain, wanted))
+        evaluator.differences.calibrate(np.abs(found.steps), ~found.flat)
+        evaluator.known_gradient = None
+        return self._gave_up(claim, newton, wanted, _advice(evaluator, found))
+
+    def _first_steps(self, centre: Point, wanted: float) -> Vector:
+        """Start from the method's idea of the curvature, if it has one; the probes correct it."""
+        evaluator = self._evaluator
+        sizes = evaluator.sizes(centre.x)
+        if evaluator.curvature is None:
+            return 2.0**-20 * sizes
+        steps = math.sqrt(wanted) / column_norms(evaluator.curvature.factor())
+        return np.where(np.isfinite(steps), np.clip(steps, 2.0**-44 * sizes, sizes / 64), sizes)
+
+    def _distrust_gradient(self, found: Survey, g: Vector, wrong: Mask) -> Stop | None:
+        evaluator, slopes = self._evaluator, found.axis_slopes / found.steps
+        entries = [
+            f"{evaluator.label(i)} ({g[i]:.4g}, measured {slopes[i]:.4g})"
+            for i in np.flatnonzero(wrong).tolist()
+        ]
+        complaint = f"the supplied derivatives disagree with f for {listing(entries, 3)}"
+        if not self._forgiving:
+            return stalled(f"{complaint}; run gradcheck, or use differences")
+        evaluator.note(f"{complaint}: using differences instead")
+        evaluator.use_differences()
+        return None
+
+    def _qualified(self, verdict: Stop, found: Survey, wanted: float) -> Stop | None:
+        """A stationary point still may be a plateau, or lie on a crease that leads lower."""
+        evaluator = self._evaluator
+        level = np.array([probe.level_side for probe in found.axes]) & ~found.held
+        if found.flat.all() or (level & ~found.flat & (found.axis_slopes != 0)).any():
+            return Stop(
+                Status.SINGULAR,
+                f"f does not change with {_names(evaluator, found.flat | level)}, so this may be "
+                "a plateau and no minimum; try another start",
+            )
+        if any(probe.kinked for probe in found.axes) and found.live.sum() > 1:
+            return self._kink_verdict(found, wanted)
+        if found.flat.any():
+            flat = f"f does not depend on {_names(evaluator, found.flat)}"
+            return Stop(Status.SINGULAR, f"{verdict.message}, but {flat}", success=True)
+        if found.softness < _FLAT:
+            flat = f"one direction is flat (curvature {found.softness:.0e} of the axes')"
+            return Stop(Status.SINGULAR, f"{verdict.message}, but {flat}", success=True)
+        return verdict
+
+    def _kink_verdict(self, found: Survey, wanted: float) -> Stop | None:
+        """No quadratic can vouch for a kink. A direct search that finds nothing anew can."""
+        evaluator = self._evaluator
+        gain, self._previous = self._previous - evaluator.best.f, evaluator.best.f
+        if self._derivatives:
+            return stalled(f"no step lowers f, but {_advice(evaluator, found)}")
+        if gain <= wanted:
+            message = f"f has a kink here; a fresh search gained {gain:.1e} (limit {wanted:.1e})"
+            return Stop(Status.F, message, success=True)
+        self._course.guide = None
+        return None
+
+    def _gave_up(self, claim: Stop, newton: NewtonStep, little: float, advice: str) -> Stop | None:
+        evaluator = self._evaluator
+        gain, self._previous = self._previous - evaluator.best.f, evaluator.best.f
+        self._idle_rounds = self._idle_rounds + 1 if gain <= 100 * little else 0
+        if gain > 0 and self._idle_rounds < _MOST_IDLE_ROUNDS:
+            shape = "a saddle point" if newton.saddle else f"f could fall by {newton.fall:.1e}"
+            evaluator.note(f"not yet a minimum ({shape}): going on with the measured curvature")
+            return None
+        return stalled(
+            f"no step lowers f, though it should fall by {newton.fall:.1e} "
+            f"(converged is below {little:.1e}); {advice}"
+        )
+
+
+def _wanted_change(noise: float, size: float) -> float:
+    """The change of f at which a central difference's truncation error matches the noise."""
+    return noise * min(max(float(np.cbrt(size / noise)), 100.0), 1e6)
+
+
+def _within_noise(fall: float, limit: float, noise: float) -> Stop:
+    message = f"f can fall by {fall:.1e}, which its noise of {noise:.1e} hides (limit {limit:.1e})"
+    return Stop(Status.F, message, success=True)
+
+
+def _wrong_entries(found: Survey, g: Vector, noise: float) -> Mask:
+    """Where the user's slope misses the measured one by more than the probe's whole bend."""
+    slopes = found.axis_slopes
+    slack = 0.01 * np.abs(slopes) + 2 * np.abs(found.axis_bends) + 100 * noise
+    return np.asarray((np.abs(g * found.steps - slopes) > slack) & ~found.flat)
+
+
+def _advice(evaluator: Evaluator, found: Survey) -> str:
+    if (walled := np.array([probe.walled for probe in found.axes])).any():
+        return f"f is undefined just past {_names(evaluator, walled)}: set a margin there"
+    if (kinked := np.array([probe.kinked for probe in found.axes])).any():
+        return f"f has a kink or a jump along {_names(evaluator, kinked)}: try simplex"
+    return "try another minimizer or another start"
+
+
+def _names(evaluator: Evaluator, which: Mask) -> str:
+    return listing([evaluator.label(i) for i in np.flatnonzero(which).tolist()])

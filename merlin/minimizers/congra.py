@@ -1,0 +1,112 @@
+"""Conjugate gradients, in O(n) memory (MERLIN-3.0, section 3.3).
+
+The work is done in scaled parameters, x / scale, so that their units do not matter.
+"""
+
+import math
+
+import numpy as np
+
+from merlin.engine.evaluator import Evaluator
+from merlin.engine.panel import Settings
+from merlin.engine.registry import minimizer
+from merlin.engine.result import Iterates, Point
+from merlin.minimizers.confirm import Course, confirmed
+from merlin.minimizers.convergence import stalled
+from merlin.minimizers.linesearch import LineSearch
+from merlin.minimizers.quasi_newton import first_lengths
+from merlin.numerics.arrays import EPS, Vector, norm
+
+_QUIET_STEPS = 3  # one short step proves nothing in a narrow valley
+
+
+class _Directions:
+    """The search directions of one descent, in scaled parameters."""
+
+    def __init__(self, course: Course, scale: Vector) -> None:
+        self._evaluator, self._scale = course.evaluator, scale
+        self._formula: str = course.settings["formula"]
+        self._last = self._slopes = np.zeros_like(scale)
+        self.age = 0  # steps since the last restart
+
+    def next(self, point: Point, g: Vector) -> Vector:
+        box, slopes = self._evaluator.box, g * self._scale
+        if box.bounded:
+            held = box.blocked(point.x, -g)
+            slopes[held] = 0.0
+            if self._last[held].any():
+                self.age = 0
+        direction = -slopes
+        if self.age:
+            conjugate = self._conjugate(point, slopes)
+            leaves_box = box.bounded and box.blocked(point.x, conjugate).any()
+            if conjugate.dot(slopes) < -1e-3 * slopes.dot(slopes) and not leaves_box:
+                direction = conjugate
+            else:
+                self.age = 0
+        self._last, self._slopes, self.age = direction, slopes, self.age + 1
+        return direction * self._scale
+
+    def _conjugate(self, point: Point, slopes: Vector) -> Vector:
+        before = self._slopes
+        if self._formula == "pr":
+            return (
+                max((slopes - before).dot(slopes) / before.dot(before), 0.0) * self._last - slopes
+            )
+        if self.age > len(slopes) > 2 - (self._formula == "fr"):
+            self.age = 0
+            return -slopes
+        if self._formula == "fr":
+            return np.asarray(slopes.dot(slopes) / before.dot(before) * self._last - slopes)
+        return self._generalized(point, slopes)
+
+    def _generalized(self, point: Point, slopes: Vector) -> Vector:
+        """Steps 4 to 6: conjugacy is measured, by one more gradient a little way along d."""
+        evaluator, scale = self._evaluator, self._scale
+        d = self._last - slopes.dot(self._last) / slopes.dot(slopes) * slopes
+        relative = EPS ** (1 / 2 if evaluator.exact_gradient else 1 / 4)
+        probe = point.x - d * scale * relative / norm(d * scale / evaluator.sizes(point.x) + 1e-300)
+        if not d.any() or not evaluator.box.contains(probe):
+            return -slopes
+        f = point.f if evaluator.exact_gradient else evaluator.value(probe)
+        if f == math.inf:
+            return -slopes
+        change = slopes - np.where(slopes != 0, evaluator.gradient(probe, f) * scale, 0.0)
+        curvature = float(change.dot(d))
+        return slopes.dot(change) / curvature * d - slopes if curvature > 0 else -slopes
+
+
+def _descend(course: Course, point: Point) -> Iterates:
+    evaluator, convergence = course.evaluator, course.convergence
+    line = LineSearch(evaluator, course.settings)
+    g = evaluator.gradient(*point)
+    scale = course.guide.lengths if course.guide else first_lengths(evaluator, point, g)
+    directions = _Directions(course, scale)
+    fall, quiet = math.nan, 0
+    while not (claim := convergence.claim_by_gradient(point, g)):
+        direction = directions.next(point, g)
+        slope = float(g.dot(direction))
+        if not -math.inf < slope < 0:
+            return stalled("no direction leads downhill")
+        # Expect the fall of the last step again (Fletcher 1987, eq. 2.6.8).
+        found = line.search(point, slope, direction, -2 * fall / slope if fall > 0 else 1.0)
+        if found is None:
+            if directions.age == 1 and not evaluator.may_sharpen:
+                return stalled("the line search found no lower point")
+            evaluator.sharpen()
+            g, directions.age, fall = evaluator.gradient(*point), 0, math.nan
+            continue
+        fall, point = point.f - found.f, Point(found.x, found.f)
+        g = evaluator.gradient(*point)
+        yield point
+        claim = convergence.claim(point, found.t * direction, fall)
+        quiet = quiet + 1 if claim else 0
+        if claim and quiet == _QUIET_STEPS:
+            return claim
+    return claim
+
+
+@minimizer(panel="congra")
+def congra(evaluator: Evaluator, start: Point, settings: Settings) -> Iterates:
+    """Conjugate gradients, for many parameters"""
+    return confirmed(_descend, evaluator, start, settings)

@@ -1,0 +1,65 @@
+"""The tests by which a method claims to have converged (after Gay's SUMSL).
+
+A claim is a Stop whose `success` is still false. Module `confirm` looks for the evidence.
+"""
+
+import numpy as np
+
+from merlin.engine.evaluator import Evaluator
+from merlin.engine.panel import Settings
+from merlin.engine.result import Point, Status, Stop
+from merlin.numerics.arrays import TINY, Vector
+
+_NEGLIGIBLE_FALL = 1e-20
+_NEAR = 1e-5
+
+
+class Convergence:
+    """Judges the step that a model proposes, and the fall in f that it predicts."""
+
+    def __init__(self, evaluator: Evaluator, start: Point, settings: Settings) -> None:
+        self._evaluator = evaluator
+        self.first = start.f
+        self.ftol: float = settings["ftol"]
+        self.xtol: float = settings["xtol"]
+        self.gtol: float = settings.get("gtol", 0.0)
+
+    def claim(self, point: Point, step: Vector, fall: float) -> Stop | None:
+        x, f = point
+        if fall <= self.ftol * abs(f):
+            share = fall / (abs(f) or 1.0)
+            return Stop(Status.F, f"f can fall by {share:.1e} of itself (ftol {self.ftol:g})")
+        length = np.abs(step)
+        if (length <= self.xtol * np.abs(x)).all():
+            share = float((length / (np.abs(x) + TINY)).max())
+            return Stop(Status.X, f"the minimum is within {share:.1e} of x (xtol {self.xtol:g})")
+        return self._vanished(point, length, fall)
+
+    def _vanished(self, point: Point, length: Vector, fall: float) -> Stop | None:
+        """Relative tests never pass where both f and a parameter tend to zero.
+
+        The start lends its sizes then, but only up to 1: a distant start must not loosen a test.
+        """
+        floor = _NEGLIGIBLE_FALL * min(self.first - point.f, 1.0)
+        if fall > floor:
+            return None
+        sizes = np.maximum(np.abs(point.x), np.minimum(self._evaluator.typical, 1.0))
+        if not (length <= _NEAR * sizes).all():
+            return None
+        return Stop(Status.F, f"f can fall by {fall:.1e}, which is negligible (below {floor:.1e})")
+
+    def claim_by_gradient(self, point: Point, g: Vector) -> Stop | None:
+        box = self._evaluator.box
+        if box.bounded:
+            g = np.where(box.blocked(point.x, -g), 0.0, g)
+        if self.gtol:
+            slope = float(np.abs(g * self._evaluator.sizes(point.x)).max()) / (abs(point.f) + TINY)
+        else:
+            slope = 1.0 if np.count_nonzero(g) else 0.0
+        if slope > self.gtol:
+            return None
+        return Stop(Status.GRADIENT, f"the relative gradient is {slope:.1e} (gtol {self.gtol:g})")
+
+
+def stalled(reason: str) -> Stop:
+    return Stop(Status.STALLED, reason)

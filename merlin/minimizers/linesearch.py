@@ -1,0 +1,98 @@
+"""The sectioning line search of Al-Baali and Fletcher (MERLIN-3.0, section 3.5.2)."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from merlin.engine.evaluator import Evaluator
+from merlin.engine.panel import Settings
+from merlin.engine.result import Point
+from merlin.numerics.arrays import EPS, Vector
+from merlin.numerics.interpolation import cubic_minimum, tangent_minimum
+
+_MOST_TRIALS = 60
+_NEAR_END, _FAR_END = 0.1, 0.5  # τ₁ and τ₂ of eq. 4
+_LEAST_GROWTH, _MOST_GROWTH = 1.1, 10.0  # τ₃ and τ₄ of eq. 5
+
+
+class Trial(NamedTuple):
+    """A step length, the point that it gives, and the slope along the line if it is known."""
+
+    t: float
+    x: Vector
+    f: float
+    slope: float = math.nan
+
+
+class LineSearch:
+    """Finds a step that meets the weak or strong Wolfe conditions, within the margins."""
+
+    def __init__(self, evaluator: Evaluator, settings: Settings) -> None:
+        self._evaluator = evaluator
+        self._rho: float = settings["rho"]
+        self._sigma: float = max(settings["sigma"], 1.01 * self._rho)
+        self._strong: bool = settings["wolfe"] == "strong"
+
+    def search(self, start: Point, slope: float, direction: Vector, t: float = 1.0) -> Trial | None:
+        """The best trial, or None if no step lowers f. The first trial is at length t."""
+        evaluator, box = self._evaluator, self._evaluator.box
+        longest = box.reach(start.x, direction)
+        best = origin = Trial(0.0, start.x, start.f, slope)
+        beyond: Trial | None = None
+        t = min(t, longest)
+        for count in range(_MOST_TRIALS):
+            x = box.move(start.x, t * direction)
+            if count and self._exhausted(best, t, x, slope):
+                break
+            trial = Trial(t, x, evaluator.value(x))
+            if trial.f > start.f + self._rho * t * slope or trial.f >= best.f:  # eq. 1
+                t, beyond = _section(best, trial, hasty=count > 2 and best is origin), trial
+                continue
+            trial = Trial(t, x, trial.f, self._slope(trial, best, direction))
+            if self._flat_enough(trial.slope, slope) or (t == longest and trial.slope < 0):
+                return trial
+            if trial.slope * (t - best.t) >= 0:
+                beyond = best
+            t = min(_extend(best, trial), longest) if beyond is None else _section(trial, beyond)
+            best = trial
+        return None if best is origin else best
+
+    def _flat_enough(self, slope: float, first: float) -> bool:
+        if self._strong:
+            return abs(slope) <= -self._sigma * first  # eq. 3
+        return slope >= self._sigma * first  # eq. 2
+
+    def _slope(self, trial: Trial, best: Trial, direction: Vector) -> float:
+        """The user's slope; else that of the parabola through the last point, which is free."""
+        if self._evaluator.exact_gradient:
+            return float(self._evaluator.gradient(trial.x, trial.f).dot(direction))
+        return 2 * (trial.f - best.f) / (trial.t - best.t) - best.slope
+
+    @staticmethod
+    def _exhausted(best: Trial, t: float, x: Vector, first_slope: float) -> bool:
+        """Rounding would hide whatever is left to gain."""
+        gain = abs((t - best.t) * first_slope)
+        return gain <= EPS * abs(best.f) or np.array_equal(x, best.x)
+
+
+def _section(best: Trial, other: Trial, hasty: bool = False) -> float:
+    """A step between two trials, truncated by eq. 4. Repeated failures allow a harder cut."""
+    if math.isnan(other.slope):
+        t = tangent_minimum(best.t, best.f, best.slope, other.t, other.f)
+    else:
+        t = cubic_minimum(best.t, best.f, best.slope, other.t, other.f, other.slope)
+    share = (t - best.t) / (other.t - best.t)
+    least = _NEAR_END**3 if hasty else _NEAR_END
+    if math.isnan(share):
+        share = _FAR_END if other.f < math.inf or best.t else math.sqrt(least) / 2
+    most = _FAR_END if math.isnan(other.slope) else 1 - _NEAR_END
+    return best.t + min(max(share, least), most) * (other.t - best.t)
+
+
+def _extend(before: Trial, trial: Trial) -> float:
+    """A step past a trial at which f still falls steeply (eq. 5)."""
+    t = cubic_minimum(before.t, before.f, before.slope, trial.t, trial.f, trial.slope)
+    if not t > trial.t:
+        return _MOST_GROWTH * trial.t
+    return min(max(t, _LEAST_GROWTH * trial.t), _MOST_GROWTH * trial.t)

@@ -1,0 +1,85 @@
+"""The loop that bfgs, dfp, tolmin and lbfgs share (MERLIN-3.0, section 3.2).
+
+A metric says which way to go and learns from each step; the line search says how far.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from merlin.engine.evaluator import Evaluator
+from merlin.engine.result import Iterates, Point
+from merlin.minimizers.confirm import Course
+from merlin.minimizers.convergence import stalled
+from merlin.minimizers.guide import first_scale
+from merlin.minimizers.linesearch import LineSearch
+from merlin.numerics.arrays import EPS, Vector, norm
+
+
+class Metric(Protocol):
+    def direction(self, x: Vector, g: Vector) -> Vector:
+        """The quasi-Newton step, which does not leave the box at once."""
+        ...
+
+    def update(self, delta: Vector, gamma: Vector) -> None:
+        """Learn from a step δ and the change γ of the gradient over it, where δᵀγ > 0."""
+        ...
+
+    def diagonal(self) -> Vector:
+        """The curvature along each axis, roughly."""
+        ...
+
+
+def descend(
+    course: Course, point: Point, new_metric: Callable[[Point, Vector], Metric]
+) -> Iterates:
+    evaluator, convergence = course.evaluator, course.convergence
+    line = LineSearch(evaluator, course.settings)
+    g = evaluator.gradient(*point)
+    if claim := convergence.claim_by_gradient(point, g):
+        return claim
+    metric = new_metric(point, g)
+    while True:
+        direction = metric.direction(point.x, g)
+        slope = float(g.dot(direction))
+        if not -math.inf < slope < 0:
+            return stalled("the model has no direction that leads downhill")
+        if claim := convergence.claim(point, direction, -slope / 2):
+            return claim
+        found = line.search(point, slope, direction)
+        if found is None and not evaluator.may_sharpen:
+            return stalled("the line search found no lower point")
+        if found is None:
+            evaluator.sharpen()
+            g = evaluator.gradient(*point)
+            continue
+        delta, point = found.x - point.x, Point(found.x, found.f)
+        if evaluator.may_sharpen:
+            watch_differences(course, point, metric.diagonal(), delta, -found.t * slope)
+        gamma, g = -g, evaluator.gradient(*point)
+        gamma += g
+        if delta.dot(gamma) > -1e-10 * found.t * slope:
+            metric.update(delta, gamma)
+        yield point
+        if claim := convergence.claim_by_gradient(point, g):
+            return claim
+
+
+def watch_differences(
+    course: Course, point: Point, diagonal: Vector, delta: Vector, fall: float
+) -> None:
+    """Go central when the error of forward differences spoils the slope along a step like δ."""
+    evaluator = course.evaluator
+    steps = evaluator.differences.steps(point.x, 1)
+    errors = diagonal * steps / 2 + EPS * abs(point.f) / steps
+    if norm(errors * delta) > course.settings["gerror"] * fall:
+        evaluator.sharpen()
+
+
+def first_lengths(evaluator: Evaluator, point: Point, g: Vector) -> Vector:
+    """1/√Bᵢᵢ of a first, diagonal model, whose step moves no parameter by more than its scale."""
+    scale = first_scale(evaluator, point.x)
+    slopes = np.where(evaluator.box.blocked(point.x, -g), 0.0, g * scale)
+    return np.asarray(scale / math.sqrt(norm(slopes) or 1.0))

@@ -1,0 +1,129 @@
+"""A survey measures a quadratic model of f around a point, owing nothing to any method's own."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from merlin.engine.evaluator import Evaluator
+from merlin.engine.result import Point
+from merlin.minimizers.probes import Probe, probe_lines
+from merlin.numerics.arrays import Mask, Matrix, Vector
+from merlin.numerics.linalg import eigen
+
+# Past these sizes the cross terms cost too much, and only the axes are surveyed.
+MOST_BY_VALUES, MOST_BY_GRADIENTS = 60, 300
+
+_SOFT = 1e-3  # a curvature this far below the axes' is lost in the errors of the cross terms
+_MOST_PASSES = 3
+
+
+@dataclass
+class Survey:
+    """f(x + basis·u) ≈ f + slopesᵀu + ½uᵀ·bends·u, where a unit of u is one probe step."""
+
+    centre: Point
+    axes: list[Probe]
+    steps: Vector  # the probe's step along each axis
+    held: Mask  # f rises from a margin into the box
+    flat: Mask  # f does not depend on the parameter
+    basis: Matrix
+    slopes: Vector
+    bends: Matrix
+    softness: float = 1.0  # the least curvature, against that along the axes
+    complete: bool = True  # the cross terms were measured
+
+    @property
+    def live(self) -> Mask:
+        return ~self.held & ~self.flat
+
+    @property
+    def axis_slopes(self) -> Vector:
+        return np.array([probe.slope for probe in self.axes])
+
+    @property
+    def axis_bends(self) -> Vector:
+        return np.array([probe.bend for probe in self.axes])
+
+
+def survey(
+    evaluator: Evaluator, centre: Point, guesses: Vector, wanted: float, g: Vector | None
+) -> Survey:
+    """Survey with probes that change f by about `wanted`, starting from the steps `guesses`.
+
+    If the user's gradient g is to be believed, it spares most of the calls of f.
+    """
+    found = survey_axes(evaluator, centre, guesses, wanted)
+    complete_survey(evaluator, found, wanted, g)
+    return found
+
+
+def survey_axes(evaluator: Evaluator, centre: Point, guesses: Vector, wanted: float) -> Survey:
+    axes = probe_lines(evaluator, centre, list(np.diag(guesses)), wanted, farthest=2.0**62)
+    slopes, bends = np.array([(probe.slope, probe.bend) for probe in axes]).T
+    steps = guesses * [probe.step or 1.0 for probe in axes]
+    flat = np.maximum(np.abs(slopes), np.abs(bends)) < wanted / 256
+    box, x = evaluator.box, centre.x
+    behind = np.where(steps > 0, x - box.lower, box.upper - x) / np.abs(steps)
+    one_sided = np.array([probe.one_sided for probe in axes])
+    held = one_sided & (behind <= 1) & (slopes > np.maximum(bends, 0) * behind) & ~flat
+    live = ~held & ~flat
+    basis = np.diag(steps)[:, live]
+    return Survey(centre, axes, steps, held, flat, basis, slopes[live], np.diag(bends[live]))
+
+
+def complete_survey(evaluator: Evaluator, found: Survey, wanted: float, g: Vector | None) -> None:
+    """Add the cross terms. While the model has a soft direction, measure again along its own axes.
+
+    A narrow valley is soft along no parameter's axis, so only this tells how far it runs.
+    """
+    found.complete = len(found.slopes) <= (MOST_BY_VALUES if g is None else MOST_BY_GRADIENTS)
+    probes = [probe for probe, live in zip(found.axes, found.live, strict=True) if live]
+    for passes_left in reversed(range(_MOST_PASSES if found.complete and probes else 0)):
+        if g is None or not _cross_by_gradients(evaluator, found, g):
+            _cross_by_values(evaluator, found, probes)
+        units = np.sqrt(np.maximum(np.abs(np.diag(found.bends)), wanted / 256))
+        values, vectors = eigen(found.bends / units / units[:, None])
+        if np.abs(values).min() > _SOFT or not passes_left or len(probes) == 1:
+            break
+        lines = (found.basis / units) @ vectors * np.sqrt(wanted / np.maximum(abs(values), 1e-8))
+        probes = _probe_soft_lines(evaluator, found, lines, wanted)
+    if probes:
+        found.softness = _softness(found, wanted)
+
+
+def _probe_soft_lines(
+    evaluator: Evaluator, found: Survey, lines: Matrix, wanted: float
+) -> list[Probe]:
+    probes = probe_lines(evaluator, found.centre, list(lines.T), wanted, farthest=2.0**10)
+    found.basis = lines * [probe.step or 1.0 for probe in probes]
+    found.slopes = np.array([probe.slope for probe in probes])
+    found.bends = np.diag([probe.bend for probe in probes])
+    return probes
+
+
+def _softness(found: Survey, wanted: float) -> float:
+    live = found.live
+    axis_bends = np.maximum(np.abs(found.axis_bends[live]), wanted / 256)
+    along_axes = axis_bends @ (found.basis[live] / found.steps[live, None]) ** 2
+    return float((np.abs(np.diag(found.bends)) / along_axes).min())
+
+
+def _cross_by_values(evaluator: Evaluator, found: Survey, probes: list[Probe]) -> None:
+    x, f = found.centre
+    lines = found.basis.T
+    corners = {(i, j): x + lines[i] + lines[j] for i in range(len(lines)) for j in range(i)}
+    corners = {pair: corner for pair, corner in corners.items() if evaluator.box.contains(corner)}
+    for (i, j), value in zip(corners, evaluator.values(list(corners.values())), strict=True):
+        if value < np.inf:
+            found.bends[i, j] = found.bends[j, i] = value - f - probes[i].rise - probes[j].rise
+
+
+def _cross_by_gradients(evaluator: Evaluator, found: Survey, g: Vector) -> bool:
+    x = found.centre.x
+    gradients = evaluator.supplied_gradients([evaluator.box.move(x, d) for d in found.basis.T])
+    changes = np.array([np.nan * g if there is None else there - g for there in gradients])
+    bends = changes @ found.basis
+    if not np.isfinite(bends).all():
+        return False
+    found.slopes, found.bends = g @ found.basis, (bends + bends.T) / 2
+    return True

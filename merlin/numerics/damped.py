@@ -1,0 +1,39 @@
+"""The Levenberg-Marquardt step: the least squares ‖A·s + b‖² subject to ‖s‖ ≤ radius."""
+
+import math
+
+import numpy as np
+
+from merlin.numerics.arrays import EPS, Matrix, Vector, norm
+from merlin.numerics.linalg import singular_triplets
+
+
+class DampedSolver:
+    """Solves for any right side and radius from one singular value decomposition of A.
+
+    A is the small triangular factor of a Jacobian, so AᵀA and its squared condition never arise.
+    """
+
+    def __init__(self, a: Matrix) -> None:
+        u, values, vt = singular_triplets(a)
+        kept = values > len(values) * EPS * values[0]
+        self._u, self._values, self._vt = u[:, kept], values[kept], vt[kept]
+        self.full_rank = bool(kept.sum() == a.shape[1])
+        self.condition = float(values[0] / values[-1]) if self.full_rank else math.inf
+
+    def damping(self, b: Vector, radius: float) -> float:
+        """The λ of (AᵀA + λI)s = −Aᵀb, by Newton's method on 1/‖s(λ)‖ (Moré 1978, section 5)."""
+        slopes, squares = self._values * (b @ self._u), self._values**2
+        damping = 0.0
+        for _ in range(60):
+            step = slopes / (squares + damping)
+            length = norm(step)
+            if not length > 1.01 * radius:
+                break
+            unit = step / length
+            damping += (length / radius - 1) / float(unit @ (unit / (squares + damping)))
+        return damping
+
+    def step(self, b: Vector, damping: float) -> Vector:
+        weights = self._values / (self._values**2 + damping)
+        return np.asarray(-(weights * (b @ self._u)) @ self._vt)

@@ -1,0 +1,68 @@
+"""Factorizations and solves. They go straight to LAPACK, whose wrappers cost more than they do
+at the sizes of most problems, and they import SciPy only when first used."""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from merlin.numerics.arrays import EPS, TINY, Matrix, Vector
+
+
+@cache
+def scipy_linalg() -> Any:
+    import scipy.linalg
+
+    return scipy.linalg
+
+
+def solve_upper(r: Matrix, b: Vector, transposed: bool = False) -> Vector:
+    """R⁻¹b or R⁻ᵀb for an upper triangular R; NaN if R is singular."""
+    trtrs = scipy_linalg().lapack.dtrtrs
+    if r.flags.f_contiguous:
+        x, singular = trtrs(r, b, 0, transposed)
+    else:
+        x, singular = trtrs(r.T, b, 1, not transposed)
+    return np.full_like(b, np.nan) if singular else np.asarray(x)
+
+
+def solve_factored(r: Matrix, b: Vector) -> Vector:
+    """(RᵀR)⁻¹b."""
+    return solve_upper(r, solve_upper(r, b, transposed=True))
+
+
+def cholesky(a: Matrix) -> Matrix | None:
+    """The upper triangular R with RᵀR = A, or None if A is not positive definite."""
+    r, failed = scipy_linalg().lapack.dpotrf(a)
+    return None if failed or not np.isfinite(r).all() else np.asarray(r)
+
+
+def triangular_factor(a: Matrix) -> Matrix:
+    """The R of A = QR, with at most as many rows as columns."""
+    columns = a.shape[1]
+    packed = scipy_linalg().lapack.dgeqrf(a, lwork=64 * columns)[0]
+    return np.triu(np.asarray(packed[:columns]))
+
+
+def eigen(a: Matrix) -> tuple[Vector, Matrix]:
+    """The ascending eigenvalues of a symmetric matrix, and its eigenvectors as columns."""
+    values, vectors, _ = scipy_linalg().lapack.dsyev(a)
+    return values, vectors
+
+
+def singular_triplets(a: Matrix) -> tuple[Matrix, Vector, Matrix]:
+    """U, s and Vᵀ of the thin singular value decomposition."""
+    u, s, vt, _ = scipy_linalg().lapack.dgesvd(a, full_matrices=False)
+    return u, s, vt
+
+
+def positive_factor(a: Matrix) -> Matrix:
+    """The Cholesky factor of A or, failing that, of A with its eigenvalues made positive."""
+    exact = cholesky(a)
+    if exact is not None:
+        return exact
+    units = np.sqrt(np.abs(np.diag(a)))
+    units[units == 0] = units.max() or 1.0
+    values, vectors = eigen(a / units / units[:, None])
+    values = np.maximum(np.abs(values), max(np.abs(values).max() * EPS**0.5, TINY**0.25))
+    return triangular_factor(np.sqrt(values)[:, None] * vectors.T) * units
