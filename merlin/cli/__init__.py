@@ -1,0 +1,33 @@
+"""The command line."""
+
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from merlin.errors import MerlinError
+
+# Each module has main(argv) -> exit status.
+_SUBCOMMANDS = {"fit": "merlin.cli.fit", "mcl": "merlin.cli.mcl"}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = list(sys.argv[1:] if argv is None else argv)
+    module = _SUBCOMMANDS[arguments.pop(0)] if set(arguments[:1]) & set(_SUBCOMMANDS) else None
+    try:
+        status: int = import_module(module or "merlin.cli.shell").main(arguments)
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:  # the reader has gone, as `head` does; nothing more can be said
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except Exception as error:
+        known = isinstance(error, MerlinError | OSError)
+        if not known and os.environ.get("MERLIN_DEBUG"):
+            raise
+        from merlin.shell.display import Display
+
+        fault = f"a fault in MERLIN ({error!r}); set MERLIN_DEBUG=1 to see where"
+        Display().error(str(error) if known else fault)
+        return 1
+    return status

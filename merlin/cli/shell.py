@@ -1,0 +1,139 @@
+"""`merlin [PROBLEM] [COMMAND_FILE]`: a session in batch or at the prompt."""
+
+import argparse
+import math
+import sys
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from merlin import files
+from merlin.cli import execution
+from merlin.cli.json_output import json_only
+from merlin.objectives.loading import is_problem_file
+from merlin.shell import problems, syntax
+from merlin.shell.dispatcher import Leave
+from merlin.shell.inputs import Input
+from merlin.shell.session import Session
+
+_EPILOG = """other forms:
+  merlin fit DATA FORMULA [name=start ...]   fit a model to a data file
+  merlin mcl PROGRAM.mcl [-o PROGRAM.moc]    compile a strategy
+
+Commands come from -c, the command file or standard input; a terminal gives the
+prompt, where `help` says more."""
+
+
+def main(argv: Sequence[str]) -> int:
+    options = _parse(argv)
+    with json_only(options.json) as report, closing(Session()) as session:
+        session.interactive = options.interactive
+        try:
+            if options.problem:
+                problems.load(session, files.user_path(options.problem), options.n, options.m)
+            with execution.applied(session, options):
+                status = _obey(session, options)
+                if options.json and session.state.workspace:
+                    session.workspace.value()
+        finally:
+            report |= summary(session) if options.json else {}
+    return status
+
+
+def _parse(argv: Sequence[str]) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        prog="merlin",
+        description="Minimize a function, steering the methods by commands.",
+        epilog=_EPILOG,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    add = parser.add_argument
+    add("problem", nargs="?", metavar="PROBLEM", help="a Python, Fortran or C file")
+    add("script", nargs="?", metavar="COMMAND_FILE", help="commands, or an MCL program")
+    add("-c", dest="commands", action="append", default=[], metavar='"cmd; cmd"',
+        help="commands to run, before any command file")  # fmt: skip
+    add("-i", dest="interactive", action="store_true", help="open the prompt afterwards")
+    add("-n", type=_size, metavar="N", help="the number of parameters")
+    add("-m", type=_size, metavar="M", help="the number of squared terms")
+    add("--json", action="store_true", help="print the final state as one JSON object")
+    add("--plugin", action="append", default=[], metavar="FILE", help="load a plug-in")
+    add("--config", metavar="FILE", help="read this configuration after the user's own")
+    add("--version", action=_Version, nargs=0, help="show the version and exit")
+    execution.add_arguments(parser)
+    options = parser.parse_intermixed_args(argv)
+    if options.problem and not options.script and not is_problem_file(Path(options.problem)):
+        options.problem, options.script = None, options.problem
+    if not options.commands and not options.script and sys.stdin and sys.stdin.isatty():
+        options.interactive = True
+    return options
+
+
+def _size(word: str) -> int:
+    if not (word.isascii() and word.isdigit() and int(word) > 0):
+        raise argparse.ArgumentTypeError(f"must be a positive integer, not {word}")
+    return int(word)
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        from importlib.metadata import version
+
+        print(f"MERLIN {version('merlin-opt')}")
+        parser.exit()
+
+
+def _obey(session: Session, options: argparse.Namespace) -> int:
+    try:
+        for text in options.commands:
+            session.dispatcher.follow(Input.of_text(text, "-c"))
+        if options.script:
+            _run_script(session, options.script)
+        if options.interactive:
+            from merlin.shell.prompt import converse
+
+            return converse(session)
+        if not options.commands and not options.script:
+            session.dispatcher.follow(Input.of_standard_input())
+    except Leave as leave:
+        return leave.status or 0
+    return 0
+
+
+def _run_script(session: Session, name: str) -> None:
+    path = files.user_path(name)
+    if name == "-":
+        session.dispatcher.follow(Input.of_standard_input())
+    elif path.suffix.lower() in (".mcl", ".moc"):
+        session.dispatcher.follow(Input([f"runmcl {syntax.quote(name)}"]))
+    else:
+        session.dispatcher.follow(Input.of_file(path))
+
+
+def summary(session: Session) -> dict[str, Any]:
+    """The session as `--json` gives it. It calls nothing, since it also follows a failure."""
+    workspace, result = session.state.workspace, session.result
+    sample = workspace.derived.sample if workspace else None
+    table = workspace.table if workspace else None
+    return {
+        "title": session.state.title,
+        "value": sample.f if sample else math.nan,
+        "status": result and result.status,
+        "success": result and result.success,
+        "message": result and result.message,
+        "calls": asdict(session.calls),
+        "parameters": [
+            {
+                "name": table.label(i),
+                "value": table.values[i],
+                "fixed": not table.free[i],
+                "lower": table.lower[i],
+                "upper": table.upper[i],
+            }
+            for i in range(len(table))
+        ]
+        if table
+        else [],
+    }

@@ -1,0 +1,107 @@
+"""Problems written as Python files."""
+
+import hashlib
+import linecache
+import sys
+from collections.abc import Iterator, Sized
+from contextlib import contextmanager
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from merlin import files
+from merlin.engine.problem import Problem
+from merlin.engine.table import Table
+from merlin.errors import MerlinError, UserCodeError
+from merlin.objectives.loading import Draft
+
+_PAPER_NAMES = {
+    "objective": "funmin",
+    "residuals": "subsum",
+    "gradient": "granal",
+    "jacobian": "janal",
+    "hessian": "hanal",
+}
+
+
+def load(path: Path) -> Draft:
+    namespace = vars(run_file(path))
+    routines = {kind: _routine(namespace, kind, path) for kind in _PAPER_NAMES}
+    if not (routines["objective"] or routines["residuals"]):
+        raise MerlinError(f"{path} must define objective(x) or residuals(x)")
+    start: dict[str, Any] = {key: namespace.get(key) for key in ("x0", "names", "bounds")}
+    try:
+        return draft_of(Problem(**routines, **start))
+    except MerlinError as error:
+        raise MerlinError(f"{path}: {error}") from error
+
+
+def draft_of(problem: Problem) -> Draft:
+    """A finished problem as a draft, with N taken from its start, names or bounds."""
+    n = None
+    if problem.x0 is not None:
+        n = len(Table.create(problem.x0, problem.names, problem.bounds))
+    elif sized := [given for given in (problem.names, problem.bounds) if isinstance(given, Sized)]:
+        n = len(Table.create([0.0] * len(sized[0]), problem.names, problem.bounds))
+    return Draft(lambda n, m: problem, n)
+
+
+def run_file(path: Path) -> ModuleType:
+    """Run a Python file as a new module, from its source, so that an edit always shows.
+
+    The module stays out of sys.modules: its functions then travel to workers by value.
+    """
+    source, place = files.read_bytes(path), path.resolve()
+    module = ModuleType(f"_merlin_{hashlib.sha256(bytes(place)).hexdigest()[:12]}")
+    module.__file__ = str(place)
+    linecache.checkcache(module.__file__)
+    if str(place.parent) not in sys.path:  # last, so that a neighbour never hides a library
+        sys.path.append(str(place.parent))
+    try:
+        with _importable(module):
+            code = compile(_text(source, path), module.__file__, "exec", dont_inherit=True)
+            exec(code, vars(module))
+    except MerlinError:
+        raise
+    except (Exception, SystemExit) as error:
+        raise UserCodeError(str(path), error) from error
+    return module
+
+
+@contextmanager
+def _importable(module: ModuleType) -> Iterator[None]:
+    """Dataclasses look their module up while it runs. Its imports leave no __pycache__."""
+    sys.modules[module.__name__] = module
+    before, sys.dont_write_bytecode = sys.dont_write_bytecode, True
+    try:
+        yield
+    finally:
+        sys.dont_write_bytecode = before
+        sys.modules.pop(module.__name__, None)
+
+
+def _text(source: bytes, path: Path) -> str | bytes:
+    """Python itself honours a coding line; any other file is decoded like all of ours."""
+    declared = any(b"coding" in line and line.startswith(b"#") for line in source.split(b"\n")[:2])
+    return source if declared else files.decode(source, str(path)).text
+
+
+def _routine(namespace: dict[str, Any], kind: str, path: Path) -> Any:
+    paper = _PAPER_NAMES[kind]
+    for name in (kind, paper, paper.upper()):
+        routine = namespace.get(name)
+        if routine is None or _is_library_function(routine, name):
+            continue
+        if not callable(routine):
+            raise MerlinError(f"{name} in {path} must be a function of x, not {routine!r:.40}")
+        return routine
+    return None
+
+
+def _is_library_function(routine: Any, name: str) -> bool:
+    """`from numpy import *` brings in a `gradient` that is not the problem's."""
+    home = str(getattr(routine, "__module__", "")).partition(".")[0]
+    libraries = ("numpy", "scipy", "sympy", "jax", "autograd", "torch", "mpmath")
+    if home not in libraries or getattr(routine, "__name__", None) != name:
+        return False
+    return getattr(sys.modules.get(routine.__module__), name, None) is routine

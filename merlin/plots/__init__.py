@@ -1,0 +1,1 @@
+"""Plots, described once and drawn in the terminal or into a file."""

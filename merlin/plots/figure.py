@@ -1,0 +1,76 @@
+"""What a plot holds. Labels are plain text, and points that are not finite are left out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from merlin.numerics.arrays import Matrix, Vector
+
+
+@dataclass(frozen=True, eq=False)
+class Line:
+    """A curve. `colour` is a place in the palette; marks without one take them in turn."""
+
+    x: Vector
+    y: Vector
+    label: str = ""
+    colour: int | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    x: Vector
+    y: Vector
+    label: str = ""
+    colour: int | None = None
+    errors: Vector | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    x: Vector
+    lower: Vector
+    upper: Vector
+    label: str = ""
+    colour: int | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Map:
+    """Values over a grid: z[j, i] belongs to (x[i], y[j])."""
+
+    x: Vector
+    y: Vector
+    z: Matrix
+    label: str = ""
+
+
+Mark = Line | Points | Band | Map
+
+
+@dataclass(frozen=True, eq=False)
+class Axes:
+    """One frame. `height` is relative to the figure's other frames; `zero` rules y = 0."""
+
+    marks: Sequence[Mark]
+    xlabel: str = ""
+    ylabel: str = ""
+    logx: bool = False
+    logy: bool = False
+    height: float = 1.0
+    zero: bool = False
+
+    def coloured(self) -> list[tuple[Mark, int]]:
+        """Each mark with its place in the palette."""
+        chosen = [getattr(mark, "colour", None) for mark in self.marks]
+        return [
+            (mark, turn if colour is None else colour)
+            for turn, (mark, colour) in enumerate(zip(self.marks, chosen, strict=True))
+        ]
+
+
+@dataclass(frozen=True, eq=False)
+class Figure:
+    """Frames one above another, over the same range of x."""
+
+    axes: Sequence[Axes]
+    title: str = ""

@@ -1,0 +1,180 @@
+"""Draws a figure in characters, with plotext."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from merlin.numerics.arrays import Vector
+from merlin.plots.figure import Axes, Band, Figure, Line, Map, Mark, Points
+
+_COLOURS = {"blue+": 94, "orange": 33, "green": 32, "red": 31, "magenta": 35, "cyan": 36}
+_SYMBOLS = "*+x#%&=~"  # tell curves apart where there is no colour
+_SHADES = " .:-=+#%@"
+_MOST_POINTS = 3000
+_LABEL_WIDTH = 10
+
+
+@dataclass(frozen=True)
+class _Scale:
+    """Maps data onto [0, 1], so that plotext never meets a huge, tiny or empty range."""
+
+    low: float
+    high: float
+    log: bool
+
+    @classmethod
+    def spanning(cls, columns: list[Vector], log: bool) -> "_Scale":
+        values = np.concatenate([np.zeros(0), *columns])
+        values = np.log10(values) if log else values
+        values = values[np.abs(values) < 1e307]
+        low, high = (float(values.min()), float(values.max())) if len(values) else (0.0, 1.0)
+        pad = 0.0 if high > low else abs(low) / 2 or 1.0
+        return cls(low - pad, high + pad, log)
+
+    def __call__(self, values: Vector) -> Vector:
+        return ((np.log10(values) if self.log else values) - self.low) / (self.high - self.low)
+
+    def ticks(self, most: int) -> tuple[list[float], list[str]]:
+        """Round values in the range, as places in [0, 1] and labels."""
+        if self.log and self.high - self.low >= 2:
+            stride = math.ceil((self.high - self.low) / most)
+            values: Any = 10.0 ** np.arange(math.ceil(self.low), math.floor(self.high) + 1, stride)
+        else:
+            low, high = (10**self.low, 10**self.high) if self.log else (self.low, self.high)
+            unit = 10.0 ** math.floor(math.log10(max((high - low) / most, 1e-307)))
+            step = next((k * unit for k in (1, 2, 5) if high - low <= most * k * unit), 10 * unit)
+            values = step * (np.ceil(low / step) + np.arange(most + 1)) + 0.0
+            values = np.unique(values[values <= high])
+        for digits in range(4, 18):
+            labels = [f"{value:.{digits}g}" for value in values]
+            if len(set(labels)) == len(labels):
+                break
+        return self(values).tolist(), labels
+
+
+def draw(figure: Figure, width: int = 80, height: int = 20, colour: bool = False) -> str:
+    """The figure as lines of text, with ANSI colours if `colour`."""
+    total = sum(axes.height for axes in figure.axes)
+    height += 4 * (len(figure.axes) - 1)
+    lines = [_printable(figure.title)[:width].center(width)] if figure.title else []
+    with np.errstate(all="ignore"):
+        every_x = [np.asarray(mark.x, float) for axes in figure.axes for mark in axes.marks]
+        x = _Scale.spanning(every_x, figure.axes[0].logx)
+        for axes in figure.axes:
+            rows = max(7, round(height * axes.height / total))
+            lines += _Frame(axes, x, width, rows, colour).lines()
+    return "\n".join(line.rstrip() for line in lines)
+
+
+class _Frame:
+    def __init__(self, axes: Axes, x: _Scale, width: int, rows: int, colour: bool) -> None:
+        import plotext
+
+        self.plotext, self.canvas = plotext, plotext.figure
+        self.axes, self.width, self.rows, self.colour = axes, width, rows, colour
+        heights = [np.asarray(y, float) for mark in axes.marks for y in _heights(mark)]
+        self.x, self.y = x, _Scale.spanning(heights + [np.zeros(1)] * axes.zero, axes.logy)
+        self.key: list[tuple[str, int | None, str]] = []
+
+    def lines(self) -> list[str]:
+        self._prepare()
+        if self.axes.zero:
+            self._plot(np.array([0.0, 1.0]), self.y(np.zeros(2)), "─", None, joined=True)
+        layers = {Map: 0, Band: 1, Points: 2, Line: 3}
+        crowded = any(isinstance(m, Points) and len(m.x) > self.width for m in self.axes.marks)
+        if not crowded:  # a few points stay visible on top of their curve
+            layers[Points] = 4
+        for mark, colour in sorted(self.axes.coloured(), key=lambda pair: layers[type(pair[0])]):
+            self._draw(mark, colour)
+        picture: list[str] = (
+            self.canvas.build().string(colorless=not self.colour).rstrip("\n").split("\n")
+        )
+        above = [_printable(self.axes.ylabel)[: self.width]] if self.axes.ylabel else []
+        below = [_printable(self.axes.xlabel)[: self.width].center(self.width)]
+        return above + picture + below * bool(self.axes.xlabel) + self._legend()
+
+    def _prepare(self) -> None:
+        self.plotext.terminal.limit(False, False)
+        self.canvas.clear()
+        self.canvas.theme("colorless")
+        self.canvas.plot_size(self.width, self.rows)
+        places, labels = self.y.ticks(max(3, self.rows // 3))
+        self.canvas.ruler("y").lim(0, 1).ticks(places, [s.rjust(_LABEL_WIDTH) for s in labels])
+        self.canvas.ruler("x").lim(0, 1).ticks(*self.x.ticks(max(3, self.width // 11)))
+
+    def _draw(self, mark: Mark, colour: int) -> None:
+        if isinstance(mark, Map):
+            self._shade(mark)
+            return
+        if isinstance(mark, Line):
+            curves = [other for other in self.axes.marks if isinstance(other, Line)]
+            plain = not self.colour and len(curves) > 1
+            symbol = _SYMBOLS[curves.index(mark) % len(_SYMBOLS)] if plain else "braille"
+        else:
+            symbol = "·" if isinstance(mark, Band) else "o"
+        for y in _heights(mark):
+            places = self.x(np.asarray(mark.x, float)), self.y(np.asarray(y, float))
+            self._plot(*places, symbol, colour, joined=not isinstance(mark, Points))
+        if mark.label:
+            self.key.append(("⠒⠒" if symbol == "braille" else symbol, colour, mark.label))
+
+    def _plot(self, x: Vector, y: Vector, symbol: str, colour: int | None, joined: bool) -> None:
+        if len(x) > _MOST_POINTS:  # one point a dot keeps outliers, which a stride would miss
+            dots = np.round(x * 2 * self.width) * 1000 + np.round(y * 4 * self.rows)
+            keep = np.sort(np.unique(dots, return_index=True)[1])
+            x, y = x[keep], y[keep]
+        name = None if colour is None else list(_COLOURS)[colour % len(_COLOURS)]
+        marker = self.plotext.marker(symbol, name)
+        defined = np.flatnonzero(np.isfinite(x) & np.isfinite(y))
+        gaps: Any = np.flatnonzero(np.diff(defined) > 1) + 1 if joined else []
+        for piece in np.split(defined, gaps) if len(defined) else []:
+            signal: Any = self.canvas.signal(x[piece].tolist(), y[piece].tolist(), marker=marker)
+            self.canvas.draw(signal.lines(joined))
+
+    def _shade(self, mark: Map) -> None:
+        """Shades of equal area, from blank where z is lowest."""
+        across, up = (
+            np.linspace(0, 1, self.width - _LABEL_WIDTH - 2),
+            np.linspace(0, 1, self.rows - 3),
+        )
+        columns = np.abs(self.x(mark.x) - across[:, None]).argmin(axis=1)
+        rows = np.abs(self.y(mark.y) - up[:, None]).argmin(axis=1)
+        z = mark.z[np.ix_(rows, columns)]
+        defined = np.isfinite(z)
+        x, y = np.meshgrid(across, up)
+        if not defined.all():
+            self._plot(x[~defined], y[~defined], "?", None, joined=False)
+            self.key.append(("?", None, "undefined"))
+        if not defined.any():
+            return
+        edges = np.quantile(z[defined], np.linspace(0, 1, len(_SHADES) + 1))
+        level = np.searchsorted(edges[1:-1], z)
+        for k, shade in enumerate(_SHADES[1:], 1):
+            here = defined & (level == k)
+            self._plot(x[here], y[here], shade, None, joined=False)
+        scale = f"{mark.label} from {edges[0]:.6g} (blank) through {_SHADES[1:]} to {edges[-1]:.6g}"
+        self.key.append(("", None, scale.strip()))
+
+    def _legend(self) -> list[str]:
+        lines, used = [], self.width
+        for symbol, colour, label in self.key:
+            text = _printable(label)[: self.width - 6]
+            size = len(symbol) + len(text) + 3
+            if used + size > self.width:
+                lines.append("")
+                used = 0
+            if self.colour and colour is not None:
+                symbol = f"\x1b[{list(_COLOURS.values())[colour % len(_COLOURS)]}m{symbol}\x1b[0m"
+            lines[-1] += f"  {symbol} {text}"
+            used += size
+        return lines
+
+
+def _heights(mark: Mark) -> list[Vector]:
+    return [mark.lower, mark.upper] if isinstance(mark, Band) else [mark.y]
+
+
+def _printable(text: str) -> str:
+    return "".join(char if char.isprintable() else " " for char in text)

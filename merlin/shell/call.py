@@ -1,0 +1,114 @@
+"""What a handler is given: a command's words and panel values, and ways to read them."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from merlin import files
+from merlin.engine.panel import read_number
+from merlin.errors import MerlinError, suggestion
+from merlin.shell.registry import Command
+from merlin.shell.syntax import Statement
+
+
+@dataclass(frozen=True)
+class Call:
+    """One use of a command. `call["noc"]` is a panel value."""
+
+    name: str
+    words: Sequence[str]
+    """The words before the panel's."""
+    settings: Mapping[str, Any]
+    """Every value of the panel."""
+    changes: Mapping[str, Any]
+    """The panel values that were given this time."""
+    input: Statement
+    """All that followed the name."""
+    own_line: bool
+    """Whether the input came on the line after a bare command."""
+    ask: Callable[[str], Statement | None]
+    """Gets one more line: asked at the prompt, and in batch the next unless it is a command."""
+
+    def __getitem__(self, keyword: str) -> Any:
+        return self.settings[keyword]
+
+    @property
+    def text(self) -> str:
+        """The input as one text, without its quotes and escapes."""
+        return self.input.text()
+
+    def path(self, position: int = 0) -> Path:
+        return files.user_path(self.words[position])
+
+
+def divide(command: Command, words: Sequence[str]) -> tuple[list[str], dict[str, Any]]:
+    """A command's own words, and the checked panel changes that follow them."""
+    usage, panel = command.usage, command.panel
+    count = min(usage.fewest, len(words))
+    while count < min(usage.most, len(words)):
+        if words[count].partition("=")[0].lower() in panel:
+            break
+        count += 1
+    rest = _without_equals(words[count:])
+    if rest and not panel.entries:
+        takes = f"takes {usage.line}" if usage.line else "takes no input"
+        raise MerlinError(f"{command.name} {takes}, so {words[count]:.40} is too much")
+    changes = {}
+    for k in range(0, len(rest), 2):
+        entry = panel.entry(_keyword(command, rest[k]))
+        if k + 1 == len(rest):
+            raise MerlinError(f"{entry.keyword} needs a value: {entry.menu}")
+        changes[entry.keyword] = entry.convert(rest[k + 1])
+    return list(words[:count]), changes
+
+
+def _keyword(command: Command, word: str) -> str:
+    """The keyword that `word` abbreviates, or `word`."""
+    if word.lower() in command.panel or not word:
+        return word
+    longer = [entry.keyword for entry in command.panel if entry.keyword.startswith(word.lower())]
+    if len(longer) > 1:
+        raise MerlinError(f"{word} could be {' or '.join(longer)}")
+    return longer[0] if longer else word
+
+
+def _without_equals(words: Sequence[str]) -> list[str]:
+    """Keys and values in turn, whether typed as `a 1`, `a=1` or `a = 1`."""
+    flat: list[str] = []
+    for word in words:
+        if len(flat) % 2 == 0 and "=" in word[1:]:
+            key, _, value = word.partition("=")
+            flat += [key, value] if value else [key]
+        elif len(flat) % 2 == 0 or word != "=":
+            flat.append(word)
+    return flat
+
+
+def pairs(words: Sequence[str], second: str = "a value") -> list[tuple[str, str]]:
+    flat = _without_equals(words)
+    if len(flat) % 2:
+        raise MerlinError(f"{flat[-1]:.40} needs {second} after it")
+    return list(zip(flat[::2], flat[1::2], strict=True))
+
+
+def number(word: str, finite: bool = True) -> float:
+    value = read_number(word.replace("−", "-"))
+    if value is None or (finite and not math.isfinite(value)):
+        raise MerlinError(f"{word:.40} is not a {'finite ' * (value is not None)}number")
+    return value
+
+
+def integer(word: str, noun: str, low: int, high: int) -> int:
+    value = read_number(word)
+    if value is None or not low <= value <= high or value % 1:
+        raise MerlinError(f"{noun} must be an integer from {low} to {high}, not {word:.40}")
+    return int(value)
+
+
+def choice(word: str, choices: Sequence[str]) -> str:
+    if word.lower() not in choices:
+        hint = suggestion(word, choices)
+        raise MerlinError(f"{word:.40} is not one of {', '.join(choices)}{hint}")
+    return word.lower()

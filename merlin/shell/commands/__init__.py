@@ -1,0 +1,1 @@
+"""The built-in commands, by topic. The registry imports every module in this package."""

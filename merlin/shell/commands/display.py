@@ -1,0 +1,71 @@
+"""Commands that show the current point."""
+
+from merlin.errors import MerlinError
+from merlin.shell import views
+from merlin.shell.call import Call, integer
+from merlin.shell.registry import command
+from merlin.shell.replies import Grid, Reply, Text, figure
+from merlin.shell.selection import select
+from merlin.shell.session import Session
+
+TOPIC = "Display"
+
+
+@command(usage="[PARAMETER ...]", results=["value"], topic=TOPIC)
+def shortdis(session: Session, call: Call) -> Reply:
+    """Show the counters, the parameters and the value of f."""
+    chosen = select(session.table, call.words or ["all"])
+    value = session.value
+    heading = [Text(f"Title: {session.state.title}", "heading")] if session.state.title else []
+    tables = views.counters(session.workspace), "", views.parameters(session.table, chosen)
+    return Reply(*heading, *tables, _value(value), value=value)
+
+
+@command(results=["value"], topic=TOPIC)
+def valdis(session: Session, call: Call) -> Reply:
+    """Show the value of f."""
+    return Reply(_value(session.value), value=session.value)
+
+
+def _value(value: float) -> Text:
+    return Text(f"Value: {figure(value)}", "heading")
+
+
+@command(usage="[PARAMETER ...]", results=["gradient"], topic=TOPIC)
+def graddis(session: Session, call: Call) -> Reply:
+    """Show the gradient."""
+    table = session.table
+    chosen = select(table, call.words or ["all"])
+    gradient = session.workspace.gradient()
+    cells = [figure(gradient[i]) if table.free[i] else "fixed" for i in chosen]
+    return Reply(views.column(table, chosen, "Gradient", cells), gradient=gradient)
+
+
+@command(usage="[PARAMETER ...]", topic=TOPIC)
+def stepdis(session: Session, call: Call) -> Grid:
+    """Show the search steps."""
+    table = session.table
+    chosen = select(table, call.words or ["all"])
+    cells = [figure(table.steps[i]) if table.steps[i] else "auto" for i in chosen]
+    return views.column(table, chosen, "Step", cells)
+
+
+@command(usage="[TERM ...]", results=["residuals"], topic=TOPIC)
+def termdis(session: Session, call: Call) -> Reply:
+    """Show the terms of a sum of squares."""
+    if session.workspace.problem.residuals is None:
+        raise MerlinError("the problem has no residuals, so it has no terms")
+    terms = session.workspace.residuals()
+    chosen = [k for word in call.words or ["all"] for k in _terms(word, len(terms))]
+    most = len(chosen) if call.words else 1000
+    rows = [(str(k), figure(terms[k - 1]), figure(terms[k - 1] ** 2, 6)) for k in chosen[:most]]
+    rest = f"and {len(chosen) - most} more; `termdis all` shows them" if chosen[most:] else None
+    grid = Grid(("Term", "Residual", "Square"), rows, ">>>")
+    return Reply(grid, rest, _value(session.value), residuals=terms.copy())
+
+
+def _terms(word: str, count: int) -> range:
+    start, dash, end = ("1-" if word.lower() == "all" else word).partition("-")
+    first = integer(start or word, "a term", 1, count)
+    last = integer(end, "the range's end", first, count) if end else count if dash else first
+    return range(first, last + 1)

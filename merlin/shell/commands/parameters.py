@@ -1,0 +1,181 @@
+"""Commands that set the parameters' values, names, fix status, margins and steps."""
+
+import math
+from collections.abc import Sequence
+
+from merlin import files
+from merlin.engine.table import Table
+from merlin.errors import MerlinError
+from merlin.shell import syntax
+from merlin.shell.call import Call, number, pairs
+from merlin.shell.registry import command
+from merlin.shell.selection import check_name, select, select_one
+from merlin.shell.session import Session
+
+TOPIC = "Parameters"
+PAIRS = "PARAMETER VALUE ..."
+
+
+def _assignments(table: Table, words: Sequence[str], finite: bool = True) -> dict[int, float]:
+    if len(words) % 2 and words[-1] == "0" and "=" not in "".join(words):
+        words = words[:-1]  # in 1987 an index of 0 ended the list
+    return {
+        index: value
+        for key, word in pairs(words)
+        for indices, value in [(select(table, [key]), number(word, finite))]
+        for index in indices
+    }
+
+
+@command(usage=PAIRS, topic=TOPIC)
+def point(session: Session, call: Call) -> None:
+    """Set parameters' values."""
+    session.table = session.table.with_values(_assignments(session.table, call.words))
+
+
+@command(usage=PAIRS, topic=TOPIC)
+def step(session: Session, call: Call) -> None:
+    """Set parameters' search steps."""
+    session.table = session.table.with_steps(_assignments(session.table, call.words))
+
+
+@command(usage="FILE", topic=TOPIC)
+def init(session: Session, call: Call) -> None:
+    """Read the values of all the parameters from a file of numbers."""
+    path, n = call.path(), len(session.table)
+    values: list[float] = []
+    for line_number, line in enumerate(files.read_text(path).split("\n"), 1):
+        try:
+            values += [number(word) for found in syntax.parse(line) for word in found.words]
+        except MerlinError as error:
+            raise MerlinError(f"{path}, line {line_number}: {error}") from error
+    if len(values) != n:
+        raise MerlinError(f"{path} holds {len(values)} numbers, but there are {n} parameters")
+    session.x = values
+
+
+@command(usage="[PARAMETER NAME ...]", topic=TOPIC)
+def godfather(session: Session, call: Call) -> None:
+    """Give parameters names."""
+    table, words = session.table, call.words
+    if len(words) == 1 and call.own_line and "=" not in words[0]:
+        names = _names_in_turn(table, call, list(words))
+    elif not words:
+        names = _names_in_turn(table, call, [])
+    else:
+        names = {select_one(table, key): name for key, name in pairs(words, "a name")}
+    if not names:
+        raise MerlinError("godfather needs PARAMETER NAME ...; see `help godfather`")
+    named = table.with_names({index: check_name(name) for index, name in names.items()})
+    folded = [label.casefold() for label in named.labels]
+    for index, name in names.items():
+        if folded.count(folded[index]) > 1:
+            raise MerlinError(f"two parameters would be named {name}, but for letter case")
+    session.table = named
+
+
+def _names_in_turn(table: Table, call: Call, names: list[str]) -> dict[int, str]:
+    """The dialogue of 1987: a name a line, until all have one or a line is blank."""
+    while len(names) < len(table):
+        answer = call.ask(f"Name of parameter {len(names) + 1}")
+        if answer is None or not answer.parts:
+            break
+        names.append(answer.text())
+    return dict(enumerate(names))
+
+
+@command(usage="[PARAMETER ...]", topic=TOPIC)
+def noname(session: Session, call: Call) -> None:
+    """Take names away, from every parameter if none is given."""
+    chosen = select(session.table, call.words or ["all"])
+    session.table = session.table.with_names(dict.fromkeys(chosen, ""))
+
+
+@command(usage="PARAMETER ...", topic=TOPIC)
+def fix(session: Session, call: Call) -> None:
+    """Hold parameters at their values."""
+    session.table = session.table.with_fixed(select(session.table, call.words))
+
+
+@command(usage="PARAMETER ...", topic=TOPIC)
+def loose(session: Session, call: Call) -> None:
+    """Let fixed parameters move again."""
+    session.table = session.table.with_fixed(select(session.table, call.words), False)
+
+
+@command(topic=TOPIC)
+def fixall(session: Session, call: Call) -> None:
+    """Fix every parameter."""
+    session.table = session.table.with_fixed(range(len(session.table)))
+
+
+@command(topic=TOPIC)
+def loosall(session: Session, call: Call) -> None:
+    """Let every parameter move."""
+    session.table = session.table.with_fixed(range(len(session.table)), False)
+
+
+@command(usage=PAIRS, topic=TOPIC)
+def lmargin(session: Session, call: Call) -> None:
+    """Set left margins: lower bounds."""
+    table = session.table
+    session.table = table.with_margins(lower=_assignments(table, call.words, finite=False))
+
+
+@command(usage=PAIRS, topic=TOPIC)
+def rmargin(session: Session, call: Call) -> None:
+    """Set right margins: upper bounds."""
+    table = session.table
+    session.table = table.with_margins(upper=_assignments(table, call.words, finite=False))
+
+
+@command(usage="[PARAMETER LEFT RIGHT ...]", topic=TOPIC)
+def margin(session: Session, call: Call) -> None:
+    """Set both margins of parameters."""
+    table, words = session.table, list(call.words)
+    if sides := _two_lines(call, "margins, as PARAMETER VALUE ..."):
+        left, right = sides
+    elif not words or len(words) % 3:
+        raise MerlinError("margin needs PARAMETER LEFT RIGHT ...; see `help margin`")
+    else:
+        left = [word for k, word in enumerate(words) if k % 3 != 2]
+        right = [word for k, word in enumerate(words) if k % 3 != 1]
+    lower, upper = (_assignments(table, side, finite=False) for side in (left, right))
+    session.table = table.with_margins(lower, upper)
+
+
+@command(usage="PARAMETER ...", topic=TOPIC)
+def ldemargin(session: Session, call: Call) -> None:
+    """Remove left margins."""
+    session.table = _without_margins(session.table, call.words, [])
+
+
+@command(usage="PARAMETER ...", topic=TOPIC)
+def rdemargin(session: Session, call: Call) -> None:
+    """Remove right margins."""
+    session.table = _without_margins(session.table, [], call.words)
+
+
+@command(usage="[PARAMETER ...]", topic=TOPIC)
+def demargin(session: Session, call: Call) -> None:
+    """Remove both margins of parameters."""
+    table = session.table
+    left, right = _two_lines(call, "margins to remove") or (call.words, call.words)
+    if not left and not right:
+        raise MerlinError("demargin needs PARAMETER ...; `demargin all` removes every margin")
+    session.table = _without_margins(table, left, right)
+
+
+def _without_margins(table: Table, left: Sequence[str], right: Sequence[str]) -> Table:
+    return table.with_margins(
+        dict.fromkeys(select(table, left), -math.inf), dict.fromkeys(select(table, right), math.inf)
+    )
+
+
+def _two_lines(call: Call, subject: str) -> tuple[list[str], list[str]] | None:
+    """The dialogue of 1987 after a bare command: a line for the left side, one for the right."""
+    if call.words and not call.own_line:
+        return None
+    left = call.input if call.own_line else call.ask(f"Left {subject}")
+    right = None if left is None else call.ask(f"Right {subject}")
+    return None if left is None or right is None else (left.words, right.words)

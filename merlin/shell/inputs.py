@@ -1,0 +1,123 @@
+"""Where statements come from: a file, a pipe, a macro, a string or the keyboard."""
+
+import sys
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Self
+
+from merlin import files
+from merlin.errors import MerlinError
+from merlin.shell import syntax
+from merlin.shell.syntax import Statement
+
+
+class ScriptError(MerlinError):
+    """An error with the places that led to it, from the outermost."""
+
+    def __init__(self, places: tuple[str, ...], reason: str) -> None:
+        self.places, self.reason = places, reason
+        shown = places if len(places) <= 3 else (places[0], "...", places[-1])
+        super().__init__(": ".join((*shown, reason)))
+
+    def __reduce__(self) -> tuple[type, tuple[tuple[str, ...], str]]:
+        return type(self), (self.places, self.reason)
+
+
+class Input:
+    """Statements from lines of text, with one of look-ahead. `name` is for error messages."""
+
+    interactive = False
+
+    def __init__(self, lines: Iterable[str] = (), name: str = "", path: Path | None = None) -> None:
+        self.name, self.path = name, path
+        self.line = 0
+        """The line of the statement that was last taken."""
+        self._lines = iter(lines)
+        self._lines_read = 0
+        self._waiting: deque[tuple[int, Statement | MerlinError]] = deque()
+
+    @classmethod
+    def of_text(cls, text: str, name: str = "", path: Path | None = None) -> Self:
+        lines = text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").split("\n")
+        return cls(lines, name, path)
+
+    @classmethod
+    def of_file(cls, path: Path) -> Self:
+        return cls.of_text(files.read_text(path), str(path), path)
+
+    @classmethod
+    def of_standard_input(cls) -> Self:
+        return cls(_standard_input(), "standard input")
+
+    def take(self, question: str | None = None) -> Statement | None:
+        """The next statement, which is empty for a blank line; None at the end."""
+        if not self._fill(question):
+            return None
+        self.line, found = self._waiting.popleft()
+        if isinstance(found, MerlinError):
+            raise found
+        return found
+
+    def answer(self, question: str, is_command: Callable[[str], bool]) -> Statement | None:
+        """The next statement as a command's input, unless it is itself a command."""
+        if not self._fill(question):
+            return None
+        ahead = self._waiting[0][1]
+        if isinstance(ahead, Statement) and ahead.parts and is_command(ahead.parts[0].source):
+            return None
+        if isinstance(ahead, MerlinError):  # reported in its turn, after the command has run
+            return None
+        return self.take()
+
+    def drop_rest_of_line(self) -> None:
+        while self._waiting and self._waiting[0][0] == self.line:
+            self._waiting.popleft()
+
+    def locate(self, error: MerlinError) -> MerlinError:
+        """The error, with the place in this input at which it arose."""
+        if not self.name:
+            return error
+        inner = (error.places, error.reason) if isinstance(error, ScriptError) else ((), str(error))
+        located = ScriptError((f"{self.name}, line {self.line}", *inner[0]), inner[1])
+        located.__cause__ = error
+        return located
+
+    def read_line(self, question: str | None) -> str | None:
+        return next(self._lines, None)
+
+    def _fill(self, question: str | None) -> bool:
+        while not self._waiting:
+            number = self._lines_read + 1
+            try:
+                line = self._whole_line(question)
+                if line is None:
+                    return False
+                found = syntax.parse(line) if line.strip() else [Statement()]
+                self._waiting.extend((number, statement) for statement in found)
+            except MerlinError as error:
+                self._waiting.append((number, error))
+        return True
+
+    def _whole_line(self, question: str | None) -> str | None:
+        parts: list[str] = []
+        while (line := self.read_line("..." if parts else question)) is not None:
+            self._lines_read += 1
+            start = syntax.continued(line)
+            parts.append(line if start is None else start)
+            if start is None:
+                break
+        return "".join(part.lstrip() for part in parts) if parts else None
+
+
+def _standard_input() -> Iterator[str]:
+    """Lines as they arrive, so that another program can steer the shell through a pipe."""
+    if sys.stdin is None:
+        return
+    stream = sys.stdin.buffer
+    data = stream.readline()
+    if files.wide_encoding(data):
+        data += stream.read()
+    while data:
+        yield from files.decode(data, "standard input").text.removesuffix("\n").split("\n")
+        data = stream.readline()

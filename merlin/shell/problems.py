@@ -1,0 +1,95 @@
+"""Bringing a problem into a session: from a file, with its sizes from wherever they are given."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from merlin.engine.table import Table
+from merlin.engine.workspace import Workspace
+from merlin.errors import MerlinError
+from merlin.objectives import loading
+from merlin.objectives.loading import Draft
+from merlin.shell.call import integer
+from merlin.shell.origins import Origin, builder
+
+if TYPE_CHECKING:
+    from merlin.shell.session import Session
+
+MOST_PARAMETERS = 10_000_000
+MOST_TERMS = 2_000_000_000
+
+
+def load(session: "Session", path: Path, n: int | None = None, m: int | None = None) -> None:
+    origin = Origin("file", str(path), {"path": str(path.resolve())})
+    offer(session, loading.load(path), origin, n, m)
+
+
+@builder("file", runs_code=True)
+def _load_again(session: "Session", details: Mapping[str, Any]) -> None:
+    path = Path(details["path"])
+    draft = loading.load(path)
+    label = session.state.origin.label if session.state.origin else path.name
+    origin = Origin("file", label, {"path": str(path)})
+    offer(session, draft, origin, draft.n or details.get("n"), details.get("m"))
+
+
+def offer(
+    session: "Session", draft: Draft, origin: Origin | None, n: int | None, m: int | None
+) -> None:
+    """Install the problem if its sizes are known; otherwise let it wait for a line `N [M]`."""
+    label = origin.label if origin else "the problem"
+    if n is not None and draft.n not in (None, n):
+        raise MerlinError(f"{label} has {draft.n} parameters, not {n}")
+    n = draft.n if n is None else integer(str(n), "N", 1, MOST_PARAMETERS)
+    m = None if m is None else integer(str(m), "M", 0, MOST_TERMS)
+    if origin is not None:
+        origin = replace(origin, details={**origin.details, "n": n, "m": m})
+    if n is None or (draft.needs_m and not m):
+        session.change(workspace=None, origin=origin, draft=draft)
+        return
+    problem = draft.build(n, m)
+    table = Table.create(
+        np.zeros(n) if problem.x0 is None else problem.x0, problem.names, problem.bounds
+    )
+    session.install(problem, table if problem.x0 is not None else table.inside()[0], origin)
+
+
+def take_sizes(session: "Session", words: Sequence[str]) -> None:
+    """Act on a line `N [M]`, with which the papers' decks begin."""
+    state = session.state
+    if len(words) > 2 or not (state.draft or state.workspace):
+        raise MerlinError(f"a command was expected here, not the number {words[0]:.40}")
+    n = integer(words[0], "N, the number of parameters,", 1, MOST_PARAMETERS)
+    m = integer(words[1], "M, the number of terms,", 0, MOST_TERMS) if words[1:] else None
+    if state.draft is None:
+        if n != len(session.table):
+            raise MerlinError(f"this line gives N = {n}, but the problem has {len(session.table)}")
+        return
+    m = m or (state.origin.details.get("m") if state.origin else None)
+    if state.draft.needs_m and not m:
+        raise MerlinError("this problem needs two numbers: N parameters and M squared terms")
+    offer(session, state.draft, state.origin, n, m)
+
+
+def question(draft: Draft) -> str:
+    return "Number of parameters" + " and of squared terms" * draft.needs_m
+
+
+def require(session: "Session") -> Workspace:
+    """The session's workspace, or an error that says how to get one."""
+    state = session.state
+    if state.workspace is not None:
+        return state.workspace
+    if state.draft is None:
+        raise MerlinError("there is no problem yet; `load FILE` or `function FORMULA` gives one")
+    if state.draft.needs_m:
+        raise MerlinError(
+            "the numbers of parameters and of squared terms are not known; "
+            "give a first line `N M`, or -n and -m"
+        )
+    raise MerlinError(
+        "the number of parameters is not known; give a first line `N`, -n, or x0 in the problem"
+    )

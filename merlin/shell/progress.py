@@ -1,0 +1,58 @@
+"""What a user sees of a run while it goes on."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+
+from merlin.engine.driver import Observer, Progress
+from merlin.engine.workspace import Workspace
+from merlin.shell.display import Display
+from merlin.shell.replies import Text, figure
+
+_LOG_SECONDS = 30  # between two lines of progress in a file or a pipe
+
+
+class _Watcher:
+    def __init__(self, display: Display, workspace: Workspace, name: str, printout: int) -> None:
+        self.display, self.calls, self.name, self.printout = (
+            display,
+            workspace.calls,
+            name,
+            printout,
+        )
+        self.calls_before = self.calls.function
+        self.began = self.logged = time.monotonic()
+        self.latest: Progress | None = None
+
+    def hear(self, step: Progress) -> None:
+        self.latest = step
+        if self.printout > 1:
+            line = f"iteration {step.iteration}: f = {figure(step.f)} after {step.calls} calls"
+            self.display.show(line)
+        elif time.monotonic() - self.logged > _LOG_SECONDS:
+            self.logged = time.monotonic()
+            if not self.display.on_screen:
+                self.display.show(self.describe())
+
+    def describe(self) -> str:
+        step = self.latest
+        reached = f"f = {figure(step.f, 10)}, iteration {step.iteration}, " if step else ""
+        spent = self.calls.function - self.calls_before
+        return f"{self.name}: {reached}{spent} calls, {time.monotonic() - self.began:.0f} s"
+
+    def note(self, text: str) -> None:
+        self.display.show(Text(f"{self.name}: {text}", "faint"))
+
+
+@contextmanager
+def watching(
+    display: Display, workspace: Workspace, name: str, printout: int
+) -> Iterator[Observer]:
+    """An observer for the panel's `print`: 0 nothing, 1 a live line and notes, 2 each iterate."""
+    watcher = _Watcher(display, workspace, name, printout)
+    with display.activity(watcher.describe) if printout else nullcontext():
+        yield Observer(
+            progress=watcher.hear if printout else None,
+            note=watcher.note if printout else None,
+            warning=lambda text: display.warn(f"the start was {text}"),
+        )

@@ -1,0 +1,75 @@
+"""The part of a session that a command can change, and that an error or `undo` puts back."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from merlin.engine.evaluator import Modes
+from merlin.engine.problem import Problem
+from merlin.engine.table import Table
+from merlin.engine.workspace import Derived, Workspace
+from merlin.objectives.loading import Draft
+from merlin.shell.origins import Origin
+
+# Each mode's options. A command of the same name selects each.
+MODES = {
+    "printout": ("fullprint", "halfprint", "noprint"),
+    "errors": ("iaf", "batch"),
+    "panels": ("panelon", "paneloff"),
+    "backup": ("fullback", "lastback", "noback"),
+    "user": ("expert", "rookie"),
+    "callby": ("index", "name"),
+}
+
+
+class Record(NamedTuple):
+    """A parameter table with the value of f there, which is NaN if unknown or undefined."""
+
+    table: Table
+    value: float
+    note: str = ""
+
+
+@dataclass(frozen=True)
+class State:
+    """Nothing in it is changed in place: `Session.change` makes a new one."""
+
+    title: str = ""
+    modes: Mapping[str, str] = field(default_factory=dict)
+    target: float | None = None
+    backup_file: str | None = None
+    panels: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    aliases: Mapping[str, str] = field(default_factory=dict)
+    macros: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    shelves: Mapping[str, tuple[Record, ...]] = field(default_factory=dict)
+    attachments: Mapping[str, Any] = field(default_factory=dict)
+    workspace: Workspace | None = None
+    origin: Origin | None = None
+    draft: Draft | None = None
+    """A problem that waits for its sizes."""
+
+
+class Snapshot(NamedTuple):
+    """A state, with what its workspace then held."""
+
+    state: State
+    held: tuple[Problem, Table, Modes, Derived] | None
+
+    @classmethod
+    def of(cls, state: State) -> "Snapshot":
+        w = state.workspace
+        return cls(state, None if w is None else (w.problem, w.table, w.modes, w.derived))
+
+    def reinstate(self) -> State:
+        w = self.state.workspace
+        if w and self.held and self.differs(Snapshot.of(self.state)):
+            w.problem, w.table, w.modes, w.derived = self.held
+        return self.state
+
+    def differs(self, other: "Snapshot") -> bool:
+        if self.state is not other.state:
+            return True
+        if self.held is None or other.held is None:
+            return False
+        problem, table, modes, _ = self.held
+        return problem is not other.held[0] or table is not other.held[1] or modes != other.held[2]

@@ -1,0 +1,104 @@
+"""Fixtures for all the tests. No test sees the real home folder."""
+
+import io
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import merlin
+
+ROOT = Path(__file__).parent.parent
+
+
+@pytest.fixture(autouse=True)
+def home(tmp_path_factory, monkeypatch):
+    """An empty home folder, with the configuration, cache and state folders inside it."""
+    folder = tmp_path_factory.mktemp("home")
+    monkeypatch.setenv("HOME", str(folder))
+    for kind in ("config", "cache", "state", "data"):
+        monkeypatch.setenv(f"XDG_{kind.upper()}_HOME", str(folder / kind))
+    # Matplotlib takes seconds to list the fonts, so the tests share that list.
+    monkeypatch.setenv("MPLCONFIGDIR", str(tmp_path_factory.getbasetemp() / "matplotlib"))
+    monkeypatch.setenv("MERLIN_DEBUG", "1")  # a fault of ours must not pass for a clean error
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    for name in ("NO_COLOR", "EDITOR", "VISUAL", "COLUMNS", "LINES"):
+        monkeypatch.delenv(name, raising=False)
+    return folder
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    """An empty working folder."""
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+@pytest.fixture
+def examples():
+    return ROOT / "examples"
+
+
+class Shell:
+    """A session in this process. `shell("cmd; cmd")` returns what the commands printed."""
+
+    def __init__(self, problem=None, **options):
+        self.output = io.StringIO()
+        self.session = merlin.Session(problem, output=self.output, **options)
+
+    def __call__(self, text):
+        start = self.output.tell()
+        self.session.run(text)
+        return self.output.getvalue()[start:]
+
+    def error(self, text):
+        """The message with which the commands fail."""
+        with pytest.raises(merlin.MerlinError) as failure:
+            self.session.run(text)
+        return str(failure.value)
+
+
+@pytest.fixture
+def new_shell(folder):
+    """Makes shells, from the arguments of `merlin.Session`."""
+    made = []
+
+    def make(problem=None, **options):
+        made.append(Shell(problem, **options))
+        return made[-1]
+
+    yield make
+    for shell in made:
+        shell.session.close()
+
+
+@pytest.fixture
+def shell(new_shell, examples):
+    """A shell with Rosenbrock's function, its residuals and its derivatives, at (-1.2, 1)."""
+    return new_shell(examples / "rosenbrock.py", x0=[-1.2, 1.0])
+
+
+class Finished(subprocess.CompletedProcess):
+    @property
+    def json(self):
+        return json.loads(self.stdout, parse_constant=pytest.fail)
+
+
+@pytest.fixture
+def cli(folder):
+    """Runs `merlin ARGUMENTS` as a process: gives returncode, stdout, stderr and json."""
+
+    def run(*arguments, stdin="", env=None):
+        done = subprocess.run(
+            [sys.executable, "-m", "merlin", *map(str, arguments)],
+            input=stdin.encode() if isinstance(stdin, str) else stdin,
+            capture_output=True,
+            env=os.environ | (env or {}),
+            timeout=300,
+        )
+        return Finished(done.args, done.returncode, done.stdout.decode(), done.stderr.decode())
+
+    return run
