@@ -1,0 +1,59 @@
+"""Compiles a call of a shell command, checking it against the command's own declaration."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from lark import Token
+
+from merlin.errors import MerlinError
+from merlin.mcl.expressions import Expressions, literal
+from merlin.mcl.host import Catalog, Signature
+from merlin.mcl.parser import keyword_hint
+from merlin.mcl.scope import key, mistake
+from merlin.mcl.values import spell
+
+_ELSEWHERE = "load its plug-in first, or run an alias or a macro with execute"
+
+
+def compile_command(
+    expressions: Expressions, catalog: Catalog, name: Token, items: tuple[Any, ...]
+) -> None:
+    signature = catalog.signature(key(name))
+    if signature is None:
+        hint = keyword_hint(key(name), catalog.names()) or f"; {_ELSEWHERE}"
+        raise mistake(name, f"there is no command named {name!s:.40}{hint}")
+    words = [item for item in items if item.data not in ("setting", "result")]
+    settings: dict[str, Any] = {}
+    for keyword, value in (item.children for item in items if item.data == "setting"):
+        checked = _setting(signature, keyword, value)
+        if settings.setdefault(checked, value) is not value:
+            raise mistake(keyword, f"{checked} is set twice; remove one")
+    results = [item.children for item in items if item.data == "result"]
+    for keyword, _ in results:
+        with _blaming(keyword):
+            signature.check_result(key(keyword))
+
+    expressions.values([*words, *settings.values()])
+    wanted = tuple(key(keyword) for keyword, _ in results)
+    expressions.emit(name, "command", key(name), len(words), tuple(settings), wanted)
+    for _, place in results:
+        expressions.store(place)
+
+
+def _setting(signature: Signature, keyword: Token, value: Any) -> str:
+    """The setting's keyword. A value that is written out is checked now as well."""
+    with _blaming(keyword):
+        entry = signature.entry(key(keyword))
+    if value.data in ("number", "string"):
+        with _blaming(value):
+            entry.convert(spell(literal(value.children[0])))
+    return entry.keyword
+
+
+@contextmanager
+def _blaming(item: Any) -> Iterator[None]:
+    try:
+        yield
+    except MerlinError as error:
+        raise mistake(item, str(error)) from None
