@@ -3,18 +3,22 @@
 import inspect
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Executor
 from dataclasses import asdict, dataclass
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
+from merlin.analysis.multistart import multistart
 from merlin.engine import driver
+from merlin.engine.panel import Panel
 from merlin.engine.problem import Problem, Routine
 from merlin.engine.result import Result
 from merlin.engine.table import Table
 from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError, UserCodeError
+from merlin.execution.dispatcher import working
 from merlin.minimizers import MINIMIZERS
 from merlin.numerics.arrays import Vector
 
@@ -32,6 +36,7 @@ def minimize(
     fixed: Iterable[int | str] = (),
     names: Sequence[str] | None = None,
     callback: Callback | None = None,
+    workers: int | Executor | None = None,
     **panel: Any,
 ) -> Result:
     """Find a local minimum of `fun(x)`, starting from `x0`.
@@ -39,14 +44,16 @@ def minimize(
     `jac(x)` gives the gradient, or with `jac=True` `fun` returns the pair (f, gradient). `bounds`
     is a (lower, upper) pair for each parameter or a SciPy Bounds. `fixed` lists parameters by
     name or by index from 0. `callback(x)` hears of each iteration and may raise StopIteration.
+    `workers` is a number of processes, or an executor, to make independent calls at once.
     Other keywords set the method's panel: every one has `noc`, `iter`, `target` and `time`.
+    Besides the minimizers, `method` may be "multistart".
     """
     _require_functions(fun=fun, jac=None if isinstance(jac, bool) else jac, hess=hess)
     if jac is True:
         pair = _Pair(fun)
         fun, jac = pair.value, pair.gradient
     problem = Problem(fun, gradient=jac or None, hessian=hess, x0=x0, names=names, bounds=bounds)
-    return _solve(problem, method, fixed, callback, panel)
+    return _solve(problem, method, fixed, callback, workers, panel)
 
 
 def least_squares(
@@ -59,6 +66,7 @@ def least_squares(
     fixed: Iterable[int | str] = (),
     names: Sequence[str] | None = None,
     callback: Callback | None = None,
+    workers: int | Executor | None = None,
     **panel: Any,
 ) -> Result:
     """Minimize the sum of the squares of `residuals(x)`; that sum is the result's `fun`.
@@ -67,7 +75,7 @@ def least_squares(
     """
     _require_functions(residuals=residuals, jac=jac)
     problem = Problem(residuals=residuals, jacobian=jac, x0=x0, names=names, bounds=bounds)
-    return _solve(problem, method, fixed, callback, panel)
+    return _solve(problem, method, fixed, callback, workers, panel)
 
 
 def scipy_method(name: str) -> Callable[..., Any]:
@@ -133,19 +141,27 @@ def _solve(
     method: str,
     fixed: Iterable[int | str],
     callback: Callback | None,
+    workers: int | Executor | None,
     panel: dict[str, Any],
 ) -> Result:
-    minimizer = MINIMIZERS[method]
-    settings = minimizer.panel.settings({"print": 0} | panel)
+    minimizer = None if str(method).lower() == "multistart" else MINIMIZERS[method]
+    entries = minimizer.panel if minimizer else Panel.load("multistart")
+    settings = entries.settings({"print": 0} | panel)
     if not settings["cancel"]:
         raise MerlinError("cancel belongs to the shell, where a panel keeps its values")
     table = Table.create(problem.x0, problem.names, problem.bounds)
     keys = [fixed] if isinstance(fixed, str | int) else fixed
     workspace = Workspace(problem, table.with_fixed(table.index(key) for key in keys))
+    observer = _observer(callback, settings["print"])
     try:
-        return driver.run(workspace, minimizer, settings, _observer(callback, settings["print"]))
+        with working(workspace, workers):
+            if minimizer is None:
+                return multistart(workspace, settings, progress=observer.progress)
+            return driver.run(workspace, minimizer, settings, observer)
     except UserCodeError as failure:
         error = failure.error
+        if error.__traceback__ is None:
+            error.add_note(f"On a worker:\n{failure.trace}")
     if best := workspace.derived.sample:
         error.add_note(
             f"The lowest point so far: f = {best.f!r} at {workspace.table.values.tolist()}"

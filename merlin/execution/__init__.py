@@ -1,0 +1,1 @@
+"""Where and how the user's routines are called: child processes, workers and the journal."""

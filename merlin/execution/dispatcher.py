@@ -1,0 +1,137 @@
+"""The runner that takes each call to the journal, to a worker, or to the routine itself."""
+
+import os
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import closing, contextmanager, nullcontext
+from numbers import Integral
+
+from merlin.engine.problem import Answer, Kind, Problem
+from merlin.engine.workspace import Workspace
+from merlin.errors import MerlinError
+from merlin.execution.crew import MOST_WORKERS, Crew
+from merlin.execution.executor import ExecutorCrew
+from merlin.execution.failures import Failure, Outcome, attempt
+from merlin.execution.journal import Journal
+from merlin.execution.local import LocalCrew
+from merlin.execution.scope import Scope
+from merlin.numerics.arrays import Vector
+
+Workers = int | Executor | None
+
+
+class Dispatcher:
+    """Answers come in the order of the points, so that a run cannot tell who made its calls."""
+
+    def __init__(self, on_failure: Callable[[Vector, Failure], None]) -> None:
+        self.on_failure = on_failure
+        self.journal: Journal | None = None
+        self.crew: Crew | None = None
+        self._threads = ThreadPoolExecutor(1)
+        self._slots = threading.Semaphore()
+
+    def employ(self, crew: Crew | None) -> None:
+        """Replace the workers. With none, calls are made in this process."""
+        if self.crew is not None:
+            self.crew.close()
+        self._threads.shutdown(wait=False)
+        self.crew = crew
+        if crew is not None:
+            self._threads = ThreadPoolExecutor(crew.slots, "merlin-call")
+            self._slots = threading.Semaphore(crew.slots)
+
+    def close(self) -> None:
+        self.employ(None)
+        if self.journal is not None:
+            self.journal.close()
+
+    def answers(
+        self, problem: Problem, kind: Kind, points: Sequence[Vector], within: Scope | None = None
+    ) -> Iterator[Answer]:
+        for x, (answer, failure) in zip(
+            points, self._outcomes(problem, kind, points, within), strict=True
+        ):
+            if failure:
+                self.on_failure(x, failure)
+            yield answer
+
+    def _outcomes(
+        self, problem: Problem, kind: Kind, points: Sequence[Vector], within: Scope | None
+    ) -> Iterator[Outcome]:
+        if self.crew is None or len(points) == 1:
+            for x in points:
+                yield self._replay(problem, kind, x) or self._call(problem, kind, x, within)
+            return
+        batch = Scope()
+        with within.guarding(batch.abandon) if within else nullcontext():
+            try:
+                pending = [
+                    self._replay(problem, kind, x)
+                    or self._threads.submit(self._call, problem, kind, x, batch)
+                    for x in points
+                ]
+                for call in pending:
+                    yield call if isinstance(call, Outcome) else call.result()
+            finally:  # after Ctrl-C, an error or a time limit, the rest is unwanted
+                batch.abandon()
+
+    def _replay(self, problem: Problem, kind: Kind, x: Vector) -> Outcome | None:
+        return self.journal.replay(problem, kind, x) if self.journal else None
+
+    def _call(self, problem: Problem, kind: Kind, x: Vector, scope: Scope | None) -> Outcome:
+        """A slot is held until the call is recorded: a crash costs one call a worker at most."""
+        crew = self.crew
+        with self._slots if crew else nullcontext():
+            if crew is None:
+                outcome = attempt(problem, kind, x)
+            else:
+                outcome = crew.call(problem, kind, x, scope or Scope())
+            if self.journal:
+                self.journal.record(problem, kind, x, outcome)
+        return outcome
+
+
+def crew_for(workers: Workers) -> Crew | None:
+    """The workers that a user asks for: a number, -1 for one a processor, or an executor."""
+    if isinstance(workers, Executor) or hasattr(workers, "submit"):
+        return ExecutorCrew(workers)  # type: ignore[arg-type]
+    if workers is None or workers == 1:
+        return None
+    if workers == -1:
+        return crew_for(_processors())
+    if not isinstance(workers, Integral) or not 1 <= workers <= MOST_WORKERS:
+        raise MerlinError(
+            f"workers must be from 1 to {MOST_WORKERS}, -1 for all processors, or an executor, "
+            f"not {workers!r:.40}"
+        )
+    return LocalCrew(int(workers))
+
+
+def _processors() -> int:
+    """Those that we may use, which under a batch scheduler is fewer than the machine has."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@contextmanager
+def working(workspace: Workspace, workers: Workers) -> Iterator[None]:
+    """Have workers make the workspace's calls for a while. A failed call is a warning."""
+    crew = crew_for(workers)
+    if crew is None:
+        yield
+        return
+    before = workspace.runner
+    with closing(Dispatcher(_warn)) as dispatcher:
+        dispatcher.employ(crew)
+        workspace.runner = dispatcher
+        try:
+            yield
+        finally:
+            workspace.runner = before
+
+
+def _warn(x: Vector, failure: Failure) -> None:
+    warnings.warn(f"a call failed: {failure.reason}\n{failure.output}".strip(), stacklevel=1)

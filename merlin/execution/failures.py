@@ -1,0 +1,49 @@
+"""Failed calls. To a minimizer each is an undefined point; the user also learns why."""
+
+from collections.abc import Callable
+from contextvars import ContextVar
+from typing import NamedTuple
+
+import numpy as np
+
+from merlin.engine.problem import Answer, Kind, Problem, invoke
+from merlin.errors import Undefined
+from merlin.numerics.arrays import Vector
+
+KEPT_OUTPUT = 1 << 16  # bytes, from the end of a call's error output
+
+
+class Failure(NamedTuple):
+    """Why a call gave no answer, and what it wrote to its error output."""
+
+    reason: str
+    output: str = ""
+
+
+class Outcome(NamedTuple):
+    """All that a call leaves, in a form that can travel from a worker or rest in a journal."""
+
+    answer: Answer
+    failure: Failure | None = None
+
+
+_listener: ContextVar[Callable[[Failure], None] | None] = ContextVar("listener", default=None)
+
+
+def failed(reason: str, output: str = "") -> Undefined:
+    """The exception for a routine to raise when its call has failed."""
+    if listener := _listener.get():
+        listener(Failure(reason, output[-KEPT_OUTPUT:]))
+    return Undefined(reason)
+
+
+def attempt(problem: Problem, kind: Kind, x: Vector) -> Outcome:
+    """Call a routine here and now."""
+    heard: list[Failure] = []
+    token = _listener.set(heard.append)
+    try:
+        with np.errstate(all="ignore"):
+            answer = invoke(problem, kind, x.copy())
+    finally:
+        _listener.reset(token)
+    return Outcome(answer, heard[-1] if heard and answer is None else None)

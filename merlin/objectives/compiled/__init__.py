@@ -1,0 +1,1 @@
+"""Objectives in Fortran, C or a shared library: read, built, and called in a child process."""

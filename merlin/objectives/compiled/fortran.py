@@ -1,0 +1,161 @@
+"""Reading a Fortran source: its form, and which of the paper's routines it really defines."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from merlin.errors import MerlinError
+from merlin.objectives.compiled.source import (
+    ROUTINES,
+    Source,
+    Symbol,
+    read,
+    usual_symbols,
+    with_includes,
+)
+
+FIXED_FORM = (".f", ".for", ".f77", ".ftn")
+FREE_FORM = (".f90", ".f95", ".f03", ".f08")
+
+# Without the second flag, the first would make DOUBLE PRECISION quadruple.
+_FLAGS = ("-fdefault-real-8", "-fdefault-double-8", "-std=legacy")
+
+# These patterns see a statement in lower case, with no blanks, as a compiler of fixed form does.
+_HEADING = re.compile(
+    rf"[^='\"]*?(?:function|subroutine)(?P<routine>{'|'.join(ROUTINES)})"
+    r"\((?P<arguments>[\w,]*)\)(?P<rest>(?:result|bind).*)?"
+)
+_IDLE = re.compile(
+    r"(dimension|implicit|integer|real|double|complex|logical|character|common|save|external"
+    r"|intrinsic|intent|use)[^=]*|[^=]*::.*|(integer|real)\(kind=\w+\)[^=]*|parameter\(.*\)"
+    r"|return|continue|funmin=0\.?0*([de]0)?"
+)
+_END = re.compile(r"end((function|subroutine)\w*)?")
+_SINGLE = re.compile(r"real(\*4|\((kind=)?(4|real32|c_float)\))")
+
+
+class _Unit(NamedTuple):
+    """One of the paper's routines, and the module that holds it, if any."""
+
+    heading: re.Match[str]
+    body: list[str]
+    module: str | None
+
+
+def scan(path: Path) -> Source:
+    text = read(path)
+    free = path.suffix.lower() in FREE_FORM or _strays_from_columns(text)
+    if free and path.suffix.lower() in FIXED_FORM:
+        text = re.sub(r"(?m)^(\*|[Cc]( +(?![ =(])|$))", "!", text)
+    whole = with_includes(text, path.parent)
+    width = 72 if not free and _has_card_numbers(whole) else None
+    form = "free" if free else "fixed"
+    flags = [*_FLAGS, f"-f{form}-form", f"-f{form}-line-length-{width or 'none'}"]
+    if re.search(r"(?m)^#", whole):
+        flags.append("-cpp")
+    symbols = {routine: usual_symbols(routine) for routine in ROUTINES}
+    units = list(_units(_free_statements(whole) if free else _fixed_statements(whole, width)))
+    symbols |= {unit.heading["routine"]: [] for unit in units}
+    for unit in units:
+        if not all(map(_IDLE.fullmatch, unit.body)):
+            _check_arguments(path, unit)
+            symbols[unit.heading["routine"]].append(_symbol(unit))
+            if _takes_single_precision(unit):
+                flags.append("-freal-4-real-8")
+    return Source(path, text, whole, tuple(flags), symbols)
+
+
+def _is_fixed_comment(line: str) -> bool:
+    return line[:1] in "cC*#" or (line.lstrip()[:1] in "!" and not line.startswith("     !"))
+
+
+def _strays_from_columns(text: str) -> bool:
+    """Whether a .f file has statements in the label field, as when copied from the paper."""
+    return bool(re.search(r"(?mi)^ {0,4}(end|function|subroutine)\b", text))
+
+
+def _has_card_numbers(text: str) -> bool:
+    """Whether what lies past column 72 is card sequence numbers, and not the end of statements."""
+    cards = [line.rstrip() for line in text.split("\n") if not _is_fixed_comment(line)]
+    long = [card for card in cards if len(card) > 72]
+    numbered = all(re.fullmatch(r"[\w ]{1,8}", card[72:]) for card in long)
+    return numbered and any(card[69:72].isspace() for card in long)
+
+
+def _bare(code: str) -> str:
+    """Without comment, blanks or capitals. Strings, which may hold a `!`, are emptied."""
+    return "".join(re.sub(r"""'[^']*'|"[^"]*\"""", "''", code).partition("!")[0].split()).lower()
+
+
+def _fixed_statements(text: str, width: int | None) -> list[str]:
+    statements = [""]
+    for line in text.split("\n"):
+        if _is_fixed_comment(line):
+            continue
+        card = re.sub(r"^\d*\t([1-9]?)", lambda tab: f"{tab[1]:>6}", line)[:width]
+        if card[5:6] in " 0":
+            statements.append("")
+        statements[-1] += _bare(card[6:])
+    return [part for statement in statements for part in statement.split(";") if part]
+
+
+def _free_statements(text: str) -> list[str]:
+    lines = (_bare(line) for line in text.split("\n") if not line.startswith("#"))
+    joined = re.sub(r"&\n+&?", "", "\n".join(lines))
+    return [part.lstrip("0123456789") for part in re.split(r"[\n;]", joined) if part]
+
+
+def _units(statements: list[str]) -> Iterator[_Unit]:
+    module, unit, interfaces = None, None, 0
+    for statement in statements:
+        if re.fullmatch(r"(abstract|end)?interface\w*(\([^()]*\))?", statement):
+            interfaces += -1 if statement.startswith("end") else 1
+        elif interfaces:
+            continue
+        elif unit is not None and _END.fullmatch(statement):
+            yield unit
+            unit = None
+        elif unit is not None:
+            unit.body.append(statement)
+        elif heading := _HEADING.fullmatch(statement):
+            unit = _Unit(heading, [], module)
+        elif named := re.fullmatch(r"module(\w+)|endmodule\w*", statement):
+            module = named[1]
+
+
+def _symbol(unit: _Unit) -> Symbol:
+    routine = unit.heading["routine"]
+    if "bind" in (unit.heading["rest"] or ""):
+        return Symbol(routine, any(re.match(r"integer.*,value.*::", line) for line in unit.body))
+    return Symbol(f"__{unit.module}_MOD_{routine}" if unit.module else f"{routine}_")
+
+
+def _arrays(unit: _Unit) -> str:
+    """A pattern for the names that the routine gives its real arguments."""
+    expected, names = ROUTINES[unit.heading["routine"]], unit.heading["arguments"].split(",")
+    pairs = zip(expected, names, strict=True)
+    return "|".join(name for role, name in pairs if role not in ("m", "n", "ld"))
+
+
+def _check_arguments(path: Path, unit: _Unit) -> None:
+    """Refuses a routine that, called our way, would give nonsense and not an error."""
+    routine = unit.heading["routine"]
+    sequence = f"{routine}({','.join(ROUTINES[routine])})".upper()
+    if len(unit.heading["arguments"].split(",")) != len(ROUTINES[routine]):
+        raise MerlinError(f"{path}: {routine.upper()} must have the calling sequence {sequence}")
+    arrays = _arrays(unit)
+    shapeless = rf".*::(.*,)?({arrays})\(:[,:]*\).*|.*dimension\(:[,:]*\).*::(.*,)?({arrays})(,.*)?"
+    if any(re.fullmatch(shapeless, line) for line in unit.body):
+        raise MerlinError(f"{path}: the arrays of {sequence} need explicit shapes: X(N), not X(:)")
+
+
+def _takes_single_precision(unit: _Unit) -> bool:
+    """Whether an argument or the result is declared REAL*4, which the default flags leave so."""
+    ours = re.compile(rf"(.*[,:])?({_arrays(unit)}|funmin)\b")
+    declared = [(_SINGLE.match(line), line) for line in unit.body]
+    return (
+        bool(_SINGLE.search(unit.heading[0]))
+        or any(line.startswith("implicit") and _SINGLE.search(line) for line in unit.body)
+        or any(single and ours.match(line[single.end() :]) for single, line in declared)
+    )

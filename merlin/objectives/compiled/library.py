@@ -1,0 +1,48 @@
+"""A shared library, called in child processes that may crash, STOP or be interrupted."""
+
+import hashlib
+import marshal
+import sys
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from merlin.execution.child import Child
+from merlin.objectives.compiled import cache
+
+_HOST = Path(__file__).with_name("host.py")
+
+
+class Library:
+    """It keeps the file's content, so that it can travel to a worker on another machine."""
+
+    def __init__(self, path: Path, content: bytes) -> None:
+        self._path, self.content = path.absolute(), content
+        self._idle: list[Child] = []
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Library, (self._path, self.content)
+
+    def has(self, symbol: str) -> bool:
+        return bool(self.call(symbol, []))
+
+    def call(self, symbol: str, arguments: list[Any]) -> Any:
+        """See host.py for the arguments. Raises Died; the next call then has a fresh process."""
+        host = self._host()
+        reply = marshal.loads(host.ask(marshal.dumps((symbol, arguments))))
+        self._idle.append(host)
+        return reply
+
+    def _host(self) -> Child:
+        """Each thread that calls at once gets its own, and with it its own COMMON blocks."""
+        with suppress(IndexError):
+            return self._idle.pop()
+        command = [sys.executable, "-I", "-S", str(_HOST), str(self._file())]
+        return Child(command, {"GFORTRAN_UNBUFFERED_PRECONNECTED": "y"})
+
+    def _file(self) -> Path:
+        """The original if it is here and unchanged, for it may need libraries that lie by it."""
+        with suppress(OSError):
+            if self._path.read_bytes() == self.content:
+                return self._path
+        return cache.store(hashlib.sha256(self.content).hexdigest(), self.content)

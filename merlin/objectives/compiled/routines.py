@@ -1,0 +1,87 @@
+"""The paper's five routines as Python functions of x."""
+
+import re
+import struct
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from merlin.errors import MerlinError
+from merlin.execution.child import Died, await_own_signal, ending
+from merlin.execution.failures import failed
+from merlin.numerics.arrays import Vector
+from merlin.objectives.compiled.library import Library
+from merlin.objectives.compiled.source import ROUTINES, Symbol
+
+# Patterns that show which entries a routine has left alone. Residuals start as a NaN that no
+# arithmetic makes; derivatives as −0, since a routine may well set only those that are not zero.
+_UNSET = struct.pack("=Q", 0x7FF8_0000_4D45_524C)
+_ZERO = struct.pack("=d", -0.0)
+_SPARE = 256  # entries past the end of each array, to catch a routine that expects a longer one
+
+
+@dataclass(frozen=True)
+class Routine:
+    library: Library
+    name: str
+    symbol: Symbol
+    m: int
+
+    def __call__(self, x: Vector) -> float | Vector:
+        n, m = len(x), self.m
+        shapes = {"subsum": (m,), "granal": (n,), "janal": (m, n), "hanal": (n, n)}
+        shape = shapes.get(self.name, (0,))
+        size, pattern = int(np.prod(shape)), _UNSET if self.name == "subsum" else _ZERO
+        arguments = self._arguments(n, x.tobytes() + _UNSET * _SPARE, (pattern, size + _SPARE))
+        try:
+            value, output = self.library.call(self.symbol.name, arguments)
+        except Died as death:
+            raise self._explained(death) from None
+        if self.name == "funmin":
+            return self._checked_value(value, n)
+        if output[8 * size :] != pattern * _SPARE:
+            sizes = f"N = {n}" + (f" and M = {m}" if "m" in ROUTINES[self.name] else "")
+            raise MerlinError(f"{self.name.upper()} wrote past the end of its array; check {sizes}")
+        values = np.frombuffer(output, count=size).reshape(shape, order="F")
+        unset = values.view(np.int64) == np.frombuffer(pattern, np.int64)[0]
+        return self._completed(values, unset, n)
+
+    def is_empty(self, n: int) -> bool:
+        """Whether this is a dummy, for when there is no source to tell: it survives null arrays."""
+        try:
+            self.library.call(self.symbol.name, self._arguments(n, None, None))
+        except Died:
+            return False
+        return True
+
+    def _arguments(self, n: int, x: Any, output: Any) -> list[Any]:
+        integers = {"n": n, "m": self.m, "ld": n if self.name == "hanal" else self.m}
+        known: dict[str, Any] = {"x": x} | {
+            role: value if self.symbol.by_value else struct.pack("=q", value)
+            for role, value in integers.items()
+        }
+        return [known.get(role, output) for role in ROUTINES[self.name]]
+
+    def _checked_value(self, value: float, n: int) -> float:
+        if struct.pack("=d", abs(value)) == _UNSET:
+            raise failed(f"FUNMIN read past the end of X; check N = {n}")
+        return value
+
+    def _completed(self, values: Vector, unset: Any, n: int) -> Vector:
+        if self.name == "subsum" and unset.any():
+            term = unset.argmax() + 1
+            raise failed(f"SUBSUM gave no value for term {term}; check N = {n} and M = {self.m}")
+        if self.name == "hanal":  # C code that thinks in rows fills the other triangle
+            values = np.where(unset, values.T, values)
+        return values + 0.0
+
+    def _explained(self, death: Died) -> Exception:
+        if missing := re.search(r"undefined symbol: (\w+?)_?\b", death.errors):
+            return MerlinError(
+                f"{self.name.upper()} calls {missing[1]}, which is defined nowhere; "
+                "add it to the file, or name its library in LDFLAGS"
+            )
+        await_own_signal(death.status)
+        how = "reached STOP or exit" if death.status == 0 else ending(death.status)
+        return failed(f"{self.name.upper()} {how}", death.errors)

@@ -1,0 +1,68 @@
+"""What must be known of a source file, in either language, to build it and to call it."""
+
+import codecs
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+ROUTINES = {
+    "funmin": ("x", "n"),
+    "subsum": ("m", "n", "x", "f"),
+    "granal": ("n", "x", "grad"),
+    "janal": ("m", "n", "x", "fj", "ld"),
+    "hanal": ("h", "ld", "n", "x"),
+}
+"""The calling sequences of section 4 of the 1998 paper."""
+
+_INCLUDE = re.compile(r"""^[ \t]*#?[ \t]*include[ \t]*["']([^"'\n\0]+)["'].*$""", re.I | re.M)
+
+
+class Symbol(NamedTuple):
+    """A routine's name in a library, and whether it takes its integers by value, as C does."""
+
+    name: str
+    by_value: bool = False
+
+
+@dataclass(frozen=True)
+class Source:
+    """`text` is what the compiler gets; `whole` is the same with included files filled in."""
+
+    path: Path
+    text: str
+    whole: str
+    flags: tuple[str, ...]
+    symbols: dict[str, list[Symbol]]
+    """What to look for in the built library, by routine. For an empty dummy, nothing."""
+
+
+def read(path: Path) -> str:
+    """The text, with LF line ends. Bytes of a legacy code page reach the compiler unchanged."""
+    content = path.read_bytes()
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        text = content.decode("utf-16", "replace")
+    elif b"\0" in content[:2]:
+        text = content.decode("utf-16-be" if content[0] == 0 else "utf-16-le", "replace")
+    else:
+        text = content.decode("utf-8-sig", "surrogateescape")
+    return re.sub("\r\n?", "\n", text).rstrip("\x1a") + "\n"
+
+
+def with_includes(text: str, folder: Path, seen: set[Path] | None = None) -> str:
+    """The text with each file that it includes from nearby put in place, once."""
+    met = set() if seen is None else seen
+
+    def included(line: re.Match[str]) -> str:
+        path = (folder / line[1]).resolve()
+        if path in met or not path.is_file():
+            return line[0]
+        met.add(path)
+        return with_includes(read(path), path.parent, met)
+
+    return _INCLUDE.sub(included, text)
+
+
+def usual_symbols(routine: str) -> list[Symbol]:
+    """As Fortran compilers name it, then as C does."""
+    return [Symbol(f"{routine}_"), Symbol(routine.upper()), Symbol(routine, by_value=True)]

@@ -1,0 +1,1 @@
+"""Objectives that are other programs, run once for each point."""

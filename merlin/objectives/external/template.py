@@ -1,0 +1,87 @@
+"""Input templates: text in which {name} or {name:12.6f} stands for a parameter's value."""
+
+import codecs
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple, Self
+
+from merlin.errors import MerlinError
+from merlin.numerics.arrays import Vector
+
+# Other braces are left as they are, so that JSON, TOML and ${SHELL} variables need no escapes.
+_FIELD = re.compile(
+    r"(?<!\$)\{(?P<doubled>\{)?(?P<name>\w+)(:(?P<format>[^{}\s]+))?\}(?(doubled)\})"
+)
+_FORMAT = re.compile(r"[<>^]?[+-]?#?\d{0,3}(\.\d{1,2})?[eEfgGdD]")
+
+
+class Field(NamedTuple):
+    name: str
+    format: str
+    line: int
+
+
+@dataclass(frozen=True)
+class Template:
+    """Everything but the fields is written back byte for byte, in the template's own encoding."""
+
+    path: Path
+    pieces: tuple[str | Field, ...]
+    encoding: str
+
+    @classmethod
+    def read(cls, path: Path) -> Self:
+        try:
+            content = path.read_bytes()
+        except OSError as error:
+            raise MerlinError(f"cannot read the template {path}: {error.strerror}") from error
+        marks = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
+        encoding = marks.get(content[:2], "utf-8") if len(content) % 2 == 0 else "utf-8"
+        template = cls(path, _pieces(path, content.decode(encoding, _errors(encoding))), encoding)
+        if not template.fields:
+            raise MerlinError(f"the template {path} has no field such as {{x1}} or {{name}}")
+        return template
+
+    @property
+    def fields(self) -> list[Field]:
+        return [piece for piece in self.pieces if isinstance(piece, Field)]
+
+    def filled(self, x: Vector, places: dict[str, int]) -> bytes:
+        text = "".join(
+            piece
+            if isinstance(piece, str)
+            else _spelled(float(x[places[piece.name]]), piece.format)
+            for piece in self.pieces
+        )
+        return text.encode(self.encoding, _errors(self.encoding))
+
+
+def _errors(encoding: str) -> str:
+    return "surrogateescape" if encoding == "utf-8" else "surrogatepass"
+
+
+def _pieces(path: Path, text: str) -> tuple[str | Field, ...]:
+    pieces: list[str | Field] = []
+    end, line = 0, 1
+    for found in _FIELD.finditer(text):
+        pieces.append(text[end : found.start()])
+        line += text.count("\n", end, found.start())
+        end = found.end()
+        if found["doubled"]:
+            pieces.append(found[0][1:-1])
+        elif found["format"] and not _FORMAT.fullmatch(found["format"]):
+            raise MerlinError(
+                f"{path}, line {line}: {found[0]:.60} needs a format such as 12.6f, .8e or 20.12D; "
+                "double the braces if it is plain text"
+            )
+        else:
+            pieces.append(Field(found["name"], found["format"] or "", line))
+    return (*pieces, text[end:])
+
+
+def _spelled(value: float, style: str) -> str:
+    """With no format, every bit is kept. The letter D gives a Fortran exponent."""
+    if style.endswith(("d", "D")):
+        return format(value, style[:-1] + "e").replace("e", style[-1])
+    return format(value, style)
