@@ -61,7 +61,7 @@ def pack(problem: Problem) -> bytes:
     import cloudpickle
 
     routines = replace(problem, x0=None, names=None, bounds=None, settle=None, identity=None)
-    with suppress(Exception), _by_value(_users_modules()):
+    with suppress(Exception), _by_value(users_modules()):
         return bytes(cloudpickle.dumps(routines))
     try:
         return bytes(cloudpickle.dumps(routines))
@@ -111,7 +111,7 @@ def _fit_to_travel(failure: UserCodeError) -> UserCodeError:
     return failure
 
 
-def _users_modules() -> list[ModuleType]:
+def users_modules() -> list[ModuleType]:
     """The Python modules that belong neither to MERLIN nor to an installed package."""
     installed = (sysconfig.get_path("stdlib"), site.getusersitepackages(), *site.getsitepackages())
     return [

@@ -8,8 +8,15 @@ from pathlib import Path
 from merlin.engine.problem import Problem
 from merlin.errors import MerlinError
 
+FIXED_FORM = (".f", ".for", ".f77", ".ftn")
+FREE_FORM = (".f90", ".f95", ".f03", ".f08")
+C_PLUS_PLUS = (".cc", ".cpp", ".cxx")
+
 # Each module has load(path) -> Draft, and is imported when first needed.
-_LOADERS = {".py": "merlin.objectives.python_file"}
+_LOADERS = {".py": "merlin.objectives.portable"} | dict.fromkeys(
+    (*FIXED_FORM, *FREE_FORM, ".c", *C_PLUS_PLUS, ".so", ".dylib"),
+    "merlin.objectives.compiled.load",
+)
 
 
 @dataclass(frozen=True)
@@ -26,11 +33,16 @@ class Draft:
 
 
 def is_problem_file(path: Path) -> bool:
-    return path.suffix.lower() in _LOADERS
+    return _ending(path) in _LOADERS
 
 
 def load(path: Path) -> Draft:
     if not is_problem_file(path):
-        raise MerlinError(f"{path} is not a problem file: those end in {', '.join(_LOADERS)}")
-    draft: Draft = import_module(_LOADERS[path.suffix.lower()]).load(path)
+        raise MerlinError(f"{path} is not a problem file: those end in .py, .f, .f90, .c or .so")
+    draft: Draft = import_module(_LOADERS[_ending(path)]).load(path)
     return draft
+
+
+def _ending(path: Path) -> str:
+    """A library's version may follow its ending, as in libmodel.so.1.2."""
+    return ".so" if path.name.rstrip("0123456789.").endswith(".so") else path.suffix.lower()

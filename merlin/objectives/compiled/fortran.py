@@ -14,9 +14,7 @@ from merlin.objectives.compiled.source import (
     usual_symbols,
     with_includes,
 )
-
-FIXED_FORM = (".f", ".for", ".f77", ".ftn")
-FREE_FORM = (".f90", ".f95", ".f03", ".f08")
+from merlin.objectives.loading import FIXED_FORM, FREE_FORM
 
 # Without the second flag, the first would make DOUBLE PRECISION quadruple.
 _FLAGS = ("-fdefault-real-8", "-fdefault-double-8", "-std=legacy")

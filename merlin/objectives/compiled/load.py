@@ -11,11 +11,12 @@ from merlin.objectives.compiled import build, c, fortran
 from merlin.objectives.compiled.library import Library
 from merlin.objectives.compiled.routines import Routine
 from merlin.objectives.compiled.source import ROUTINES, Symbol, usual_symbols
+from merlin.objectives.loading import C_PLUS_PLUS, FIXED_FORM, FREE_FORM, Draft
 
 _COMPILERS = {
-    **dict.fromkeys(fortran.FIXED_FORM + fortran.FREE_FORM, build.FORTRAN),
+    **dict.fromkeys(FIXED_FORM + FREE_FORM, build.FORTRAN),
     ".c": build.C,
-    **dict.fromkeys((".cc", ".cpp", ".cxx"), build.CPP),
+    **dict.fromkeys(C_PLUS_PLUS, build.CPP),
 }
 _FIELDS = {"funmin": "objective", "subsum": "residuals", "granal": "gradient",
            "janal": "jacobian", "hanal": "hessian"}  # fmt: skip
@@ -30,10 +31,6 @@ class Compiled:
     symbols: dict[str, Symbol]
     digest: str
     may_hold_dummies: bool
-
-    @property
-    def needs_m(self) -> bool:
-        return "funmin" not in self.symbols
 
     def problem(self, n: int, m: int | None) -> Problem:
         """Without M, a file that has both FUNMIN and SUBSUM is a general objective."""
@@ -53,12 +50,7 @@ class Compiled:
         return Problem(**fields, identity=lambda: identity)  # type: ignore[arg-type]
 
 
-def is_compiled(path: Path) -> bool:
-    suffix = path.suffix.lower()
-    return suffix in _COMPILERS or suffix == ".dylib" or ".so" in path.suffixes
-
-
-def load(path: Path) -> Compiled:
+def load(path: Path) -> Draft:
     try:
         compiler = _COMPILERS.get(path.suffix.lower())
         compiled = _from_source(path, compiler) if compiler else _from_library(path)
@@ -70,7 +62,7 @@ def load(path: Path) -> Compiled:
     if not compiled.symbols.keys() & {"funmin", "subsum"}:
         linkage = ' and extern "C"' if compiler is build.CPP else ""
         raise MerlinError(f"{path} must define FUNMIN or SUBSUM, with a body{linkage}")
-    return compiled
+    return Draft(compiled.problem, needs_m="funmin" not in compiled.symbols)
 
 
 def _from_source(path: Path, compiler: build.Compiler) -> Compiled:

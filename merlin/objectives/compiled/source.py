@@ -1,10 +1,11 @@
 """What must be known of a source file, in either language, to build it and to call it."""
 
-import codecs
 import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
+
+from merlin import files
 
 ROUTINES = {
     "funmin": ("x", "n"),
@@ -39,11 +40,9 @@ class Source:
 
 def read(path: Path) -> str:
     """The text, with LF line ends. Bytes of a legacy code page reach the compiler unchanged."""
-    content = path.read_bytes()
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = content.decode("utf-16", "replace")
-    elif b"\0" in content[:2]:
-        text = content.decode("utf-16-be" if content[0] == 0 else "utf-16-le", "replace")
+    content = files.read_bytes(path)
+    if wide := files.wide_encoding(content):
+        text = content.decode(wide, "replace")
     else:
         text = content.decode("utf-8-sig", "surrogateescape")
     return re.sub("\r\n?", "\n", text).rstrip("\x1a") + "\n"

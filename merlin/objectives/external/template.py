@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple, Self
 
+from merlin import files
 from merlin.errors import MerlinError
 from merlin.numerics.arrays import Vector
 
@@ -32,10 +33,7 @@ class Template:
 
     @classmethod
     def read(cls, path: Path) -> Self:
-        try:
-            content = path.read_bytes()
-        except OSError as error:
-            raise MerlinError(f"cannot read the template {path}: {error.strerror}") from error
+        content = files.read_bytes(path)
         marks = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
         encoding = marks.get(content[:2], "utf-8") if len(content) % 2 == 0 else "utf-8"
         template = cls(path, _pieces(path, content.decode(encoding, _errors(encoding))), encoding)

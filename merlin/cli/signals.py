@@ -1,0 +1,26 @@
+"""The signals by which a scheduler or a closing terminal asks a program to end."""
+
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+
+
+@contextmanager
+def terminable(notice: Callable[[], None] = lambda: None) -> Iterator[None]:
+    """Meanwhile, SIGTERM and SIGHUP call `notice` and then act like Ctrl-C."""
+    heard = False
+
+    def interrupt(*_: object) -> None:
+        nonlocal heard
+        if not heard:  # A job script may forward a signal that we have already had.
+            heard = True
+            notice()
+            raise KeyboardInterrupt
+
+    with ExitStack() as undo:
+        if threading.current_thread() is threading.main_thread():
+            for number in {signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)}:
+                if signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
+                    undo.callback(signal.signal, number, signal.signal(number, interrupt))
+        yield
