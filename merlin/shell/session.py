@@ -19,6 +19,7 @@ from merlin.minimizers import MINIMIZERS
 from merlin.numerics.arrays import Vector
 from merlin.objectives.python_file import draft_of
 from merlin.shell import problems, progress, syntax
+from merlin.shell.calls import Calling
 from merlin.shell.dispatcher import Dispatcher, Leave
 from merlin.shell.display import Display
 from merlin.shell.inputs import Input
@@ -60,6 +61,7 @@ class Session:
         self.after_command: list[Callable[[], None]] = []
         self.on_close: list[Callable[[], None]] = []
         self._runner: Runner | None = None
+        self.calling = Calling(self)
         if problem is not None:
             self._begin_with(problem, x0, n, m)
 
