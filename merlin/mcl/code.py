@@ -79,8 +79,8 @@ FORMS = {
     "leave": _fixed("v", ""),
     "finish": _fixed("", ""),
     "command": Form(
-        ("word", "count", "words", "words"),
-        lambda _, words, settings, results: ("v" * (words + len(settings)), "v" * len(results)),
+        ("word", "count", "words", "words", "flag"),
+        lambda _, words, keys, results, quiet: ("v" * (words + len(keys)), "v" * len(results)),
     ),
     "display": Form(("count",), lambda count: ("v" * count, "")),
     "execute": Form(("count",), lambda count: ("v" * count, "")),

@@ -17,7 +17,7 @@ _ELSEWHERE = "load its plug-in first, or run an alias or a macro with execute"
 
 
 def compile_command(
-    expressions: Expressions, catalog: Catalog, name: Token, items: tuple[Any, ...]
+    expressions: Expressions, catalog: Catalog, name: Token, items: tuple[Any, ...], quiet: bool
 ) -> None:
     signature = catalog.signature(key(name))
     if signature is None:
@@ -36,9 +36,9 @@ def compile_command(
 
     expressions.values([*words, *settings.values()])
     wanted = tuple(key(keyword) for keyword, _ in results)
-    expressions.emit(name, "command", key(name), len(words), tuple(settings), wanted)
+    expressions.emit(name, "command", key(name), len(words), tuple(settings), wanted, int(quiet))
     for _, place in results:
-        expressions.store(place)
+        expressions.receive(place)
 
 
 def _setting(signature: Signature, keyword: Token, value: Any) -> str:

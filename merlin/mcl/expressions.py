@@ -73,6 +73,17 @@ class Expressions:
         else:
             raise self.undeclared(name)
 
+    def receive(self, place: Any) -> None:
+        """As `store`, but a new name is declared by this use."""
+        name, *subscripts = place.children
+        if subscripts or self.is_known(name):
+            self.store(place)
+        else:
+            self.emit(name, "declare", self.scope.declare(name, None))
+
+    def is_known(self, name: Token) -> bool:
+        return any(key(name) in names for names in (self.scope.variables, READINGS, CONSTANTS))
+
     def reference(self, name: Token, subscripts: Sequence[Node]) -> None:
         """Leave the place of a variable, or of one of its elements, on the stack."""
         variable = self.scope.variables[key(name)]

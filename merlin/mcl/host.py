@@ -14,19 +14,19 @@ class Signature:
     """A command's settings, and the names of its results if they are known before it runs."""
 
     name: str
-    panel: Panel | None
+    panel: Panel
     results: tuple[str, ...] | None
 
     def entry(self, keyword: str) -> Entry:
-        if self.panel is None:
+        if not self.panel.entries:
             raise MerlinError(f"{self.name} has no settings; give it plain values, as in fix (2)")
         return self.panel.entry(keyword)
 
     def check_result(self, keyword: str) -> None:
         """Refuse a name that is neither a result nor a setting, whose value can be taken too."""
-        if self.results is None or keyword in self.results or keyword in (self.panel or ()):
+        if self.results is None or keyword in self.results or keyword in self.panel:
             return
-        settings = [entry.keyword for entry in self.panel or ()]
+        settings = [entry.keyword for entry in self.panel]
         hint = suggestion(keyword, [*settings, *self.results])
         hint = hint or f"; it gives {', '.join(self.results) or 'none'}"
         raise MerlinError(f"{self.name} has no result {keyword:.40}{hint}")
@@ -44,23 +44,32 @@ class Host(Catalog, Protocol):
     """The session. A command that Ctrl-C stopped raises KeyboardInterrupt."""
 
     @property
-    def workspace(self) -> Workspace | None:
-        """None until there is a problem."""
+    def has_problem(self) -> bool: ...
+
+    @property
+    def workspace(self) -> Workspace:
+        """Raises MerlinError until there is a problem."""
         ...
 
     def command(
-        self, name: str, words: Sequence[str], settings: Mapping[str, str]
+        self, name: str, words: Sequence[str], settings: Mapping[str, str], quiet: bool
     ) -> Mapping[str, object]:
         """Run a command, and give its results and its panel's values by name."""
         ...
 
     def execute(self, line: str) -> None: ...
 
+    def errors(self) -> Sequence[float]:
+        """Each parameter's standard error at the current point."""
+        ...
+
     def assign(self, column: str, values: Mapping[int, float]) -> None:
         """Change a column of the parameter table, at indices from 0."""
         ...
 
     def display(self, text: str) -> None: ...
+
+    def warn(self, text: str) -> None: ...
 
     def ask(self, prompt: str) -> list[str]:
         """The words of the next line of input."""

@@ -23,22 +23,24 @@ class Lowest:
         self._seen: _Seen | None = None
 
     def notice(self) -> None:
-        workspace = self._host.workspace
-        if workspace is None:
+        if not self._host.has_problem:
             return
+        workspace = self._host.workspace
         if self._seen and self._seen.problem is not workspace.problem:
             self._seen = None
         sample = workspace.derived.sample
-        if sample and sample.f <= (self._seen.sample.f if self._seen else math.inf):
+        if sample and sample.f < (self._seen.sample.f if self._seen else math.inf):
             self._seen = _Seen(workspace.problem, workspace.table.values, sample)
 
-    def restore(self) -> None:
-        """Move back to the lowest point, unless the margins have since shut it out."""
+    def restore(self) -> float | None:
+        """Move back to the lowest point and give f there, unless margins now shut it out."""
         self.notice()
-        workspace, seen = self._host.workspace, self._seen
-        if workspace is None or seen is None or seen.sample.f == math.inf:
-            return
-        table = workspace.table.at(seen.values)
-        if not table.inside()[1]:
-            workspace.table = table
-            workspace.derived.sample = seen.sample._replace(x=table.values[table.free])
+        if self._seen is None or not self._host.has_problem:
+            return None
+        workspace, sample = self._host.workspace, self._seen.sample
+        table = workspace.table.at(self._seen.values)
+        if table.inside()[1]:
+            return None
+        workspace.table = table
+        workspace.derived.sample = sample._replace(x=table.values[table.free])
+        return sample.f

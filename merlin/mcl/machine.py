@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from random import Random
 from typing import Any
 
-from merlin.engine.workspace import Workspace
+from merlin.engine.panel import Panel
 from merlin.errors import MerlinError, suggestion
 from merlin.mcl import limits, operations, readings, values
 from merlin.mcl.code import FORMS, Program
@@ -28,7 +28,10 @@ def run(program: Program, host: Host, words: Sequence[str] = ()) -> None:
     try:
         machine.run()
     except KeyboardInterrupt:
-        machine.lowest.restore()
+        stopped = f"{program.source.name} was interrupted at line {_line(machine.frame)}"
+        f = machine.lowest.restore()
+        kept = "" if f is None else f"; its lowest point is kept, with f = {f:.15g}"
+        host.warn(stopped + kept)
         raise
 
 
@@ -95,9 +98,7 @@ class _Machine:
     def _caller(self) -> str:
         if len(self.frames) < 2:
             return ""
-        caller = self.frames[-2]
-        line = caller.routine.code[caller.next - 1].position.line
-        return f" (in {self.frame.routine.name}, called from line {line})"
+        return f" (in {self.frame.routine.name}, called from line {_line(self.frames[-2])})"
 
     def _pop(self, count: int) -> list[Any]:
         start = len(self.stack) - count
@@ -222,32 +223,27 @@ class _Machine:
 
     # The session
 
-    def _workspace(self, name: str) -> Workspace:
-        if self.host.workspace is None:
-            raise MerlinError(f"{name} needs a problem; load one first")
-        return self.host.workspace
-
     def _read(self, name: str, indexed: int) -> None:
         subscript = self.stack.pop() if indexed else None
-        self.stack.append(readings.read(self._workspace(name), name, subscript))
+        self.stack.append(readings.read(self.host, name, subscript))
         self.lowest.notice()
 
     def _write(self, name: str, indexed: int) -> None:
         subscript = self.stack.pop() if indexed else None
-        changes = readings.changes(self._workspace(name), name, subscript, self.stack.pop())
+        changes = readings.changes(self.host.workspace, name, subscript, self.stack.pop())
         self.host.assign(name, changes)
 
     def _command(
-        self, name: str, count: int, keywords: Sequence[str], wanted: Sequence[str]
+        self, name: str, count: int, keywords: Sequence[str], wanted: Sequence[str], quiet: int
     ) -> None:
         """Take `count` plain values and one for each keyword. Leave the first result on top."""
         given = [values.scalar(value, "a setting") for value in self._pop(len(keywords))]
         settings = dict(zip(keywords, map(values.spell, given), strict=True))
         words = [values.spell(v) for value in self._pop(count) for v in values.elements(value)]
-        results = self.host.command(name, words, settings)
+        results = self.host.command(name, words, settings, bool(quiet))
         self.lowest.notice()
         for keyword in reversed(wanted):
-            Signature(name, None, tuple(results)).check_result(keyword)
+            Signature(name, Panel(name), tuple(results)).check_result(keyword)
             self.stack.append(values.from_python(results[keyword], keyword))
 
     def _execute(self, count: int) -> None:
@@ -262,6 +258,10 @@ class _Machine:
         while not self.typed:
             self.typed.extend(self.host.ask(prompt))
         self.stack.append(values.from_word(self.typed.popleft()))
+
+
+def _line(frame: Frame) -> int:
+    return frame.routine.code[max(frame.next - 1, 0)].position.line
 
 
 def _counting(first: float, last: float, step: float) -> Iterator[float]:

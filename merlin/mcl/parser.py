@@ -29,6 +29,7 @@ _FORMS = {
     "loop": "loop NAME from FIRST to LAST by STEP, or loop while CONDITION",
     "move": "move to LABEL",
     "program": "program (NAME = DEFAULT; ...)",
+    "quietly": "quietly COMMAND (SETTING = VALUE; ...)",
     "return": "return alone; a subprogram gives results through its arguments",
     "subprogram": "subprogram NAME (ARGUMENTS)",
     "var": "var NAME; NAME = VALUE; NAME[1:10]",

@@ -1,63 +1,64 @@
 """The names through which a program reads the session."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from merlin.engine.workspace import Workspace
+from merlin.mcl.host import Host
 from merlin.mcl.values import Array, Scalar, Value, number, place_in
+from merlin.numerics.arrays import Vector
 
 
 class Reading(NamedTuple):
     """`read` gives a number, or for rank 1 a sequence."""
 
-    read: Callable[[Workspace], Any]
+    read: Callable[[Host], Any]
     rank: int = 0
     is_writable: bool = False
 
 
-def _gradient(workspace: Workspace) -> Sequence[float]:
+def _gradient(host: Host) -> Vector:
     """Zero along a fixed parameter, so that norm(grad) measures what is left to minimize."""
-    gradient = workspace.gradient()
-    gradient[~workspace.table.free] = 0.0
-    return list(gradient)
+    gradient = host.workspace.gradient()
+    gradient[~host.workspace.table.free] = 0.0
+    return gradient
 
 
-def _errors(workspace: Workspace) -> Sequence[float]:
-    return [math.nan]
+def _terms(host: Host) -> int:
+    return len(host.workspace.residuals()) if host.workspace.problem.residuals else 0
 
 
 READINGS = {
-    "value": Reading(Workspace.value),
-    "dim": Reading(lambda w: len(w.table)),
-    "terms": Reading(lambda w: len(w.residuals()) if w.problem.residuals else 0),
-    "tcount": Reading(lambda w: w.calls.function),
-    "pcount": Reading(lambda w: w.calls_since_reset.function),
-    "gcount": Reading(lambda w: w.calls.gradient),
-    "hcount": Reading(lambda w: w.calls.hessian),
-    "jcount": Reading(lambda w: w.calls.jacobian),
-    "x": Reading(lambda w: w.table.values, 1, is_writable=True),
-    "lower": Reading(lambda w: w.table.lower, 1, is_writable=True),
-    "upper": Reading(lambda w: w.table.upper, 1, is_writable=True),
-    "fixed": Reading(lambda w: w.table.fixed, 1, is_writable=True),
-    "step": Reading(lambda w: w.table.steps, 1, is_writable=True),
-    "name": Reading(lambda w: w.table.labels, 1),
+    "value": Reading(lambda host: host.workspace.value()),
+    "dim": Reading(lambda host: len(host.workspace.table)),
+    "terms": Reading(_terms),
+    "tcount": Reading(lambda host: host.workspace.calls.function),
+    "pcount": Reading(lambda host: host.workspace.calls_since_reset.function),
+    "gcount": Reading(lambda host: host.workspace.calls.gradient),
+    "hcount": Reading(lambda host: host.workspace.calls.hessian),
+    "jcount": Reading(lambda host: host.workspace.calls.jacobian),
+    "x": Reading(lambda host: host.workspace.table.values, 1, is_writable=True),
+    "lower": Reading(lambda host: host.workspace.table.lower, 1, is_writable=True),
+    "upper": Reading(lambda host: host.workspace.table.upper, 1, is_writable=True),
+    "fixed": Reading(lambda host: host.workspace.table.fixed, 1, is_writable=True),
+    "step": Reading(lambda host: host.workspace.table.steps, 1, is_writable=True),
+    "name": Reading(lambda host: host.workspace.table.labels, 1),
     "grad": Reading(_gradient, 1),
-    "error": Reading(_errors, 1),
-    "res": Reading(Workspace.residuals, 1),
+    "error": Reading(lambda host: host.errors(), 1),
+    "res": Reading(lambda host: host.workspace.residuals(), 1),
 }
 
 
-def read(workspace: Workspace, name: str, subscript: Value | None) -> Value:
+def read(host: Host, name: str, subscript: Value | None) -> Value:
     reading = READINGS[name]
-    found = reading.read(workspace)
+    found = reading.read(host)
     if not reading.rank:
         return float(found)
     if subscript is None:
         return Array.row(map(_scalar, found))
     if name == "res":
         return float(found[place_in(range(1, len(found) + 1), subscript, name)])
-    return _scalar(found[_parameter(workspace, name, subscript)])
+    return _scalar(found[_parameter(host.workspace, name, subscript)])
 
 
 def changes(

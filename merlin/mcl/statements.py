@@ -127,11 +127,12 @@ class Body:
     # Loops
 
     def _counted_loop(self, node: Node, name: Token, *limits_and_step: Node) -> None:
-        if key(name) not in self.scope.variables:
-            message = f"{name!s:.40} is not declared; declare it with var {name!s:.40}"
-            raise mistake(name, message)
         if self.expressions.values(limits_and_step) < 3:
             self.emit(node, "push", 1.0)
+        if not self.expressions.is_known(name):
+            self.scope.declare(name, 0)
+        elif key(name) not in self.scope.variables:
+            raise mistake(name, f"{name} is built in; count with another, or declare var {name}")
         counter = len(self._blocks)
         self.emit(node, "count", counter)
         block = self._endless_loop(node)
@@ -205,13 +206,15 @@ class Body:
 
     # The session
 
-    def _command(self, _: Node, name: Token, *items: Node) -> None:
+    def _command(self, node: Node, name: Token, *items: Node) -> None:
         if not self._catalog.signature(key(name)):
             if key(name) in self._subprograms:
                 raise mistake(name, f"{name} is a subprogram; write call {name}")
             if key(name) in self.scope.variables:
                 raise mistake(name, f"{name} is a variable; to assign, write {name} = ...")
-        compile_command(self.expressions, self._catalog, name, items)
+        compile_command(self.expressions, self._catalog, name, items, node.data != "command")
+
+    _quiet_command = _command
 
     def _display(self, node: Node, *items: Node) -> None:
         self.emit(node, "display", self.expressions.values(items))
@@ -223,7 +226,7 @@ class Body:
         prompt = literal(items[0]) if isinstance(items[0], Token) else None
         for place in items[prompt is not None :]:
             self.emit(place, "ask", prompt or f"{place.children[0]}?")
-            self.expressions.store(place)
+            self.expressions.receive(place)
 
     def _randomize(self, node: Node, seed: Node) -> None:
         self.expressions.value(seed)

@@ -1,0 +1,89 @@
+"""The strategies in examples/mcl/ and the reference, judged by what they achieve."""
+
+import re
+
+import numpy as np
+import pytest
+
+from merlin.mcl.operations import CONSTANTS, FUNCTIONS
+from merlin.mcl.parser import KEYWORDS
+from merlin.mcl.readings import READINGS
+
+
+@pytest.fixture
+def run(examples):
+    return lambda shell, name, rest="": shell(f"runmcl '{examples / 'mcl' / name}' {rest}")
+
+
+def shares(output):
+    return {method: int(calls) for method, calls in re.findall(r"(\w+) had (\d+) calls", output)}
+
+
+def test_cycle(shell, run):
+    last = run(shell, "cycle.mcl").splitlines()[-1]
+    assert re.fullmatch(rf"f = \S+ after {shell.session.calls.function} calls", last)
+    np.testing.assert_allclose(shell.session.x, [1, 1], atol=1e-6)
+
+
+def test_share_favours_bfgs_in_a_smooth_valley(new_shell, examples, run):
+    shell = new_shell(examples / "mcl/valley.py")
+    spent = shares(run(shell, "share.mcl"))
+    assert shell.session.value < 1e-10
+    assert max(spent, key=spent.get) == "bfgs"
+    assert min(spent.values()) > 0
+
+
+def test_share_turns_from_bfgs_when_the_gradient_misleads(new_shell, folder, run):
+    (folder / "misled.py").write_text(
+        "x0 = [3.0, -2.0, 4.0]\n"
+        "def objective(x): return 1 + (x[0] - 1)**2 + 5*(x[1] - x[0])**2 + (x[2] + x[1])**2\n"
+        "def gradient(x): return [-1.0, 1.0, -1.0]\n"
+    )
+    shell = new_shell(folder / "misled.py")
+    spent = shares(run(shell, "share.mcl"))
+    assert shell.session.value == pytest.approx(1, abs=1e-6)
+    assert spent["bfgs"] < sum(spent.values()) / 3
+
+
+@pytest.mark.parametrize("budget", [1, 333])
+def test_share_holds_its_budget(new_shell, examples, run, budget):
+    shell = new_shell(examples / "mcl/valley.py")
+    run(shell, "share.mcl", budget)
+    assert shell.session.calls.function == budget
+
+
+def test_hop_finds_the_lowest_of_many_minima(new_shell, examples, run):
+    shell = new_shell(examples / "mcl/rastrigin.py")
+    shell("bfgs")
+    assert shell.session.value > 0.9
+    run(shell, "hop.mcl")
+    np.testing.assert_allclose(shell.session.x, 0, atol=1e-6)
+
+
+def test_staged_fits_what_one_run_does_not(new_shell, examples, run):
+    at_once, staged = (new_shell(examples / "mcl/peak.py") for _ in range(2))
+    at_once("leve")
+    run(staged, "staged.mcl")
+    np.testing.assert_allclose(staged.session.x, [5, 100, 2, 4, 6, 0.4], rtol=0.03)
+    assert staged.session.value < at_once.session.value / 10
+
+
+def test_staged_leaves_a_fixed_parameter_alone(new_shell, examples, run):
+    shell = new_shell(examples / "mcl/peak.py")
+    shell("point floor 5; fix floor")
+    run(shell, "staged.mcl")
+    assert shell.session.x[0] == 5
+    assert shell.session.table.fixed.tolist() == [True] + [False] * 5
+
+
+@pytest.mark.parametrize("page", ["docs/mcl.md", "help/mcl.md"])
+def test_the_documented_program_runs(mcl, examples, page):
+    text = (examples.parent / page).read_text("utf-8")
+    mcl(re.search(r"^program.*?^end$", text, re.S | re.M)[0])
+    assert mcl.shell.session.value < 1e-12
+
+
+def test_the_reference_has_every_name(examples):
+    text = (examples.parent / "docs/mcl.md").read_text("utf-8")
+    quoted = " ".join(re.findall(r"`([^`\n]+)`", text))
+    assert {*KEYWORDS, *FUNCTIONS, *CONSTANTS, *READINGS} <= set(re.findall(r"\w+", quoted))
