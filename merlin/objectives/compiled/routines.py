@@ -1,5 +1,6 @@
 """The paper's five routines as Python functions of x."""
 
+import math
 import re
 import struct
 from dataclasses import dataclass
@@ -32,7 +33,7 @@ class Routine:
         n, m = len(x), self.m
         shapes = {"subsum": (m,), "granal": (n,), "janal": (m, n), "hanal": (n, n)}
         shape = shapes.get(self.name, (0,))
-        size, pattern = int(np.prod(shape)), _UNSET if self.name == "subsum" else _ZERO
+        size, pattern = math.prod(shape), _UNSET if self.name == "subsum" else _ZERO
         arguments = self._arguments(n, x.tobytes() + _UNSET * _SPARE, (pattern, size + _SPARE))
         try:
             value, output = self.library.call(self.symbol.name, arguments)

@@ -49,7 +49,7 @@ def load(words: Sequence[str], settings: Settings, folder: Path, names: Sequence
     template = None
     if settings["template"] is not None:
         template = Template.read(folder / files.user_path(settings["template"]))
-    given = _local_name("input", settings["input"]) or (template and _filled_name(template))
+    given = _local_name("input", settings["input"]) or _filled_name(template)
     written = _local_name("output", settings["output"])
     copies = _copies(settings["copy"] or "", folder)
     local = {given, written, *(path.name for path in copies)}
@@ -58,7 +58,7 @@ def load(words: Sequence[str], settings: Settings, folder: Path, names: Sequence
         timeout=settings["timeout"],
         marker=settings["after"],
         template=template,
-        input=given or None,
+        input=given,
         output=written,
         copies=copies,
     )
@@ -118,7 +118,9 @@ def _local_name(setting: str, name: str | None) -> str | None:
     return str(path)
 
 
-def _filled_name(template: Template) -> str:
+def _filled_name(template: Template | None) -> str | None:
+    if template is None:
+        return None
     path = template.path
     return path.stem if path.suffix.lower() in (".tpl", ".tmpl", ".template") else path.name
 
@@ -163,7 +165,7 @@ def _identity(words: Sequence[str], program: Program) -> str:
     own = [] if scripts and "/" not in words[0] else [program.words[0]]  # not an interpreter
     copied = [file for path in program.copies for file in (path, *sorted(path.rglob("*")))]
     digest = hashlib.sha256()
-    for path in map(Path, (*own, *scripts, *copied)):
+    for path in [*map(Path, own + scripts), *copied]:
         if os.path.isfile(path) and os.access(path, os.R_OK):
             with path.open("rb") as file:
                 digest.update(hashlib.file_digest(file, "sha256").digest())

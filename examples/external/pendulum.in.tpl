@@ -1,0 +1,3 @@
+length = {length}
+damping = {damping}
+angle = {angle}

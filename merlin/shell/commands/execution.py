@@ -1,0 +1,99 @@
+"""Commands on how calls are made: by which program, on which workers, and which have failed."""
+
+import shlex
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from merlin import files
+from merlin.engine.table import Table, listing
+from merlin.errors import MerlinError
+from merlin.execution.crew import MOST_WORKERS
+from merlin.execution.dispatcher import crew_for
+from merlin.shell import problems
+from merlin.shell.call import Call, integer
+from merlin.shell.origins import Origin, builder
+from merlin.shell.registry import command
+from merlin.shell.replies import Grid, Reply, Text, counted, figure
+from merlin.shell.session import Session
+
+TOPIC = "Programs and workers"
+_FAILURES_LISTED = 10
+
+
+@command(usage="PROGRAM [ARGUMENT ...]", panel="program", topic=TOPIC)
+def program(session: Session, call: Call) -> None:
+    """Take the objective from a program, which is run once for each point."""
+    from merlin.objectives.external import load as external
+
+    words = external.split(call.words[0]) if len(call.words) == 1 else list(call.words)
+    table = _table_to_keep(session, call)
+    details = {
+        "words": words,
+        "settings": dict(call.settings),
+        "folder": str(Path.cwd()),
+        "names": list(table.labels) if table else [],
+    }
+    _offer(session, details, len(table) if table else call["n"], call["m"])
+    if table:
+        session.table = table
+
+
+def _table_to_keep(session: Session, call: Call) -> Table | None:
+    """The parameters stay as they are, unless the program is for another set of them."""
+    from merlin.objectives.external import load as external
+
+    if session.state.workspace is None or call["n"] not in (None, len(session.table)):
+        return None
+    if call["template"] and not external.fits(files.user_path(call["template"]), session.table):
+        return None
+    return session.table
+
+
+@builder("program", runs_code=True)
+def _program_again(session: Session, details: Mapping[str, Any]) -> None:
+    _offer(session, details, details.get("n"), details.get("m"))
+
+
+def _offer(session: Session, details: Mapping[str, Any], n: int | None, m: int | None) -> None:
+    from merlin.objectives.external import load as external
+
+    words, folder = details["words"], Path(details["folder"])
+    draft = external.load(words, details["settings"], folder, details["names"])
+    problems.offer(session, draft, Origin("program", shlex.join(words), details), n, m)
+
+
+@command(usage="[N]", results=["workers"], topic=TOPIC)
+def workers(session: Session, call: Call) -> Reply:
+    """Make independent calls at once, on N processes; or say who makes the calls."""
+    dispatcher = session.calling.dispatcher
+    if call.words:
+        word = call.words[0].lower()
+        count = -1 if word in ("all", "-1") else integer(word, "workers", 1, MOST_WORKERS)
+        dispatcher.employ(crew_for(count))
+    crew = dispatcher.crew
+    said = f"Calls are made by {crew}." if crew else "Calls are made one at a time."
+    return Reply(said, workers=crew.width if crew else 1)
+
+
+@command(usage="[K]", results=["count"], topic=TOPIC)
+def failures(session: Session, call: Call) -> Reply:
+    """List the calls that failed, with the error output of the latest or of number K."""
+    log = session.calling.failures
+    if not log.count and not call.words:
+        return Reply("No call has failed.", count=0)
+    if not log.count:
+        raise MerlinError("no call has failed")
+    first = log.latest[0].number
+    wanted = integer(call.words[0], "K", first, log.count) if call.words else log.count
+    chosen = log.latest[wanted - first]
+    listed = [chosen] if call.words else list(log.latest)[-_FAILURES_LISTED:]
+    rows = [(str(failed.number), failed.failure.reason) for failed in listed]
+    point = listing([figure(value) for value in chosen.x[:1000]], most=8)
+    return Reply(
+        f"{counted(log.count, 'call')} failed" + (f"; all are in {log.path}" if log.path else "."),
+        Grid((), rows, "><"),
+        Text(f"Number {wanted} was at {point}", "heading"),
+        Text(chosen.failure.output.rstrip() or "It wrote nothing.", verbatim=True),
+        count=log.count,
+    )
