@@ -13,7 +13,7 @@ from merlin import files
 from merlin.cli import execution
 from merlin.cli.json_output import json_only
 from merlin.objectives.loading import is_problem_file
-from merlin.shell import problems, syntax
+from merlin.shell import plugins, problems, syntax
 from merlin.shell.dispatcher import Leave
 from merlin.shell.inputs import Input
 from merlin.shell.session import Session
@@ -28,9 +28,14 @@ prompt, where `help` says more."""
 
 def main(argv: Sequence[str]) -> int:
     options = _parse(argv)
-    with json_only(options.json) as report, closing(Session()) as session:
+    with (
+        json_only(options.json) as report,
+        closing(Session(n=options.n, m=options.m, config=options.config)) as session,
+    ):
         session.interactive = options.interactive
         try:
+            for name in options.plugin:
+                plugins.load_file(session, files.user_path(name))
             if options.problem:
                 problems.load(session, files.user_path(options.problem), options.n, options.m)
             with execution.applied(session, options):

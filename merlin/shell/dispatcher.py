@@ -46,7 +46,6 @@ class Dispatcher:
         self.history: list[str] = []
         self.steps: tuple[Step, ...] = ()
         self._depth = 0
-        self._expanding: list[str] = []
         self.commit()
 
     def commit(self) -> None:
@@ -110,7 +109,7 @@ class Dispatcher:
 
     def resolve(self, word: str) -> str:
         """The command or alias that `word` names or abbreviates."""
-        fitting = self._fitting(word)
+        fitting = self.meanings(word)
         if len(fitting) == 1:
             return fitting[0]
         if fitting:
@@ -121,7 +120,8 @@ class Dispatcher:
     def _names(self) -> list[str]:
         return sorted({*COMMANDS, *self.session.state.aliases})
 
-    def _fitting(self, word: str) -> list[str]:
+    def meanings(self, word: str) -> list[str]:
+        """The commands and aliases that `word` could stand for."""
         word = word.lower()
         if word in COMMANDS or word in self.session.state.aliases:
             return [word]
@@ -144,10 +144,8 @@ class Dispatcher:
         if word.startswith("."):
             return self._run_macro(word.lower(), statement.words[1:])
         name = self.resolve(word)
-        if name in self.session.state.aliases and name not in self._expanding:
-            return self._run_alias(name, statement)
         if name not in COMMANDS:
-            raise MerlinError(f"the alias {name} calls itself")
+            return self._run_alias(name, statement)
         return self._run_command(COMMANDS[name], statement, settings)
 
     def _run_macro(self, name: str, arguments: list[str]) -> object:
@@ -164,16 +162,10 @@ class Dispatcher:
         return self.follow(Input(lines, f"macro {name}"))
 
     def _run_alias(self, name: str, statement: Statement) -> object:
-        """Within its own text an alias is not expanded, so it can add to a command's input."""
-        text = f"{self.session.state.aliases[name]} {statement.typed(1)}"
-        self._expanding.append(name)
-        try:
-            data = None
-            for expanded in syntax.parse(text):
-                data = self.execute(expanded)
-            return data
-        finally:
-            self._expanding.pop()
+        data = None
+        for expanded in syntax.parse(f"{self.session.state.aliases[name]} {statement.typed(1)}"):
+            data = self.execute(expanded)
+        return data
 
     def _run_command(
         self, command: Command, statement: Statement, settings: Mapping[Any, Any] | None
@@ -186,6 +178,8 @@ class Dispatcher:
         bare = len(statement.parts) == 1 and settings is None
         next_line = self._input_for(command) if bare else None
         given = next_line or Statement(statement.parts[1:])
+        if next_line and self._depth == 1:
+            self.history[-1] = f"{self.history[-1]} {next_line.source}".rstrip()
         words, changes = self._divide(command, given)
         changes |= command.panel.check(settings or {})
         values = session.panel(command.name) | changes
@@ -223,7 +217,7 @@ class Dispatcher:
             return None
         if command.usage.fewest:
             return self._ask(command, f"{command.name} {command.usage.line}", required=True)
-        if not self.inputs[-1].interactive:
+        if not self.inputs[-1].will_ask:
             return self._ask(command, "", required=False)
         if command.minimizer and self.session.state.modes["panels"] == "panelon":
             self.session.show(views.panel(command.panel, self.session.panel(command.name)))
@@ -234,7 +228,14 @@ class Dispatcher:
     def _ask(self, command: Command, question: str, required: bool) -> Statement | None:
         if not self.inputs:
             return None
-        return self.inputs[-1].answer(question, partial(self._is_command, command, required))
+        source = self.inputs[-1]
+        typed = source.will_ask  # in answer to a panel, `target` is the keyword
+
+        def is_command(word: str) -> bool:
+            is_keyword = typed and word.lower() in command.panel
+            return not is_keyword and self._is_command(command, required, word)
+
+        return source.answer(question, is_command)
 
     def _is_command(self, asker: Command, input_required: bool, word: str) -> bool:
         """Whether a line that begins with `word` is a command, and not input for `asker`."""
@@ -247,7 +248,7 @@ class Dispatcher:
         labels = state.workspace.table.labels if state.workspace else ()
         if word in asker.panel or word == "all" or word in map(str.lower, labels):
             return False
-        return len(self._fitting(word)) == 1 and (len(word) > 3 or not input_required)
+        return len(self.meanings(word)) == 1 and (len(word) > 3 or not input_required)
 
     def _redirected(self, redirection: Redirection | None) -> AbstractContextManager[None]:
         if redirection is None:

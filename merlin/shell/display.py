@@ -29,7 +29,6 @@ _ASCII = str.maketrans(
     | dict.fromkeys("┌┐└┘┤├┬┴┼", "+")
     | dict.fromkeys(map(chr, range(0x2800, 0x2900)), "*")  # the Braille dots of a plot
 )
-_ERASE_LINE = "\r\x1b[K"
 
 
 def harmless(text: str) -> str:
@@ -85,7 +84,8 @@ class Display:
         self._diversions: list[Diversion] = []
         self._lock = threading.RLock()
         self._activities: list[Callable[[], str]] = []
-        self._live = False
+        self._live = 0  # the length of the line of progress that is on the screen
+        self.latest_figure: Figure | None = None
 
     @property
     def stream(self) -> TextIO:
@@ -102,15 +102,15 @@ class Display:
         return self._diversion is None and self.stream.isatty()
 
     def show(self, *things: object) -> None:
-        if self._printout() != "fullprint" and self._diversion is None:
-            return
         for thing in things:
+            if isinstance(thing, Figure):
+                self.latest_figure = thing
             parts = render(thing)
             if parts is not None:
                 self.show(*parts)
             elif self._diversion is not None:
                 self._diversion.write(self._format(thing, colour=False) + "\n")
-            else:
+            elif self._printout() == "fullprint":
                 self._write(self.stream, self._format(thing, wants_colour(self.stream)))
 
     def warn(self, message: str) -> None:
@@ -157,13 +157,14 @@ class Display:
             with self._lock:
                 if not done.is_set():
                     line = harmless(self._activities[-1]())[: self.width - 1]
-                    self._live = True
-                    self._emit(self.stream, _ERASE_LINE + line)
+                    self._live = max(self._live, len(line))
+                    self._emit(self.stream, "\r" + line.ljust(self._live))
 
     def _erase(self) -> None:
         if self._live:
-            self._live = False
-            self._emit(self.stream, _ERASE_LINE)
+            # The terminal may have echoed ^C after the line.
+            self._emit(self.stream, "\r" + " " * min(self._live + 2, self.width - 1) + "\r")
+            self._live = 0
 
     def _complain(self, text: Text) -> None:
         # A log keeps a message on one line; a message of several lines has its own layout.
@@ -202,7 +203,7 @@ class Display:
 def _fold(line: str, width: int) -> str:
     if len(line) <= width:
         return line
-    indent = line[: len(line) - len(line.lstrip())][:20]
+    indent = "  " if line.startswith("- ") else line[: len(line) - len(line.lstrip())][:20]
     return textwrap.fill(
         line, width, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False
     )

@@ -27,8 +27,6 @@ class ScriptError(MerlinError):
 class Input:
     """Statements from lines of text, with one of look-ahead. `name` is for error messages."""
 
-    interactive = False
-
     def __init__(self, lines: Iterable[str] = (), name: str = "", path: Path | None = None) -> None:
         self.name, self.path = name, path
         self.line = 0
@@ -49,6 +47,11 @@ class Input:
     @classmethod
     def of_standard_input(cls) -> Self:
         return cls(_standard_input(), "standard input")
+
+    @property
+    def will_ask(self) -> bool:
+        """Whether the next statement has yet to be typed."""
+        return False
 
     def take(self, question: str | None = None) -> Statement | None:
         """The next statement, which is empty for a blank line; None at the end."""

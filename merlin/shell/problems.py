@@ -7,19 +7,21 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from merlin.engine.evaluator import Modes
 from merlin.engine.table import Table
 from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError
 from merlin.objectives import loading
 from merlin.objectives.loading import Draft
 from merlin.shell.call import integer
-from merlin.shell.origins import Origin, builder
+from merlin.shell.origins import BUILDERS, Origin, builder
 
 if TYPE_CHECKING:
     from merlin.shell.session import Session
 
 MOST_PARAMETERS = 10_000_000
 MOST_TERMS = 2_000_000_000
+GRADIENT_MODES = ("fast", "quad", "numer", "anal", "auto")
 
 
 def load(session: "Session", path: Path, n: int | None = None, m: int | None = None) -> None:
@@ -43,7 +45,9 @@ def offer(
     label = origin.label if origin else "the problem"
     if n is not None and draft.n not in (None, n):
         raise MerlinError(f"{label} has {draft.n} parameters, not {n}")
-    n = draft.n if n is None else integer(str(n), "N", 1, MOST_PARAMETERS)
+    n = (draft.n or session.sizes[0]) if n is None else n
+    m = session.sizes[1] if m is None else m
+    n = None if n is None else integer(str(n), "N", 1, MOST_PARAMETERS)
     m = None if m is None else integer(str(m), "M", 0, MOST_TERMS)
     if origin is not None:
         origin = replace(origin, details={**origin.details, "n": n, "m": m})
@@ -55,6 +59,48 @@ def offer(
         np.zeros(n) if problem.x0 is None else problem.x0, problem.names, problem.bounds
     )
     session.install(problem, table if problem.x0 is not None else table.inside()[0], origin)
+
+
+def reload(session: "Session") -> None:
+    """Build the problem again from its origin, and keep the table, the modes and the counters."""
+    old, origin = session.state.workspace, session.state.origin
+    if origin is None:
+        raise MerlinError("there is no problem from a file or a command to reload")
+    BUILDERS[origin.kind].rebuild(session, origin.details)
+    if old is None or session.state.workspace is None:
+        return
+    new = session.workspace
+    new.calls, new.calls_at_reset = old.calls, old.calls_at_reset
+    if len(new.table) == len(old.table):
+        new.table = old.table
+        carry_modes(session, old.modes)
+        return
+    session.table, kept = _merged(old.table, new.table)
+    session.warn(
+        f"the problem had {len(old.table)} parameters and now has {len(new.table)}; "
+        f"the {kept} that it still has keep their values, margins and status"
+    )
+
+
+def _merged(old: Table, new: Table) -> tuple[Table, int]:
+    """The new table with the old one's rows, matched by name or else by place."""
+    places = {label: i for i, label in enumerate(old.labels)}
+    rows = {i: places[label] for i, label in enumerate(new.labels) if label in places}
+    if not any(new.names):
+        rows = {i: i for i in range(min(len(old), len(new)))}
+    columns = {}
+    for name in ("values", "fixed", "lower", "upper", "steps"):
+        columns[name] = getattr(new, name).copy()
+        columns[name][list(rows)] = getattr(old, name)[list(rows.values())]
+    return replace(new, **columns), len(rows)
+
+
+def carry_modes(session: "Session", modes: Modes) -> None:
+    """Take over the derivative modes, unless the problem lacks a routine that they need."""
+    try:
+        session.workspace.modes = modes
+    except MerlinError as error:
+        session.warn(f"{error}; the default modes are used")
 
 
 def take_sizes(session: "Session", words: Sequence[str]) -> None:

@@ -18,8 +18,9 @@ from merlin.errors import MerlinError
 from merlin.minimizers import MINIMIZERS
 from merlin.numerics.arrays import Vector
 from merlin.objectives.python_file import draft_of
-from merlin.shell import problems, progress, syntax
+from merlin.shell import problems, progress, records, syntax
 from merlin.shell.calls import Calling
+from merlin.shell.config import PromptSettings, configure
 from merlin.shell.dispatcher import Dispatcher, Leave
 from merlin.shell.display import Display
 from merlin.shell.inputs import Input
@@ -36,7 +37,8 @@ class Session:
 
     `problem` is a file, a function of x, or None. Its size comes from the file, from `x0`, from
     `n` (with `m` squared terms), or from a first line `N [M]`. Commands write to `output`, or to
-    standard output. docs/plugins.md lists the members that scripts and plug-ins may rely on.
+    standard output. `config` names a file to read after the user's own configuration.
+    docs/plugins.md lists the members that scripts and plug-ins may rely on.
     """
 
     def __init__(
@@ -47,6 +49,7 @@ class Session:
         n: int | None = None,
         m: int | None = None,
         output: TextIO | None = None,
+        config: str | os.PathLike[str] | None = None,
     ) -> None:
         self.state = State(
             modes={mode: options[0] for mode, options in MODES.items()} | {"errors": "batch"}
@@ -56,12 +59,17 @@ class Session:
         self.results: list[Result] = []
         self.picks: tuple[Record, ...] = ()
         """What `pick K` chooses from: the points that were last listed."""
+        self.inspected: Record | None = None
+        self.sizes = n, m
+        """N and M for a problem that comes without its own."""
+        self.prompt_settings = PromptSettings()
         self.exit_status: int | None = None
         self.interactive = False
         self.after_command: list[Callable[[], None]] = []
         self.on_close: list[Callable[[], None]] = []
         self._runner: Runner | None = None
         self.calling = Calling(self)
+        configure(self, None if config is None else files.user_path(config))
         if problem is not None:
             self._begin_with(problem, x0, n, m)
 
@@ -92,19 +100,22 @@ class Session:
         values = self.panel(minimizer.name) | minimizer.panel.check(settings)
         if values["target"] is None:
             values["target"] = self.state.target
-        before = replace(workspace.calls)
+        before, start = replace(workspace.calls), records.current(self, f"before {method}")
         try:
             with progress.watching(self.display, workspace, minimizer.name, values["print"]) as eye:
                 result = driver.run(workspace, minimizer, values, eye)
         finally:
             if workspace.calls != before:  # whatever went wrong, the lowest point survives
                 self.commit()
+        records.shelve(self, "data", [start])
         self.add_result(result)
+        self.commit()
         return result
 
     def add_result(self, result: Result) -> None:
         """Record a run that has moved the session's point."""
         self.results = [*self.results[1 - RUNS_KEPT :], result]
+        records.back_up(self, result.method)
 
     def panel(self, name: str) -> dict[str, Any]:
         """The current values of a command's panel."""
@@ -192,6 +203,10 @@ class Session:
     def change(self, **fields: Any) -> None:
         self.state = replace(self.state, **fields)
 
+    def set_mode(self, mode: str, option: str) -> None:
+        if self.state.modes[mode] != option:
+            self.change(modes={**self.state.modes, mode: option})
+
     def attach(self, key: str, value: Any) -> None:
         """Keep an unchanging value in `state.attachments`, where errors and `undo` reach it."""
         self.change(attachments={**self.state.attachments, key: value})
@@ -205,12 +220,12 @@ class Session:
         self.runner = self._runner
 
     def protect(self, path: Path) -> None:
-        """Refuse to write output over the problem's file or a running command file."""
+        """Refuse to write over or erase the problem's file or a running command file."""
         origin = self.state.origin
         in_use = [source.path for source in self.dispatcher.inputs if source.path]
         in_use += [Path(origin.details["path"])] if origin and "path" in origin.details else []
         if any(os.path.realpath(path) == os.path.realpath(used) for used in in_use):
-            raise MerlinError(f"{path} is one of this session's inputs; choose another name")
+            raise MerlinError(f"{path} is one of this session's inputs; it was left as it is")
 
     def close(self) -> None:
         """Release workers and files."""

@@ -1,12 +1,14 @@
 """Tables that several commands show."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import astuple
 from typing import Any
 
+from merlin.engine.evaluator import Modes
 from merlin.engine.panel import Entry, Panel
-from merlin.engine.table import Table
+from merlin.engine.table import Table, listing
 from merlin.engine.workspace import Workspace
 from merlin.shell.replies import Grid, Text, figure
 
@@ -34,6 +36,17 @@ def _menu(entry: Entry) -> str:
     if entry.type == "integer" and high - low <= 2:
         return ", ".join(str(k) for k in range(int(low), int(high) + 1))
     return entry.menu.removeprefix("an ").removeprefix("a ").replace("number from ", "")
+
+
+def gradient_modes(modes: Modes) -> str:
+    if isinstance(modes.gradient, str):
+        return modes.gradient
+    stretches, first = [], 1
+    for mode, run in itertools.groupby(modes.gradient):
+        last = first + len(list(run)) - 1
+        stretches.append(f"{first}-{last} {mode}" if last > first else f"{first} {mode}")
+        first = last + 1
+    return f"mixed: {listing(stretches, 20)}"
 
 
 def counters(workspace: Workspace) -> Grid:

@@ -21,6 +21,13 @@ def load(session: Session, call: Call) -> None:
     problems.load(session, call.path(), n, m)
 
 
+@command(topic=TOPIC)
+def reload(session: Session, call: Call) -> str:
+    """Read the problem again after an edit, and keep the parameter table."""
+    problems.reload(session)
+    return f"Reloaded {session.state.origin.label if session.state.origin else 'the problem'}."
+
+
 @command(usage="[TEXT]", topic=TOPIC)
 def title(session: Session, call: Call) -> str | None:
     """Set the session's title, or show it."""

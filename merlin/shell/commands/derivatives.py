@@ -5,6 +5,7 @@ from typing import Any
 
 from merlin.errors import MerlinError
 from merlin.shell.call import Call, choice, pairs
+from merlin.shell.problems import GRADIENT_MODES
 from merlin.shell.registry import command
 from merlin.shell.selection import select
 from merlin.shell.session import Session
@@ -46,7 +47,7 @@ def mixed(session: Session, call: Call) -> None:
     table, current = session.table, session.workspace.modes.gradient
     modes: list[str] = [current] * len(table) if isinstance(current, str) else list(current)
     for key, word in pairs(call.words, "a mode"):
-        mode = choice(word, ("fast", "quad", "numer", "anal", "auto"))
+        mode = choice(word, GRADIENT_MODES)
         for index in select(table, [key]):
             modes[index] = mode
     _set(session, gradient=modes[0] if len(set(modes)) == 1 else tuple(modes))

@@ -9,16 +9,32 @@ from merlin.shell.selection import select
 from merlin.shell.session import Session
 
 TOPIC = "Display"
+_SCREENFUL = 40
+
+
+def _chosen(session: Session, call: Call) -> list[int]:
+    """The parameters that were asked for; on a screen, unasked, only the first of very many."""
+    chosen = select(session.table, call.words or ["all"])
+    return chosen if call.words or not session.display.on_screen else chosen[:_SCREENFUL]
+
+
+def _trimmed(session: Session, call: Call, grid: Grid) -> Reply:
+    """A table of parameters as the index or name mode has it, and a word on any left out."""
+    if session.state.modes["callby"] == "name":
+        grid = Grid(grid.headings[1:], [row[1:] for row in grid.rows], grid.align[1:])
+    hidden = 0 if call.words else len(session.table) - len(grid.rows)
+    rest = Text(f"and {hidden} more; `{call.name} all` or a range shows them", "faint")
+    return Reply(grid, rest if hidden else None)
 
 
 @command(usage="[PARAMETER ...]", results=["value"], topic=TOPIC)
 def shortdis(session: Session, call: Call) -> Reply:
     """Show the counters, the parameters and the value of f."""
-    chosen = select(session.table, call.words or ["all"])
+    chosen = _chosen(session, call)
     value = session.value
     heading = [Text(f"Title: {session.state.title}", "heading")] if session.state.title else []
-    tables = views.counters(session.workspace), "", views.parameters(session.table, chosen)
-    return Reply(*heading, *tables, _value(value), value=value)
+    table = _trimmed(session, call, views.parameters(session.table, chosen))
+    return Reply(*heading, views.counters(session.workspace), "", table, _value(value), value=value)
 
 
 @command(results=["value"], topic=TOPIC)
@@ -35,19 +51,21 @@ def _value(value: float) -> Text:
 def graddis(session: Session, call: Call) -> Reply:
     """Show the gradient."""
     table = session.table
-    chosen = select(table, call.words or ["all"])
+    chosen = _chosen(session, call)
     gradient = session.workspace.gradient()
     cells = [figure(gradient[i]) if table.free[i] else "fixed" for i in chosen]
-    return Reply(views.column(table, chosen, "Gradient", cells), gradient=gradient)
+    return Reply(
+        _trimmed(session, call, views.column(table, chosen, "Gradient", cells)), gradient=gradient
+    )
 
 
 @command(usage="[PARAMETER ...]", topic=TOPIC)
-def stepdis(session: Session, call: Call) -> Grid:
+def stepdis(session: Session, call: Call) -> Reply:
     """Show the search steps."""
     table = session.table
-    chosen = select(table, call.words or ["all"])
+    chosen = _chosen(session, call)
     cells = [figure(table.steps[i]) if table.steps[i] else "auto" for i in chosen]
-    return views.column(table, chosen, "Step", cells)
+    return _trimmed(session, call, views.column(table, chosen, "Step", cells))
 
 
 @command(usage="[TERM ...]", results=["residuals"], topic=TOPIC)
@@ -57,7 +75,7 @@ def termdis(session: Session, call: Call) -> Reply:
         raise MerlinError("the problem has no residuals, so it has no terms")
     terms = session.workspace.residuals()
     chosen = [k for word in call.words or ["all"] for k in _terms(word, len(terms))]
-    most = len(chosen) if call.words else 1000
+    most = len(chosen) if call.words or not session.display.on_screen else _SCREENFUL
     rows = [(str(k), figure(terms[k - 1]), figure(terms[k - 1] ** 2, 6)) for k in chosen[:most]]
     rest = f"and {len(chosen) - most} more; `termdis all` shows them" if chosen[most:] else None
     grid = Grid(("Term", "Residual", "Square"), rows, ">>>")

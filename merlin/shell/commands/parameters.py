@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from merlin import files
 from merlin.engine.table import Table
 from merlin.errors import MerlinError
-from merlin.shell import syntax
+from merlin.shell import records, syntax
 from merlin.shell.call import Call, number, pairs
 from merlin.shell.registry import command
 from merlin.shell.selection import check_name, select, select_one
@@ -30,6 +30,7 @@ def _assignments(table: Table, words: Sequence[str], finite: bool = True) -> dic
 @command(usage=PAIRS, topic=TOPIC)
 def point(session: Session, call: Call) -> None:
     """Set parameters' values."""
+    records.shelve(session, "dispo", [records.current(session, "before point")])
     session.table = session.table.with_values(_assignments(session.table, call.words))
 
 
@@ -51,6 +52,7 @@ def init(session: Session, call: Call) -> None:
             raise MerlinError(f"{path}, line {line_number}: {error}") from error
     if len(values) != n:
         raise MerlinError(f"{path} holds {len(values)} numbers, but there are {n} parameters")
+    records.shelve(session, "dispo", [records.current(session, "before init")])
     session.x = values
 
 
