@@ -3,6 +3,8 @@
 import io
 import json
 import os
+import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -102,3 +104,34 @@ def cli(folder):
         return Finished(done.args, done.returncode, done.stdout.decode(), done.stderr.decode())
 
     return run
+
+
+@pytest.fixture
+def run_page(folder, examples):
+    """`run_page(path, shell)` carries out a Markdown page, beside a copy of examples/.
+
+    A block marked `merlin` is run. One marked with a language and a name, as in `python mine.py`,
+    is saved under that name. The lines of an `output` block must be among those that the commands
+    before it printed, in order; spacing is free and `...` stands for any text.
+    """
+    shutil.copytree(examples, folder / "examples")
+
+    def run(path, shell):
+        printed = ""
+        for mark, text in re.findall(r"^```(.*)\n((?s:.*?))^```$", path.read_text("utf-8"), re.M):
+            if mark == "merlin":
+                printed = shell(text)
+            elif mark == "output":
+                _assert_among(text, printed)
+            elif " " in mark:
+                (folder / mark.split()[-1]).write_text(text, "utf-8")
+
+    return run
+
+
+def _assert_among(expected, printed):
+    remaining = (" ".join(line.split()) for line in printed.splitlines())
+    for line in filter(str.strip, expected.splitlines()):
+        pattern = ".*".join(map(re.escape, " ".join(line.split()).split("...")))
+        found = any(re.fullmatch(pattern, candidate) for candidate in remaining)
+        assert found, f"{line!r} is not in its place in:\n{printed}"

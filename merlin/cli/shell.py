@@ -40,7 +40,7 @@ def main(argv: Sequence[str]) -> int:
                 problems.load(session, files.user_path(options.problem), options.n, options.m)
             with execution.applied(session, options):
                 status = _obey(session, options)
-                if options.json and session.state.workspace:
+                if options.json and problems.is_loaded(session):
                     session.workspace.value()
         finally:
             report |= summary(session) if options.json else {}

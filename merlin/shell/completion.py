@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -103,8 +103,7 @@ def _for_slot(session: Session, slot: str | None, words: list[str], partial: str
         case "PARAMETER":
             return [*_parameters(session), *((group, "") for group in selection.GROUPS)]
         case "COMMAND":
-            topics = [(name, "topic") for name in helptext.page_names() if name not in COMMANDS]
-            return [*_commands(), *topics]
+            return [*_commands(), *((name, "topic") for name in helptext.topics())]
         case "MINIMIZER":
             return [offer for offer in _commands() if COMMANDS[offer[0]].minimizer]
         case "MACRO":
@@ -141,7 +140,7 @@ def _parameters(session: Session) -> Offers:
     )
 
 
-def _paths(partial: str) -> Iterator[tuple[str, str]]:
+def _paths(partial: str) -> Offers:
     folder, start = os.path.split(partial)
     with suppress(OSError, ValueError), os.scandir(os.path.expanduser(folder) or ".") as entries:
         for entry in sorted(entries, key=lambda entry: entry.name):

@@ -31,12 +31,13 @@ def check_macro(name: str) -> str:
 
 def read_body(source: Input, name: str) -> tuple[str, ...]:
     """The statements up to the `clear` that matches. Blank lines stay: they answer questions."""
-    body, depth = [], 0
+    body: list[str] = []
+    depth = 0
     while (statement := source.take(name)) is not None:
         depth += {"macro": 1, "clear": -1}.get(statement.name.lower(), 0)
         if depth < 0:
             return tuple(body)
-        if "0" in (key.lstrip("0") or "0" for key in syntax.arguments_wanted(statement.source)):
+        if not all(key.strip("0") for key in syntax.arguments_wanted(statement.source)):
             raise MerlinError("a macro's arguments begin at $1")
         body.append(statement.source)
     raise MerlinError(f"the macro {name} has no `clear` to end it")

@@ -9,7 +9,7 @@ from prompt_toolkit import PromptSession
 from prompt_toolkit.auto_suggest import AutoSuggestFromHistory
 from prompt_toolkit.completion import CompleteEvent, Completer, Completion
 from prompt_toolkit.document import Document
-from prompt_toolkit.formatted_text import StyleAndTextTuples
+from prompt_toolkit.formatted_text import OneStyleAndTextTuple, StyleAndTextTuples
 from prompt_toolkit.history import FileHistory, History, InMemoryHistory
 from prompt_toolkit.lexers import Lexer
 from prompt_toolkit.output import ColorDepth, create_output
@@ -71,14 +71,14 @@ class Editor(Completer, Lexer):
     def lex_document(self, document: Document) -> Callable[[int], StyleAndTextTuples]:
         def styled(number: int) -> StyleAndTextTuples:
             line = self._context + document.lines[number]
-            return list(highlighted(self.session, line))[2 * bool(self._context) :]
+            return [*highlighted(self.session, line)][2 * bool(self._context) :]
 
         return styled
 
 
-def highlighted(session: Session, line: str) -> Iterator[tuple[str, str]]:
+def highlighted(session: Session, line: str) -> Iterator[OneStyleAndTextTuple]:
     """The line in pieces, each with its style."""
-    meanings = None
+    meanings: list[str] | None = None
     for piece in syntax.pieces(line):
         style = piece.kind
         if piece.kind == "end":

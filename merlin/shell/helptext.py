@@ -2,24 +2,36 @@
 
 import re
 from collections.abc import Iterator, Mapping
+from functools import cache
 from typing import Any
 
 from merlin import resources
 from merlin.engine.panel import Entry
 from merlin.shell import views
-from merlin.shell.registry import Command
+from merlin.shell.registry import COMMANDS, Command
 from merlin.shell.replies import Grid, Text
 
-_CODE = re.compile(r"^```(\w*)\n(.*?)^```$", re.M | re.S)
+_CODE = re.compile(r"^```([^\n`]*)\n(.*?)^```$", re.M | re.S)
 
 
-def page_names() -> list[str]:
-    return sorted(path.stem for path in resources.folder("help").glob("*.md"))
+@cache
+def _pages() -> dict[str, str]:
+    """Each page under every name in its title, since related commands may share one."""
+    texts = [path.read_text("utf-8") for path in sorted(resources.folder("help").glob("*.md"))]
+    return {name: text for text in texts for name in _title(text).split(", ")}
+
+
+def _title(markdown: str) -> str:
+    return markdown.partition("\n")[0].lstrip("# ").strip().lower()
+
+
+def topics() -> list[str]:
+    """The pages that are about no command."""
+    return sorted(name for name in _pages() if name not in COMMANDS)
 
 
 def page(name: str) -> str | None:
-    path = resources.folder("help") / f"{name}.md"
-    return path.read_text("utf-8") if name in page_names() else None
+    return _pages().get(name)
 
 
 def examples(markdown: str) -> list[str]:
@@ -35,6 +47,8 @@ def syntax_of(command: Command) -> str:
 def about(command: Command, values: Mapping[str, Any]) -> list[object]:
     """Purpose, syntax, panel, example and related commands."""
     markdown = None if command.is_plugin else page(command.name)
+    prose: list[Text | Grid]
+    rest: list[Text | Grid]
     if markdown is None:  # a plug-in's docstring is its page
         prose, rest = [Text(command.description.partition("\n")[2].strip("\n"))], []
     else:
@@ -102,13 +116,15 @@ def spaced(parts: list[object]) -> list[object]:
 def _belong_together(first: object, second: object) -> bool:
     if not (isinstance(first, Text) and isinstance(second, Text)):
         return False
-    return first.style == "heading" or first.text[:2] == second.text[:2] == "- "
+    return first.style in ("heading", "faint") or first.text[:2] == second.text[:2] == "- "
 
 
 def blocks(markdown: str) -> Iterator[Text | Grid]:
     """Headings, paragraphs, list items, tables and code, for the display."""
     for k, piece in enumerate(_CODE.split(markdown)):
-        if k % 3 == 2:
+        if k % 3 == 1 and (" " in piece or piece == "output"):
+            yield Text(f"{piece.split()[-1]}:", "faint")
+        elif k % 3 == 2:
             yield Text("\n".join(f"  {line}" for line in piece.splitlines()), verbatim=True)
         elif k % 3 == 0:
             paragraphs = re.split(r"\n\s*\n|\n(?=- )", piece)

@@ -73,6 +73,10 @@ class Input:
             return None
         return self.take()
 
+    def next_line(self, question: str) -> str | None:
+        """The next line as it stands, passing over any statements that wait on this one."""
+        return self._whole_line(question)
+
     def drop_rest_of_line(self) -> None:
         while self._waiting and self._waiting[0][0] == self.line:
             self._waiting.popleft()

@@ -4,7 +4,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
+from merlin.engine.problem import Problem
 from merlin.engine.registry import Registry
+from merlin.errors import MerlinError
 
 if TYPE_CHECKING:
     from merlin.shell.session import Session
@@ -20,6 +22,27 @@ class Origin:
     kind: str
     label: str
     details: Mapping[str, Any]
+
+    @property
+    def place(self) -> str:
+        return str(self.details.get("path", self.label))
+
+
+class StandIn(Problem):
+    """Holds the place of a restored problem whose code has not been run."""
+
+    @classmethod
+    def of(cls, origin: Origin | None) -> "StandIn":
+        def refuse(x: object) -> None:
+            raise MerlinError(not_loaded(origin))
+
+        return cls(refuse, refuse, refuse, refuse, refuse)
+
+
+def not_loaded(origin: Origin | None) -> str:
+    if origin is None:
+        return "the problem is not loaded, since it came from Python; `load` one, then `restore`"
+    return f"the problem is not loaded, since that runs code; `reload` runs {origin.place}"
 
 
 class Builder(NamedTuple):

@@ -14,7 +14,7 @@ from merlin.errors import MerlinError
 from merlin.objectives import loading
 from merlin.objectives.loading import Draft
 from merlin.shell.call import integer
-from merlin.shell.origins import BUILDERS, Origin, builder
+from merlin.shell.origins import BUILDERS, Origin, StandIn, builder
 
 if TYPE_CHECKING:
     from merlin.shell.session import Session
@@ -122,6 +122,12 @@ def take_sizes(session: "Session", words: Sequence[str]) -> None:
 
 def question(draft: Draft) -> str:
     return "Number of parameters" + " and of squared terms" * draft.needs_m
+
+
+def is_loaded(session: "Session") -> bool:
+    """Whether there is a problem that can be evaluated."""
+    workspace = session.state.workspace
+    return workspace is not None and not isinstance(workspace.problem, StandIn)
 
 
 def require(session: "Session") -> Workspace:

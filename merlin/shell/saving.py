@@ -11,7 +11,6 @@ import numpy as np
 
 from merlin.engine.evaluator import Curvature, Modes
 from merlin.engine.gate import Sample
-from merlin.engine.problem import Problem
 from merlin.engine.result import Calls, Result, Status
 from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError
@@ -19,7 +18,7 @@ from merlin.numerics.arrays import Vector
 from merlin.shell import problems, records, stored
 from merlin.shell.call import choice
 from merlin.shell.definitions import check_alias, listing, parse_macros
-from merlin.shell.origins import BUILDERS, Origin
+from merlin.shell.origins import BUILDERS, Origin, StandIn, not_loaded
 from merlin.shell.registry import COMMANDS
 from merlin.shell.session import Session
 from merlin.shell.state import MODES, Record, Snapshot
@@ -191,32 +190,23 @@ def _restore_problem(
     table, rebuilt = record.table, _rebuild(session, origin, run_code)
     state = session.state
     if state.draft is not None:
-        problems.offer(
-            session, state.draft, state.origin, len(table), origin and origin.details.get("m")
-        )
-    if session.state.workspace is None and session.state.draft is None:
-        session.install(_stand_in(origin), table, origin)
-        session.workspace.derived.sample = _sample(record)
-        session.warn(_not_loaded(origin))
+        m = origin.details.get("m") if origin else None
+        problems.offer(session, state.draft, state.origin, len(table), m)
+    if session.state.draft is None and not problems.is_loaded(session):
+        session.install(StandIn.of(origin), table, origin)
+        session.warn(not_loaded(origin))
     else:
         if len(session.table) != len(table):
             raise MerlinError(
                 f"it has {len(table)} parameters, but the problem {len(session.table)}"
             )
-        if not rebuilt and origin and state.origin and _place(origin) != _place(state.origin):
+        if not rebuilt and origin and state.origin and origin.place != state.origin.place:
             session.warn(f"the session was saved with {origin.label}; {state.origin.label} stays")
         # A workspace of its own leaves the old one, with its counters, to `undo`.
         session.install(session.workspace.problem, table, session.state.origin)
     _restore_derived(session, content)
-
-
-def _place(origin: Origin) -> object:
-    return origin.details.get("path", origin.label)
-
-
-def _sample(record: Record) -> Sample:
-    f = math.inf if math.isnan(record.value) else record.value
-    return Sample(record.table.values[record.table.free], f)
+    if not problems.is_loaded(session) and math.isfinite(record.value):
+        session.workspace.derived.sample = Sample(table.values[table.free], record.value)
 
 
 def _restore_derived(session: Session, content: Mapping[str, Any]) -> None:
@@ -230,9 +220,7 @@ def _restore_derived(session: Session, content: Mapping[str, Any]) -> None:
     modes = Modes(
         checked[0] if isinstance(gradient, str) else checked, jacobian, bool(given["sos"])
     )
-    sample = workspace.derived.sample
     problems.carry_modes(session, modes)
-    workspace.derived.sample = sample
     for name in ("calls", "calls_at_reset"):
         counts = {kind: _typed(count, int) for kind, count in content[name].items()}
         setattr(workspace, name, replace(Calls(), **counts))
@@ -241,16 +229,3 @@ def _restore_derived(session: Session, content: Mapping[str, Any]) -> None:
         factor = np.array([_numbers(row) for row in hessian["factor"]]).reshape(n, n)
         radius = None if hessian["radius"] is None else float(hessian["radius"])
         workspace.derived.curvature = Curvature(factor.copy, radius)
-
-
-def _not_loaded(origin: Origin | None) -> str:
-    if origin is None:
-        return "the problem is not loaded, since it came from Python; `load` one, then `restore`"
-    return f"the problem is not loaded, since that runs code; `reload` runs {_place(origin)}"
-
-
-def _stand_in(origin: Origin | None) -> Problem:
-    def refuse(x: Vector) -> None:
-        raise MerlinError(_not_loaded(origin))
-
-    return Problem(refuse, refuse, refuse, refuse, refuse)

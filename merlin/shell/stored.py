@@ -71,7 +71,7 @@ def _has_content(path: Path) -> bool:
 
 @contextmanager
 def _exclusive(path: Path) -> Iterator[None]:
-    """Sessions that add to one file take turns. The lock is on its folder, which is not replaced."""
+    """Sessions that add to one file take turns. The lock is on its folder, which stays put."""
     folder = None
     with suppress(ImportError, OSError):  # some systems have no such lock
         import fcntl

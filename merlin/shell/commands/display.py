@@ -1,7 +1,9 @@
 """Commands that show the current point."""
 
+import math
+
 from merlin.errors import MerlinError
-from merlin.shell import views
+from merlin.shell import problems, views
 from merlin.shell.call import Call, integer
 from merlin.shell.registry import command
 from merlin.shell.replies import Grid, Reply, Text, figure
@@ -30,11 +32,16 @@ def _trimmed(session: Session, call: Call, grid: Grid) -> Reply:
 @command(usage="[PARAMETER ...]", results=["value"], topic=TOPIC)
 def shortdis(session: Session, call: Call) -> Reply:
     """Show the counters, the parameters and the value of f."""
-    chosen = _chosen(session, call)
-    value = session.value
-    heading = [Text(f"Title: {session.state.title}", "heading")] if session.state.title else []
-    table = _trimmed(session, call, views.parameters(session.table, chosen))
-    return Reply(*heading, views.counters(session.workspace), "", table, _value(value), value=value)
+    chosen, workspace = _chosen(session, call), session.workspace
+    known = problems.is_loaded(session) or workspace.derived.sample is not None
+    try:
+        value = session.value if known else math.nan
+    finally:  # the table helps most when the function fails
+        if session.state.title:
+            session.show(Text(f"Title: {session.state.title}", "heading"))
+        table = _trimmed(session, call, views.parameters(session.table, chosen))
+        session.show(views.counters(workspace), "", table)
+    return Reply(_value(value) if known else "Value: unknown until `reload`", value=value)
 
 
 @command(results=["value"], topic=TOPIC)

@@ -27,7 +27,7 @@ _MOST_CALLS = 1_000_000
 class Span(NamedTuple):
     """A parameter, and the ends that were asked for."""
 
-    index: int
+    parameter: int
     low: float | None
     high: float | None
 
@@ -78,7 +78,10 @@ def _scan(session: Session, call: Call, words: Sequence[str]) -> tuple[Figure, s
     count = call["points"] or (101 if len(spans) == 1 else 31)
     if count ** len(spans) > _MOST_CALLS:
         raise MerlinError(f"a graph may take at most {_MOST_CALLS:,} calls; lower points")
-    indices, grids = [span.index for span in spans], [_grid(table, span, count) for span in spans]
+    indices, grids = (
+        [span.parameter for span in spans],
+        [_grid(table, span, count) for span in spans],
+    )
     values = _values(session, indices, grids)
     if np.isnan(values).all():
         raise MerlinError("f is undefined all over this range")
@@ -107,14 +110,14 @@ def _spans(table: Table, call: Call, words: Sequence[str]) -> list[Span]:
             raise MerlinError("name one parameter or two, as in `graph 1` or `graph 1 -2 2`")
         ends = (call["from"], call["to"]), (call["yfrom"], call["yto"])
         spans = [Span(index, *pair) for index, pair in zip(chosen, ends, strict=False)]
-    if len({span.index for span in spans}) < len(spans):
+    if len({span.parameter for span in spans}) < len(spans):
         raise MerlinError("a map needs two different parameters")
     return spans
 
 
 def _grid(table: Table, span: Span, count: int) -> Vector:
     """Without ends, a parameter's margins, or else its own size to either side."""
-    i = span.index
+    i = span.parameter
     x, lower, upper = (float(column[i]) for column in (table.values, table.lower, table.upper))
     reach = math.inf if math.isfinite(upper - lower) else 10 * abs(table.steps[i]) or abs(x) or 1.0
     low = max(lower, x - reach if span.low is None else span.low)

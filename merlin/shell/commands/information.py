@@ -16,7 +16,7 @@ TOPIC = "Information"
 @command(name="help", usage="[COMMAND] [KEYWORD]", topic=TOPIC)
 def help_(session: Session, call: Call) -> Reply:
     """Explain a command, one of its panel's keywords, or a topic."""
-    topics = [name for name in helptext.page_names() if name not in COMMANDS]
+    topics = helptext.topics()
     word = call.words[0].lower() if call.words else "overview"
     if word in topics:
         more = [f"Topics: {', '.join(topics)}."] * (not call.words)
