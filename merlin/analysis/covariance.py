@@ -1,0 +1,162 @@
+"""The covariance of the parameters at a minimum, from the curvature of f there."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from merlin.analysis.hessian import best_source, hessian
+from merlin.analysis.levels import ErrorLevel
+from merlin.engine.evaluator import Linear
+from merlin.engine.table import Table, listing
+from merlin.engine.workspace import Workspace
+from merlin.errors import MerlinError
+from merlin.numerics.arrays import EPS, Mask, Matrix, Vector, column_norms, norm
+
+# A direction is flat if its curvature, against that of the axes, is within the derivatives' error.
+_FLAT_JACOBIAN = {"exact": 1e-12, "differences": 1e-8}
+_FLAT_HESSIAN = {"analytic": 1e-13, "gradients": 1e-9, "values": 1e-6}
+_TOUCHING = 1e-4  # of an error, from a margin
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """The matrix is level·root·rootᵀ, but along the `flat` directions, where it is infinite.
+
+    Rows are those of all N parameters. The fixed ones, and those `on_margin`, are held. Alone, a
+    parameter raises f by (change·stiffness)², and the flat directions are in those units.
+    """
+
+    table: Table
+    level: ErrorLevel
+    root: Matrix
+    flat: Matrix
+    stiffness: Vector
+    on_margin: Mask
+    fall: float
+    """What a Newton step from here would gain."""
+    noise: float
+    """The rounding error of f."""
+
+    @property
+    def rank(self) -> int:
+        """How many combinations of parameters the data determine."""
+        return int(self.root.shape[1] + self.on_margin.sum())
+
+    @property
+    def is_at_minimum(self) -> bool:
+        return not self.fall > max(0.01 * self.level.unit, 100 * self.noise)
+
+    def at_level(self, level: ErrorLevel) -> Self:
+        return replace(self, level=level)
+
+    def undetermined(self, gradients: Matrix) -> Mask:
+        """Which of the quantities with these gradients change along a flat direction."""
+        scaled = gradients / np.where(self.stiffness > 0, self.stiffness, 1.0) * self._moving
+        return np.asarray(column_norms((scaled @ self.flat).T) > 1e-5 * column_norms(scaled.T))
+
+    def pinned(self, gradients: Matrix) -> Mask:
+        """Which of the quantities depend on nothing that moves, but on something on a margin."""
+        return np.asarray(
+            gradients[:, self.on_margin].any(axis=1) & ~gradients[:, self._moving].any(axis=1)
+        )
+
+    def spread(self, gradients: Matrix) -> Matrix:
+        """S with S·Sᵀ the covariance of the quantities; NaN where a quantity has no error."""
+        moving = self._moving
+        with np.errstate(all="ignore"):
+            spread = math.sqrt(self.level.unit) * gradients[:, moving] @ self.root[moving]
+            spread = np.column_stack([spread, np.zeros(len(spread))])
+            spread[self.undetermined(gradients) | self.pinned(gradients)] = math.nan
+        return spread
+
+    @property
+    def _moving(self) -> Mask:
+        return self.table.free & ~self.on_margin
+
+
+def covariance(workspace: Workspace, level: ErrorLevel, linear: Linear | None = None) -> Covariance:
+    """level·(JᵀJ)⁻¹ for a sum of squares, else 2·level·H⁻¹. `linear` stands in for J and r."""
+    f, table = workspace.defined_value(), workspace.table
+    if not table.free.any():
+        n = len(table)
+        none = np.zeros((n, 0))
+        return Covariance(table, level, none, none, np.zeros(n), np.zeros(n, bool), 0.0, EPS * f)
+    with workspace.exploring() as evaluator:
+        if not evaluator.has_residuals and linear is None:
+            return _from_hessian(workspace, level, f)
+        evaluator.sharpen()
+        tolerance = _FLAT_JACOBIAN["exact" if evaluator.exact_jacobian else "differences"]
+        return _from_jacobian(
+            table, level, f, linear or evaluator.linearize(evaluator.best.x), tolerance
+        )
+
+
+def _from_jacobian(
+    table: Table, level: ErrorLevel, f: float, linear: Linear, tolerance: float
+) -> Covariance:
+    """By the singular values of J itself, since forming JᵀJ would square its condition."""
+    from scipy.linalg import svd
+
+    stiffness = column_norms(linear.matrix)
+    moving = ~_touching(table, stiffness, min(level.unit, f))
+    scaled = (linear.matrix / np.where(stiffness > 0, stiffness, 1.0))[:, moving]
+    padding = np.zeros((max(scaled.shape[1] - len(scaled), 0), scaled.shape[1]))
+    left, singular, right = svd(
+        np.vstack([scaled, padding]), full_matrices=False, lapack_driver="gesvd"
+    )
+    firm = singular > tolerance * singular.max(initial=0.0)
+    fall = norm(linear.vector @ left[: len(scaled), firm]) ** 2
+    rounding = EPS * norm(stiffness * table.values[table.free])
+    noise = EPS * f + math.sqrt(f) * rounding + rounding**2
+    axes = right.T[:, firm] / singular[firm], right.T[:, ~firm]
+    return _assembled(table, level, stiffness, moving, axes, fall, noise)
+
+
+def _from_hessian(workspace: Workspace, level: ErrorLevel, f: float) -> Covariance:
+    from scipy.linalg import eigh
+
+    table, half = workspace.table, hessian(workspace) / 2
+    stiffness = np.sqrt(np.abs(np.diag(half)))
+    slope = workspace.gradient()[table.free]
+    moving = ~_touching(table, stiffness + np.abs(slope) / math.sqrt(level.unit), level.unit)
+    units = np.where(stiffness > 0, stiffness, 1.0)
+    curvatures, vectors = eigh((half / units / units[:, None])[np.ix_(moving, moving)])
+    tolerance = _FLAT_HESSIAN[best_source(workspace)] * curvatures.max(initial=1.0)
+    if curvatures.min(initial=0.0) < -100 * tolerance:
+        shares = np.abs(vectors[:, 0])
+        involved = np.flatnonzero(table.free)[moving][shares > shares.max() / 3]
+        names = listing([table.label(int(i)) for i in involved])
+        raise MerlinError(f"this is no minimum: f curves down along {names}; run a minimizer first")
+    firm = curvatures > tolerance
+    axes = vectors[:, firm] / np.sqrt(curvatures[firm]), vectors[:, ~firm]
+    fall = norm((slope / units)[moving] @ axes[0]) ** 2 / 4
+    return _assembled(table, level, stiffness, moving, axes, fall, EPS * abs(f))
+
+
+def _touching(table: Table, stiffness: Vector, unit: float) -> Mask:
+    """The free parameters on a margin, or too near for it to matter, as a simplex leaves them."""
+    room = np.minimum(table.values - table.lower, table.upper - table.values)[table.free]
+    return np.asarray(
+        (room == 0) | ((stiffness > 0) & (room * stiffness < _TOUCHING * math.sqrt(unit)))
+    )
+
+
+def _assembled(
+    table: Table,
+    level: ErrorLevel,
+    stiffness: Vector,
+    moving: Mask,
+    axes: tuple[Matrix, Matrix],
+    fall: float,
+    noise: float,
+) -> Covariance:
+    """Put the scaled firm and flat axes of the moving parameters among all N."""
+    n, free = len(table), np.flatnonzero(table.free)
+    root, flat = (np.zeros((n, part.shape[1])) for part in axes)
+    root[free[moving]] = axes[0] / np.where(stiffness > 0, stiffness, 1.0)[moving, None]
+    flat[free[moving]] = axes[1]
+    everyone, on_margin = np.zeros(n), np.zeros(n, bool)
+    everyone[free], on_margin[free] = stiffness, ~moving
+    return Covariance(table, level, root, flat, everyone, on_margin, fall, noise)

@@ -1,0 +1,140 @@
+"""Confidence intervals of single parameters, and regions of two, by profiling."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from merlin.analysis.covariance import Covariance
+from merlin.analysis.profile import Crossing, Ending, Profile
+from merlin.engine.workspace import Workspace
+from merlin.errors import MerlinError
+from merlin.execution.side_runs import side_by_side
+from merlin.numerics.arrays import Matrix, Vector, norm
+
+_FIRST_RAYS = 12
+_RAYS_A_ROUND = 8
+
+
+class Limits(NamedTuple):
+    """The ends of a profile interval, and what each of them is."""
+
+    lower: float
+    upper: float
+    endings: tuple[Ending, Ending]
+
+
+@dataclass(frozen=True)
+class Region:
+    """A closed outline in two parameters, and the ellipse that the covariance foretells.
+
+    `endings` says what each point is. An unbounded direction has NaN for its point.
+    """
+
+    outline: Matrix
+    ellipse: Matrix
+    endings: tuple[Ending, ...]
+
+
+def profile_intervals(
+    workspace: Workspace, covariance: Covariance, indices: Sequence[int], probability: float
+) -> list[Limits]:
+    """Where f, minimized over the other parameters, has risen to this confidence level."""
+    rise = _resolved(
+        covariance, covariance.level.unit * covariance.level.errors_within(probability) ** 2
+    )
+    steps = [sign * _axes(covariance, [i], rise)[:, 0] for i in indices for sign in (-1, 1)]
+    held = [[i] for i in indices for _ in range(2)]
+    jobs = [partial(_cross, *line, rise, 1e-6) for line in zip(held, steps, strict=True)]
+    found = side_by_side(workspace, jobs)
+    table, limits = workspace.table, []
+    for k, i in enumerate(indices):
+        sides = range(2 * k, 2 * k + 2)
+        ends = [table.values[i] + found[side].t * steps[side][i] for side in sides]
+        endings = found[2 * k].ending, found[2 * k + 1].ending
+        lower = table.lower[i] if endings[0] == "margin" else ends[0]
+        upper = table.upper[i] if endings[1] == "margin" else ends[1]
+        limits.append(Limits(float(lower), float(upper), endings))
+    return limits
+
+
+def region(
+    workspace: Workspace,
+    covariance: Covariance,
+    pair: Sequence[int],
+    probability: float,
+    points: int,
+) -> Region:
+    """The joint region of two parameters, along rays from the minimum.
+
+    The rays start evenly spread around the parabolic ellipse; more go where the outline is coarse.
+    """
+    pair = list(pair)
+    rise = _resolved(covariance, covariance.level.joint_rise(probability))
+    axes, centre = _axes(covariance, pair, rise), workspace.table.values[pair]
+    found: dict[float, Crossing] = {}
+    angles = list(np.linspace(0, 2 * math.pi, min(points, _FIRST_RAYS), endpoint=False))
+    while angles:
+        jobs = [partial(_cross, pair, axes @ _heading(angle), rise, 1e-3) for angle in angles]
+        found |= zip(angles, side_by_side(workspace, jobs), strict=True)
+        found = dict(sorted(found.items()))
+        angles = _between(found)[: min(points - len(found), _RAYS_A_ROUND)]
+    lengths = np.array([c.t if c.t < math.inf else math.nan for c in found.values()])
+    outline = centre + (axes[pair] @ (lengths * _heading(np.array(list(found))))).T
+    ellipse = centre + (axes[pair] @ _heading(np.linspace(0, 2 * math.pi, 121))).T
+    if np.isnan(covariance.spread(np.eye(len(axes))[pair])).any():
+        ellipse = ellipse[:0]
+    return Region(
+        np.vstack([outline, outline[:1]]), ellipse, tuple(c.ending for c in found.values())
+    )
+
+
+def _cross(
+    held: list[int], step: Vector, rise: float, tolerance: float, side: Workspace
+) -> Crossing:
+    return Profile(side, held, step, rise).crossing(tolerance)
+
+
+def _heading(angle: float | Vector) -> Vector:
+    return np.array([np.cos(angle), np.sin(angle)])
+
+
+def _between(found: dict[float, Crossing]) -> list[float]:
+    """The angle halfway between each two rays, beginning with the longest edge of the outline."""
+    angles = np.array([*found, 2 * math.pi])
+    longest = max((c.t for c in found.values() if c.t < math.inf), default=1.0)
+    lengths = np.minimum([c.t for c in found.values()], longest)
+    corners = np.append(lengths, lengths[0]) * _heading(angles)
+    gaps = np.diff(angles)
+    coarseness = np.hypot(*np.diff(corners)) * np.minimum(gaps / 0.02, 1.0)  # a jump never closes
+    return [float(angles[k] + gaps[k] / 2) for k in np.argsort(-coarseness, kind="stable")]
+
+
+def _resolved(covariance: Covariance, rise: float) -> float:
+    if math.isnan(rise):
+        raise MerlinError("there are no degrees of freedom left from which to estimate errors")
+    if not rise > 1000 * covariance.noise:
+        raise MerlinError("f is too flat to profile: the rise sought is lost in its rounding error")
+    return rise
+
+
+def _axes(covariance: Covariance, held: list[int], rise: float) -> Matrix:
+    """For each held parameter, a step of all N that should raise the profile by `rise`."""
+    table = covariance.table
+    for i in held:
+        if not table.free[i]:
+            raise MerlinError(f"{table.label(i)} is not free, so it has no profile")
+    spread = covariance.spread(np.eye(len(table))[held])
+    if np.isfinite(spread).all():
+        basis, triangle = np.linalg.qr(covariance.root[held].T)
+        return np.asarray(math.sqrt(rise) * covariance.root @ (basis * np.sign(np.diag(triangle))))
+    axes = np.zeros((len(table), len(held)))
+    for k, i in enumerate(held):
+        stiffness, size = covariance.stiffness[i], abs(table.values[i]) or 1.0
+        alone = math.sqrt(rise) / stiffness if stiffness else size
+        known = norm(spread[k]) * math.sqrt(rise / covariance.level.unit)
+        axes[i, k] = known if math.isfinite(known) else min(alone, 1e3 * size)
+    return axes

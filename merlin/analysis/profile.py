@@ -1,0 +1,136 @@
+"""Profiles: f at its lowest over the other parameters, as some are moved along a line."""
+
+import math
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from merlin.engine import driver
+from merlin.engine.result import Status
+from merlin.engine.workspace import Workspace
+from merlin.errors import MerlinError
+from merlin.minimizers import MINIMIZERS
+from merlin.numerics.arrays import Vector
+from merlin.numerics.box import Box
+
+Ending = Literal["crossing", "margin", "unbounded", "undefined", "unsure"]
+
+_FARTHEST = 1e7  # first steps, beyond which a profile counts as open
+_MOST_POINTS = 60
+_CALLS_EACH = 500  # for each parameter, at each point of a profile
+
+
+class LowerPoint(MerlinError):
+    """A profile passed through a point below the supposed minimum."""
+
+    def __init__(self, x: Vector, f: float, before: float) -> None:
+        super().__init__(
+            f"a profile found f = {f:.8g}, below the {before:.8g} here, so this is not the lowest "
+            f"minimum; start again from ({', '.join(f'{value:.6g}' for value in x[:20])})"
+        )
+        self.x = x
+
+
+class Crossing(NamedTuple):
+    """Where a line ends: `t` steps from the minimum, which is infinite if `ending` is unbounded."""
+
+    t: float
+    ending: Ending
+
+
+class _Station(NamedTuple):
+    """A point of a profile. `excess` is √(rise/wanted) − 1, which is linear for a parabola."""
+
+    t: float
+    excess: float
+    x: Vector
+    converged: bool = True
+
+
+class Profile:
+    """The line x + t·step, on which the parameters `held` stay while the others are minimized.
+
+    The others' entries of `step` are the forecast of how they follow.
+    """
+
+    def __init__(
+        self, workspace: Workspace, held: Sequence[int], step: Vector, rise: float
+    ) -> None:
+        self._workspace, self._held, self._step, self._rise = workspace, list(held), step, rise
+        table = workspace.table
+        self._box, self._origin = Box(table.lower, table.upper), table.values
+        self._floor = workspace.defined_value()
+        self._forced = np.zeros(len(table))
+        self._forced[self._held] = step[self._held]
+
+    def crossing(self, tolerance: float) -> Crossing:
+        """The first t > 0 at which the profile has risen by as much as is wanted."""
+        reach = self._box.reach(self._origin, self._forced)
+        inner, t = _Station(0.0, -1.0, self._origin), 1.0
+        while inner.t < reach:
+            if t > _FARTHEST:
+                return Crossing(math.inf, "unbounded")
+            station = self._station(min(t, reach), inner)
+            if abs(station.excess) <= tolerance:
+                return _found(station)
+            if station.excess > 0:
+                return self._narrow(inner, station, tolerance)
+            slope = (station.excess - inner.excess) / (station.t - inner.t)
+            leap = 3 * station.t if station.t < 100 else 15 * station.t
+            t = station.t + (min(-station.excess / slope, leap) if slope > 0 else leap)
+            inner = station
+        return Crossing(reach, "margin")
+
+    def _narrow(self, inner: _Station, outer: _Station, tolerance: float) -> Crossing:
+        """Regula falsi with the Illinois rule, and halving while the outer end is undefined."""
+        weights, latest = [1.0, 1.0], None
+        for _ in range(_MOST_POINTS):
+            below, above = -inner.excess * weights[0], outer.excess * weights[1]
+            share = max(below / (below + above), 1e-3) if above < math.inf else 0.5
+            station = self._station(inner.t + share * (outer.t - inner.t), inner)
+            if abs(station.excess) <= tolerance:
+                return _found(station)
+            side = int(station.excess > 0)
+            inner, outer = (inner, station) if side else (station, outer)
+            weights[side] = 1.0
+            weights[1 - side] /= 2 if side == latest else 1
+            latest = side
+            if outer.t - inner.t <= tolerance * max(outer.t, 1e-3):
+                break
+        return Crossing(inner.t, "undefined") if outer.excess == math.inf else _found(outer)
+
+    def _station(self, t: float, near: _Station) -> _Station:
+        on_line = self._box.move(self._origin, t * self._forced)
+        trend = (near.x - self._origin) / near.t if near.t else self._step
+        guesses = [self._box.move(near.x, (t - near.t) * trend), near.x.copy()]
+        for guess in guesses:
+            guess[self._held] = on_line[self._held]
+        table = self._workspace.table.at(guesses[1]).with_fixed(self._held)
+        side = self._workspace.branch(table)
+        f, converged = _lowest(side, [guess[table.free] for guess in guesses])
+        if f < self._floor - 0.01 * self._rise:
+            raise LowerPoint(side.table.values, f, self._floor)
+        excess = math.sqrt(max(f - self._floor, 0.0) / self._rise) - 1
+        return _Station(t, excess, side.table.values, converged)
+
+
+def _lowest(side: Workspace, guesses: list[Vector]) -> tuple[float, bool]:
+    """Minimize from the better guess. The value is infinite if neither is defined."""
+    with side.exploring() as evaluator:
+        evaluator.values(guesses if evaluator.n else guesses[:1])
+    best = evaluator.best
+    if best.f == math.inf or not evaluator.n:
+        return best.f, True
+    side.table = side.table.at(evaluator.whole(best.x))
+    side.derived.sample = best
+    minimizer = MINIMIZERS["auto"]
+    settings = minimizer.panel.settings({"noc": _CALLS_EACH * (evaluator.n + 1)})
+    result = driver.run(side, minimizer, settings)
+    if result.status == Status.INTERRUPTED:
+        raise KeyboardInterrupt
+    return result.fun, result.success or result.status == Status.SINGULAR
+
+
+def _found(station: _Station) -> Crossing:
+    return Crossing(station.t, "crossing" if station.converged else "unsure")

@@ -1,0 +1,148 @@
+"""Fitting from Python: `merlin.fit`."""
+
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from merlin.errors import MerlinError, UserCodeError
+from merlin.execution.dispatcher import working
+from merlin.fitting.data.dataset import Reading
+from merlin.fitting.data.reader import line_range, read
+from merlin.fitting.data.selection import ranges
+from merlin.fitting.job import Job
+from merlin.fitting.losses import loss_named
+from merlin.fitting.outcome import Fit
+from merlin.fitting.report import account_lines
+from merlin.fitting.series import Source
+from merlin.fitting.setup import Choices, ModelLike, misfit_of
+
+
+def fit(
+    model: ModelLike | Sequence[ModelLike],
+    data: Any,
+    start: Mapping[str, float] | Sequence[float] | None = None,
+    *,
+    sigma: Any = None,
+    bounds: Any = None,
+    fixed: Iterable[str | int] | Mapping[str, float] = (),
+    ties: Mapping[str, str] | None = None,
+    derived: Mapping[str, str] | None = None,
+    shared: Iterable[str] | None = None,
+    loss: str = "squares",
+    threshold: float | None = None,
+    scale: bool | None = None,
+    range: Any = None,
+    exclude: Any = None,
+    columns: Sequence[str] | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+    lines: str | None = None,
+    method: str = "auto",
+    seed: int = 0,
+    workers: Any = None,
+    **panel: Any,
+) -> Fit:
+    """Fit a model to data: `fit("y = a*exp(-t/tau)", "decay.csv", {"a": 100}, sigma="err")`.
+
+    `model` is a formula, or a function whose arguments are named for columns and parameters.
+    `data` is a path, a mapping of columns, a data frame, an array or a tuple (x, y). Lists of
+    data, and of models, are fitted together. Starts that `start` lacks are found.
+
+    `sigma` is a column, a formula of columns, a number or an array; without it the errors are
+    scaled by reduced χ². `bounds` maps names to (lower, upper). `ties` and `derived` map names to
+    formulas of the parameters. `loss` is squares, huber, cauchy or poisson. `range` and `exclude`
+    take (low, high) pairs. Other keywords set the panel of `method`. docs/fitting.md has the rest.
+    """
+    reading = Reading(
+        separator, decimal, encoding, sheet, None if lines is None else line_range(lines)
+    )
+    several = _is_several(data)
+    sets = list(data) if several else [data]
+    models = list(model) if isinstance(model, list | tuple) else [model]
+    count = max(len(sets), len(models))
+    sigmas = sigma if several and isinstance(sigma, list | tuple) else [sigma]
+    labels = [f"data set {k}" if several else "the data" for k, _ in enumerate(sets, 1)]
+    datasets = [read(one, reading, label) for one, label in zip(sets, labels, strict=True)]
+    sources = [
+        Source(dataset, _names(columns), spread, ranges(range), ranges(exclude))
+        for dataset, spread in zip(
+            _each(datasets, count, "data sets"), _each(sigmas, count, "sigmas"), strict=True
+        )
+    ]
+    parts = list(zip(_each(models, count, "models"), sources, strict=True))
+    held = fixed if isinstance(fixed, Mapping) else _listed(fixed)
+    keyed = [*(given for given in (start, bounds, ties) if isinstance(given, Mapping)), held]
+    named = [key for keys in keyed for key in keys if isinstance(key, str)]
+    misfit = misfit_of(parts, loss_named(loss, threshold), named, _names(shared))
+    for line in (line for one in misfit.series for line in account_lines(one.account)):
+        if line.style == "warning":
+            warnings.warn(line.text.strip(), stacklevel=2)
+    choices = _choices(misfit.names, start, bounds, held, ties or {})
+    job = Job(misfit, choices, derived or {}, scale)
+    try:
+        with working(job.workspace, workers):
+            return job.run(method, panel, seed)
+    except UserCodeError as failure:
+        error = failure.error
+    raise error
+
+
+def _is_several(data: Any) -> bool:
+    if not isinstance(data, list):
+        return False
+    if not data:
+        raise MerlinError("the list of data sets is empty")
+    if any(map(_is_row_or_column, data)):
+        raise MerlinError("a list holds several data sets; give columns as (x, y) or as a mapping")
+    return True
+
+
+def _is_row_or_column(item: Any) -> bool:
+    if hasattr(item, "dtype"):
+        return item.ndim < 2 and getattr(item.dtype, "names", None) is None
+    return isinstance(item, int | float | list)
+
+
+def _each(items: Sequence[Any], count: int, noun: str) -> list[Any]:
+    if len(items) not in (1, count):
+        raise MerlinError(f"give one of the {noun} or {count}, not {len(items)}")
+    return list(items) * (count // len(items))
+
+
+def _listed(fixed: Any) -> list[Any]:
+    return [fixed] if isinstance(fixed, str | int) else list(fixed)
+
+
+def _names(names: Iterable[str] | None) -> list[str] | None:
+    if names is None:
+        return None
+    return [name.strip() for name in names.split(",")] if isinstance(names, str) else list(names)
+
+
+def _choices(
+    names: Sequence[str], start: Any, bounds: Any, fixed: Any, ties: Mapping[str, str]
+) -> Choices:
+    if hasattr(bounds, "lb"):
+        bounds = np.column_stack(
+            [np.resize(bounds.lb, len(names)), np.resize(bounds.ub, len(names))]
+        )
+    values = _by_name(names, start, "start") | (dict(fixed) if isinstance(fixed, Mapping) else {})
+    held = [
+        names[key] if isinstance(key, int) and -len(names) <= key < len(names) else key
+        for key in fixed
+    ]
+    return Choices(values, _by_name(names, bounds, "bounds"), held, ties)
+
+
+def _by_name(names: Sequence[str], given: Any, noun: str) -> dict[str, Any]:
+    """A mapping as it is, or a list in the order in which the model names its parameters."""
+    if given is None or hasattr(given, "keys"):
+        return {} if given is None else dict(given)
+    items = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else []
+    if len(items) != len(names):
+        raise MerlinError(f"{noun} must be a mapping by name, or a list for {', '.join(names)}")
+    return dict(zip(names, items, strict=True))

@@ -1,0 +1,188 @@
+"""Finding the table among the lines of a file: its separator, first row, width and header."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import pairwise, takewhile
+
+from merlin.fitting.data.cells import is_missing, is_number
+from merlin.fitting.data.dataset import Header
+from merlin.fitting.data.separators import BLANKS, SEPARATORS, WIDE_BLANKS, comment, extents, split
+
+Cells = list[str]
+
+_LINES_ABOVE = 40
+_HEADERS = 4
+_DOUBTFUL = 0.4
+_SETTING = re.compile(r".*[=:]")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """`start` indexes the first row of data, and `numeric` the columns that hold numbers.
+
+    `score` weighs the rows that this reading explains. For aligned text, `extents` has the
+    stretch of the line that each column covers.
+    """
+
+    separator: str
+    start: int
+    width: int
+    numeric: tuple[int, ...]
+    score: float
+    headers: list[Header] = field(default_factory=list)
+    misfit: Header | None = None
+    extents: list[tuple[int, int]] = field(default_factory=list)
+
+    @property
+    def aligned(self) -> bool:
+        return self.separator in (BLANKS, WIDE_BLANKS)
+
+    def looks_like_header(self, cells: Cells) -> bool:
+        names = [cells[k] for k in self.numeric if k < len(cells) and not is_missing(cells[k])]
+        fits = len(cells) == self.width or not self.aligned
+        return fits and len(set(names)) == len(self.numeric) and not any(map(is_number, names))
+
+
+def find_layout(lines: Sequence[str], separator: str | None) -> Layout | None:
+    """The best reading of these lines, or None if they hold no rows of numbers."""
+    text = "\n".join(line for line in lines if comment(line) is None)
+    tried = [separator] if separator else [s for s in SEPARATORS if s in text or s == BLANKS]
+    found = [layout for s in tried if (layout := _Survey(lines, s).layout())]
+    best = max((layout.score for layout in found), default=0.0)
+    plausible = [layout for layout in found if layout.score > best / 2]
+    return max(plausible, key=_merit, default=None)
+
+
+def _merit(layout: Layout) -> tuple[bool, float]:
+    # Blanks also split the text within cells, so they must do clearly better than a delimiter.
+    return bool(layout.headers), layout.score * (0.9 if layout.aligned else 1.0)
+
+
+def _is_tangled(cell: str) -> bool:
+    """Whether a cell looks like several numbers, as it does when the separator is wrong."""
+    pieces = re.split(r"[\s,;|]+", cell)
+    return len(pieces) > 1 and all(is_number(p) or not p for p in (pieces[0], pieces[-1]))
+
+
+def _filled(cells: Cells) -> int:
+    """The number of cells without the empty ones at the end."""
+    return next((k for k in range(len(cells), 0, -1) if cells[k - 1]), 0)
+
+
+class _Survey:
+    """The lines as one separator splits them. A row's pattern is the places of its numbers."""
+
+    def __init__(self, lines: Sequence[str], separator: str) -> None:
+        self.lines, self.separator = lines, separator
+        self.rows = [split(line, separator) if comment(line) is None else [] for line in lines]
+        self.patterns = [tuple(k for k, c in enumerate(row) if is_number(c)) for row in self.rows]
+
+    def layout(self) -> Layout | None:
+        weights: dict[tuple[int, ...], float] = {}
+        for row, pattern in zip(self.rows, self.patterns, strict=True):
+            if pattern:
+                weights[pattern] = weights.get(pattern, 0.0) + self._weight(row, pattern)
+        usual = max(weights, key=weights.__getitem__, default=())
+        if not usual or not weights[usual]:
+            return None
+        solid = [k for k, pattern in enumerate(self.patterns) if pattern == usual]
+        layout = Layout(self.separator, solid[0], 0, usual, weights[usual])
+        lengths = Counter(len(self.rows[k]) for k in solid)
+        layout = replace(layout, width=lengths.most_common(1)[0][0])
+        layout = replace(layout, start=self._first_row(layout, solid))
+        layout = self._with_headers(layout)
+        return replace(layout, numeric=self._numeric(layout), extents=self._extents(layout))
+
+    def _weight(self, row: Cells, pattern: tuple[int, ...]) -> float:
+        texts = [cell for k, cell in enumerate(row) if k not in pattern]
+        if any(_SETTING.fullmatch(cell) for cell in texts):  # "T = 300", "Points: 5"
+            return 0.01
+        return min(len(pattern), 2) * (_DOUBTFUL if any(map(_is_tangled, texts)) else 1.0)
+
+    def _first_row(self, layout: Layout, solid: list[int]) -> int:
+        """The top of the table: past stray numbers in the title, and up through rows with gaps."""
+        top = solid[0]
+        for before, after in pairwise(solid[:-1][:3]):
+            above, between = self.rows[max(top - 1, 0) : top], self.rows[before + 1 : after]
+            if any(map(layout.looks_like_header, between)):
+                top = top if any(map(layout.looks_like_header, above)) else after
+        for k in range(top - 1, -1, -1):
+            if self._is_partial(layout, k):
+                top = k
+            elif _filled(self.rows[k]):
+                break
+        return top
+
+    def _is_partial(self, layout: Layout, k: int) -> bool:
+        row, pattern = self.rows[k], self.patterns[k]
+        cells = [row[place] for place in layout.numeric if place < len(row)]
+        if not _filled(row) or any(_SETTING.fullmatch(cell) for cell in row):
+            return False
+        if all(is_missing(cell) or is_number(cell) for cell in cells):
+            return bool(pattern) or len(row) == layout.width
+        return len(row) == layout.width and 2 * len(set(pattern) & set(layout.numeric)) >= len(
+            cells
+        )
+
+    def _with_headers(self, layout: Layout) -> Layout:
+        headers: list[Header] = []
+        misfit, adjoining = None, True
+        for k in range(layout.start - 1, max(layout.start - _LINES_ABOVE, 0) - 1, -1):
+            remark = comment(self.lines[k])
+            text = self.lines[k] if remark is None else remark
+            if not any(map(str.isalpha, text)):
+                adjoining &= bool(text.strip())
+                continue
+            cells = next((c for c in self._spellings(text) if self._fits(layout, c)), None)
+            if cells is not None and len(headers) < _HEADERS:
+                plain = remark is None and adjoining and not misfit
+                firm = plain and (layout.aligned or _filled(cells) <= layout.width)
+                headers.append(Header(tuple(cells), k, firm))
+            elif not headers and not misfit and "=" not in text:
+                misfit = Header(tuple(split(text, self.separator)), k)
+        width = max([layout.width, *(_filled(list(header.cells)) for header in headers[:1])])
+        return replace(layout, headers=headers, misfit=misfit, width=width)
+
+    def _spellings(self, text: str) -> Iterator[Cells]:
+        """The ways in which a line may be cut into names."""
+        cells = split(text, self.separator)
+        if self.separator != BLANKS:
+            yield cells
+            return
+        joined = re.findall(r"[^\s(\[]+(?:\s*(?:\([^)]*\)|\[[^]]*]|/\s+\S+))?", text)
+        for words in (joined if re.search(r"[(\[/]", text) else cells, cells):
+            yield words[1:] if words and words[0].endswith(":") else [w.rstrip(",") for w in words]
+        yield from (split(text, other) for other in (WIDE_BLANKS, ",") if other in text)
+
+    def _fits(self, layout: Layout, cells: Cells) -> bool:
+        count = _filled(cells)
+        names = [cells[k] for k in layout.numeric if k < count]
+        if "=" in cells or not any(names) or 2 * sum(map(is_number, names)) > len(names):
+            return False
+        if layout.aligned:
+            widths = (len(row) for row in self.rows[layout.start :] if row and is_number(row[0]))
+            return count == layout.width or (count > layout.width and count in widths)
+        return len(cells) > layout.numeric[-1] and (count > 1 or len(layout.numeric) == 1)
+
+    def _numeric(self, layout: Layout) -> tuple[int, ...]:
+        """The columns with more numbers than text, however many of their cells are empty."""
+        balance: Counter[int] = Counter()
+        for row, pattern in zip(
+            self.rows[layout.start :], self.patterns[layout.start :], strict=True
+        ):
+            if set(pattern) >= set(layout.numeric) and _filled(row) <= layout.width:
+                for k, cell in enumerate(row[: layout.width]):
+                    balance[k] += 1 if k in pattern else 0 if is_missing(cell) else -1
+        return tuple(sorted({*layout.numeric, *(k for k in balance if balance[k] > 0)}))
+
+    def _extents(self, layout: Layout) -> list[tuple[int, int]]:
+        if self.separator != BLANKS:
+            return []
+        rows = range(layout.start, len(self.rows))
+        full = [k for k in rows if len(self.rows[k]) == layout.width and self.patterns[k]]
+        words = takewhile(lambda w: len(w) == layout.width, (extents(self.lines[k]) for k in full))
+        covered = [(min(c)[0], max(end for _, end in c)) for c in zip(*words, strict=True)]
+        apart = all(a[1] <= b[0] for a, b in pairwise(covered))
+        return covered if apart else []

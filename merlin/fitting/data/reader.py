@@ -1,0 +1,80 @@
+"""Where data comes from: a file of any kind, standard input, or an object in memory."""
+
+import io
+import os
+import re
+import sys
+import zipfile
+from collections.abc import Iterator
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from merlin import files
+from merlin.fitting.data.arrays import read_columns
+from merlin.fitting.data.dataset import DataError, Dataset, Reading, shown
+from merlin.fitting.data.spreadsheets import read_workbook
+from merlin.fitting.data.text import read_text
+
+_PIECE = 2**20  # bytes of text in hand at a time
+_NPY, _ZIP, _OLD_WORKBOOK = b"\x93NUMPY", b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+
+
+def read(data: Any, reading: Reading, label: str = "the data") -> Dataset:
+    """A file is known by its content, not by its ending. "-" is standard input."""
+    if isinstance(data, io.TextIOBase):
+        return read_text(Dataset(label, [], noun="line"), [data.read()], reading)
+    if not isinstance(data, str | os.PathLike):
+        return read_columns(label, data)
+    if data == "-":
+        if sys.stdin is None:
+            raise DataError("standard input is closed")
+        return _read_stream("standard input", sys.stdin.buffer, reading)
+    path = files.user_path(data)
+    with files.reporting("read", path), path.open("rb") as stream:
+        return _read_stream(os.fspath(data), stream, reading)
+
+
+def line_range(text: str) -> tuple[int, int | None]:
+    match = re.fullmatch(r"([0-9]{0,12})[:-]([0-9]{0,12})", text.strip())
+    if not match or int(match[1] or 1) > int(match[2] or sys.maxsize):
+        raise DataError(f"lines must be FIRST:LAST, such as 5:120 or 5:, not {shown(text)}")
+    return max(int(match[1] or 1), 1), int(match[2]) if match[2] else None
+
+
+def _read_stream(source: str, stream: BinaryIO, reading: Reading) -> Dataset:
+    head = stream.read(_PIECE)
+    if not head.startswith((_NPY, _ZIP, _OLD_WORKBOOK)):
+        dataset = Dataset(source, [], noun="line")
+        return read_text(dataset, _decoded(dataset, head, stream, reading.encoding), reading)
+    if not stream.seekable():
+        stream = io.BytesIO(head + stream.read())
+    stream.seek(0)
+    if head.startswith(_NPY) or b".npy" in head[:300]:
+        return read_columns(source, _numpy_content(source, stream))
+    return read_workbook(source, stream, reading)
+
+
+def _numpy_content(source: str, stream: BinaryIO) -> Any:
+    try:
+        content = np.load(stream, allow_pickle=False)
+        return content if isinstance(content, np.ndarray) else dict(content)
+    except (ValueError, EOFError, MemoryError, zipfile.BadZipFile) as error:
+        pickled = "pickle" in str(error).lower()
+        why = "it holds Python objects, and loading those could run code" if pickled else error
+        raise DataError(f"cannot read {source}: {why}") from None
+
+
+def _decoded(
+    dataset: Dataset, head: bytes, stream: BinaryIO, encoding: str | None
+) -> Iterator[str]:
+    """The text in pieces of whole lines, so that a long file is never in memory at once."""
+    wide = files.wide_encoding(head) or re.search(r"16|32", encoding or "")
+    piece = head + (stream.read() if wide else stream.readline())
+    while piece:
+        if not wide and piece.count(0) < len(piece) / 10:  # some exports pad their text with NUL
+            piece = piece.replace(b"\0", b"")
+        decoded = files.decode(piece, dataset.source, encoding)
+        dataset.guessed_encoding |= decoded.guessed
+        yield decoded.text
+        piece = stream.read(_PIECE) + stream.readline()

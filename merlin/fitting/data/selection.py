@@ -1,0 +1,167 @@
+"""Which rows a fit uses, with an account of those that it leaves out."""
+
+import math
+import numbers
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from merlin.engine.panel import read_number
+from merlin.fitting.data.dataset import Column, DataError, Omission, Places, shown, spans
+from merlin.fitting.data.naming import Naming
+from merlin.numerics.arrays import Mask, Vector
+
+_MOST_CELLS_QUOTED = 5
+_MOST_PLACES_LISTED = 1000
+
+
+class Range(NamedTuple):
+    """low ≤ value ≤ high in the named column, or without a name in the first predictor."""
+
+    name: str | None
+    low: float
+    high: float
+
+
+def parse_range(text: str) -> Range:
+    """NAME=LOW:HIGH, where the name and either end may be left out."""
+    match = re.fullmatch(r"(?:(.+?)\s*=)?\s*\[?([^:]*):([^:]*?)]?", text.strip().replace("−", "-"))
+    ends = [end.strip() for end in match.groups()[1:]] if match else []
+    if not match or any(end and read_number(end) is None for end in ends):
+        raise DataError(f"a range is written LOW:HIGH or NAME=LOW:HIGH, not {shown(text)}")
+    return _range(match[1], [read_number(end) for end in ends])
+
+
+def ranges(given: Any) -> tuple[Range, ...]:
+    """Ranges from a text, a pair, a mapping from column to either, or a list of all those."""
+    if given is None:
+        return ()
+    if isinstance(given, Range | str):
+        return (parse_range(given) if isinstance(given, str) else given,)
+    if isinstance(given, Mapping):
+        return tuple(r._replace(name=name) for name, item in given.items() for r in ranges(item))
+    if not isinstance(given, Iterable):
+        raise DataError(f"a range is a pair (low, high), not {given!r:.40}")
+    items = list(given)
+    if len(items) == 2 and all(end is None or isinstance(end, numbers.Real) for end in items):
+        return (_range(None, items),)
+    return tuple(r for item in items for r in ranges(item))
+
+
+def _range(name: str | None, ends: list[Any]) -> Range:
+    low, high = (
+        limit if e is None else float(e)
+        for e, limit in zip(ends, (-math.inf, math.inf), strict=True)
+    )
+    if not low <= high:
+        raise DataError(f"the range {low:g}:{high:g} runs backwards")
+    return Range(name, low, high)
+
+
+@dataclass(frozen=True)
+class Account:
+    """What became of a source's rows. `used` spells out the places of the `count` that are used."""
+
+    source: str
+    noun: str
+    count: int
+    used: str
+    left_out: tuple[Omission, ...]
+
+    def where(self, places: Places) -> str:
+        return f"{self.noun}{'s' * (len(places) > 1)} {spans(places)}"
+
+    def as_dict(self) -> dict[str, Any]:
+        left_out = [
+            {"count": len(places), "at": places[:_MOST_PLACES_LISTED].tolist(), "reason": reason}
+            for places, reason, _ in self.left_out
+        ]
+        return {"source": self.source, "rows": self.count, "used": self.used, "left_out": left_out}
+
+
+class Selection:
+    """Narrows a dataset's rows step by step. A row is left out for the first reason that it has."""
+
+    def __init__(self, naming: Naming) -> None:
+        self._naming, self._dataset = naming, naming.dataset
+        self._kept = np.ones(len(self._dataset), bool)
+        self._omissions: list[Omission] = []
+
+    def drop(self, rows: Mask, reason: str, suspect: bool = False) -> None:
+        if len(lost := np.flatnonzero(rows & self._kept)):
+            self._kept[lost] = False
+            self._omissions.append(Omission(self._dataset.places_of(lost), reason, suspect))
+
+    def require_numbers(self, name: str, column: Column) -> None:
+        finite = np.isfinite(column.values)
+        if finite.all():
+            return
+        odd = [row for row in column.odd if row < len(finite) and self._kept[row]]
+        for rows in [[row] for row in odd] if len(odd) <= _MOST_CELLS_QUOTED else [odd]:
+            chosen = np.zeros(len(finite), bool)
+            chosen[rows] = True
+            text = f'"{shown(column.odd[rows[0]])}"' + " and the like" * (len(rows) > 1)
+            self.drop(chosen, f"{name} is {text}, not a number", suspect=True)
+        self.drop(np.isinf(column.values), f"{name} is infinite", suspect=True)
+        self.drop(~finite, f"{name} is missing")
+
+    def restrict(
+        self, wanted: Iterable[Range], unwanted: Iterable[Range], default: int | None
+    ) -> None:
+        """Several wanted ranges of one column add up; those of different columns must all hold."""
+        inside: dict[int, Mask] = {}
+        for span in wanted:
+            index, within = self._within(span, default)
+            inside[index] = inside.get(index, within) | within
+        for index, within in inside.items():
+            self.drop(~within, f"{self._naming.name(index)} is outside the range")
+        for span in unwanted:
+            index, within = self._within(span, default)
+            self.drop(within, f"{self._naming.name(index)} is in an excluded range")
+
+    def _within(self, span: Range, default: int | None) -> tuple[int, Mask]:
+        index = self._naming.find(span.name or "x") if span.name or default is None else default
+        if index is None:
+            raise DataError(self._naming.absence(span.name or "x"))
+        column = self._naming.column(index)
+        self.require_numbers(self._naming.name(index), column)
+        return index, (span.low <= column.values) & (column.values <= span.high)
+
+    def first_place(self, rows: Mask) -> tuple[int, str] | None:
+        """The first kept row among these, and its place in words."""
+        found = np.flatnonzero(rows & self._kept)[:1]
+        if not len(found):
+            return None
+        dataset = self._dataset
+        return int(found[0]), f"{dataset.source}, {dataset.noun} {dataset.places_of(found)[0]}"
+
+    def take(self, values: Vector) -> Vector:
+        """The kept rows, with no copy if they are one stretch."""
+        first, count = int(self._kept.argmax()), int(np.count_nonzero(self._kept))
+        stretch = slice(first, first + count)
+        return values[stretch] if self._kept[stretch].all() else values[self._kept]
+
+    def account(self) -> Account:
+        dataset, header = self._dataset, self._naming.header
+        omissions = [o._replace(places=o.places[o.places != header.place]) if header else o
+                     for o in dataset.omissions] + self._omissions  # fmt: skip
+        left_out = sorted((o for o in omissions if len(o.places)), key=lambda o: int(o.places[0]))
+        places = (
+            dataset.places_of(np.flatnonzero(self._kept)) if not self._is_all_in_order() else None
+        )
+        count = len(dataset) if places is None else len(places)
+        if not count:
+            reasons = "; ".join(dict.fromkeys(o.reason for o in self._omissions))
+            raise DataError(f"no row of {dataset.source} is left to fit: {shown(reasons, 200)}")
+        first, last = dataset.places_of(np.array([0, len(dataset) - 1]))
+        used = (
+            spans(places) if places is not None else f"{first}-{last}" if count > 1 else f"{first}"
+        )
+        return Account(dataset.source, dataset.noun, count, used, tuple(left_out))
+
+    def _is_all_in_order(self) -> bool:
+        first, last = self._dataset.places_of(np.array([0, len(self._kept) - 1]))
+        return bool(self._kept.all()) and last - first + 1 == len(self._kept)

@@ -1,0 +1,172 @@
+"""The parameters of any minimum with their errors, tied and derived ones included."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from merlin.analysis.covariance import Covariance
+from merlin.analysis.intervals import Region, profile_intervals, region
+from merlin.engine.table import listing
+from merlin.engine.workspace import Workspace
+from merlin.errors import MerlinError, suggestion
+from merlin.numerics.arrays import Matrix, Vector, column_norms
+from merlin.objectives.formula.quantities import Quantities
+from merlin.objectives.formula.ties import ties_of
+
+ALMOST_FULLY = 0.999
+"""The correlation from which a pair of parameters is flagged."""
+
+
+@dataclass(frozen=True)
+class Interval:
+    """A parameter's confidence interval, from the covariance and from the profile of f.
+
+    `parabolic` is None without an error, and `profile` for a parameter that is not free. Each of
+    `endings` is "crossing", or why the profile ends there: "margin", "unbounded" (at an infinity),
+    "undefined" (f is, beyond it) or "unsure" (the other parameters did not converge).
+    """
+
+    value: float
+    parabolic: tuple[float, float] | None
+    profile: tuple[float, float] | None = None
+    endings: tuple[str, str] | None = None
+
+
+def quantities_of(workspace: Workspace, derived: Mapping[str, str]) -> Quantities:
+    labels, ties = workspace.table.labels, ties_of(workspace.problem)
+    for name in derived:
+        if name in labels:
+            raise MerlinError(
+                f"{name} is a parameter; tie it, or give the new quantity another name"
+            )
+    return Quantities(labels, {**(ties.quantities.formulas if ties else {}), **derived})
+
+
+class Estimates:
+    """Arrays run over `names`: the parameters, then the derived quantities. NaN is no error."""
+
+    def __init__(
+        self, workspace: Workspace, covariance: Covariance, derived: Mapping[str, str]
+    ) -> None:
+        self.workspace, self.covariance = workspace, covariance
+        quantities, x = quantities_of(workspace, derived), workspace.table.values
+        self.names, self.formulas = quantities.names, quantities.formulas
+        self.values: Vector = quantities.values(x)
+        with np.errstate(all="ignore"):
+            self.gradients = quantities.jacobian(x)
+            self.spread = covariance.spread(self.gradients)
+            self.errors = column_norms(self.spread.T)
+            self._undetermined = covariance.undetermined(self.gradients)
+
+    @cached_property
+    def matrix(self) -> Matrix:
+        with np.errstate(all="ignore"):
+            return self.spread @ self.spread.T
+
+    @cached_property
+    def correlation(self) -> Matrix:
+        """It does not depend on the error level, so even an exact fit has one."""
+        root = self.gradients @ self.covariance.root
+        with np.errstate(all="ignore"):
+            units = root / column_norms(root.T)[:, None]
+        units[self._undetermined] = math.nan
+        matrix = np.clip(units @ units.T, -1, 1)
+        return matrix if root.shape[1] else np.full_like(matrix, math.nan)
+
+    def conditional(self, indices: Sequence[int]) -> Matrix:
+        """The covariance of some parameters if all the others were known exactly."""
+        found = self.covariance
+        others = [i for i in range(len(found.table)) if i not in indices and found.root[i].any()]
+        if found.flat.shape[1]:
+            raise MerlinError("some parameters are undetermined; fix the others to hold them")
+        basis = np.linalg.qr(found.root[others].T)[0]
+        spread = self.spread[list(indices), :-1]
+        spread = spread - spread @ basis @ basis.T
+        return np.asarray(spread @ spread.T)
+
+    @cached_property
+    def flags(self) -> dict[str, tuple[str, ...]]:
+        """For each name that has any: fixed, tied, derived, margin, undetermined, correlated."""
+        table, n = self.covariance.table, len(self.covariance.table)
+        paired = {i for pair in self.correlated_pairs for i in pair}
+        found = {}
+        for i, name in enumerate(self.names):
+            kind = "derived" if i >= n else "tied" if name in self.formulas else None
+            marks = {
+                kind or "fixed": kind is not None or not table.free[i],
+                "margin": i < n and self.covariance.on_margin[i],
+                "undetermined": self._undetermined[i],
+                "correlated": i in paired,
+            }
+            if any(marks.values()):
+                found[name] = tuple(mark for mark, holds in marks.items() if holds)
+        return found
+
+    @cached_property
+    def correlated_pairs(self) -> list[tuple[int, int]]:
+        free = np.flatnonzero(self.covariance.table.free)
+        strong = np.triu(np.abs(self.correlation[np.ix_(free, free)]) >= ALMOST_FULLY, 1)
+        return [(int(free[i]), int(free[j])) for i, j in np.argwhere(strong)]
+
+    def flagged(self, flag: str) -> list[str]:
+        return [name for name, flags in self.flags.items() if flag in flags]
+
+    def warnings(self) -> list[str]:
+        found = []
+        if names := self.flagged("undetermined"):
+            found.append(
+                f"undetermined: {listing(names, 12)}; other values fit as well, so fix or remove "
+                "a parameter, or try another start"
+            )
+        if names := self.flagged("margin"):
+            found.append(
+                f"on a margin: {listing(names, 12)}; the other errors assume that it stays there, "
+                "and a profile interval gives its range"
+            )
+        if pairs := self.correlated_pairs:
+            words = [
+                f"{self.names[i]} and {self.names[j]} ({self.correlation[i, j]:+.5f})"
+                for i, j in pairs
+            ]
+            found.append(f"almost fully correlated: {listing(words, 3)}")
+        return found
+
+    def index(self, name: str) -> int:
+        if name in self.names:
+            return self.names.index(name)
+        raise MerlinError(f"no parameter is named {name}{suggestion(str(name), self.names)}")
+
+    def intervals(
+        self, indices: Sequence[int], probability: float, profile: bool = True
+    ) -> dict[str, Interval]:
+        table, found = self.covariance.table, self.covariance
+        free = [i for i in indices if profile and i < len(table) and table.free[i]]
+        exact = found.level.dof is not None and found.level.unit <= 1000 * found.noise
+        limits = (
+            {}
+            if exact or not free
+            else dict(
+                zip(free, profile_intervals(self.workspace, found, free, probability), strict=True)
+            )
+        )
+        reach = found.level.errors_within(probability) * self.errors
+        intervals = {}
+        for i in indices:
+            value, ends = float(self.values[i]), limits.get(i)
+            parabolic = (
+                (value - float(reach[i]), value + float(reach[i]))
+                if np.isfinite(reach[i])
+                else None
+            )
+            intervals[self.names[i]] = Interval(
+                value, parabolic, ends and ends[:2], ends and ends.endings
+            )
+        return intervals
+
+    def region(self, pair: Sequence[int], probability: float, points: int) -> Region:
+        if len(set(pair)) != 2 or max(pair) >= len(self.covariance.table):
+            raise MerlinError("a contour needs two different free parameters")
+        return region(self.workspace, self.covariance, pair, probability, points)

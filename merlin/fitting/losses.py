@@ -1,0 +1,107 @@
+"""How a misfit is counted. Each loss is written as a sum of squares, so any minimizer applies."""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from merlin.errors import MerlinError, suggestion
+from merlin.numerics.arrays import Vector
+
+Factor = Vector | float
+
+
+@dataclass(frozen=True)
+class Loss:
+    """Least squares, and what the other losses override. The deviation is z = (model − y)/σ."""
+
+    threshold: float = 1.0
+    name: ClassVar[str] = "squares"
+    title: ClassVar[str] = "chi-square"
+
+    def terms(self, z: Vector, y: Vector) -> tuple[Vector, Factor]:
+        """The terms whose squares add up to the loss, and their derivatives by z."""
+        return z, 1.0
+
+    def information(self, z: Vector, y: Vector) -> Factor:
+        """Half the loss's curvature in z: each row's weight in the covariance."""
+        return 1.0
+
+    def scatter(self, z: Vector, y: Vector) -> Vector:
+        """Terms whose squares, over the information, estimate the variance of z."""
+        return z
+
+
+class Huber(Loss):
+    """z² up to the threshold k, and 2k|z| − k² beyond it."""
+
+    name, title = "huber", "Huber loss"
+
+    def terms(self, z: Vector, y: Vector) -> tuple[Vector, Factor]:
+        k, far = self.threshold, np.abs(z) > self.threshold
+        size = np.sqrt(2 * k * np.abs(z) - k * k)
+        return np.where(far, np.copysign(size, z), z), np.where(far, k / size, 1.0)
+
+    def information(self, z: Vector, y: Vector) -> Factor:
+        return np.where(np.abs(z) <= self.threshold, 1.0, 0.0)
+
+    def scatter(self, z: Vector, y: Vector) -> Vector:
+        return np.clip(z, -self.threshold, self.threshold)
+
+
+class Cauchy(Loss):
+    """k²·ln(1 + z²/k²)."""
+
+    name, title = "cauchy", "Cauchy loss"
+
+    def terms(self, z: Vector, y: Vector) -> tuple[Vector, Factor]:
+        u = (z / self.threshold) ** 2
+        shrink = np.sqrt(np.where(u == 0, 1.0, np.log1p(u) / u))
+        return z * shrink, 1 / ((1 + u) * shrink)
+
+    def information(self, z: Vector, y: Vector) -> Factor:
+        u = (z / self.threshold) ** 2
+        return np.maximum(1 - u, 0.0) / (1 + u) ** 2
+
+    def scatter(self, z: Vector, y: Vector) -> Vector:
+        return z / (1 + (z / self.threshold) ** 2)
+
+
+class Poisson(Loss):
+    """The deviance 2(μ − y + y·ln(y/μ)): twice the negative log-likelihood, less its floor."""
+
+    name, title = "poisson", "Poisson deviance"
+
+    def terms(self, z: Vector, y: Vector) -> tuple[Vector, Factor]:
+        mean, t = y + z, z / y
+        # The deviance is (z²/y)·g(t), with g = 2(t − ln(1 + t))/t², which cancels near t = 0.
+        series = 1 - t * (2 / 3 - t * (1 / 2 - t * (2 / 5 - t / 3)))
+        root = np.sqrt(np.where(np.abs(t) < 2e-3, series, 2 * (t - np.log(mean / y)) / t**2))
+        empty = np.sqrt(2 * mean)
+        terms = np.where(y > 0, z * root / np.sqrt(y), empty)
+        slopes = np.where(y > 0, np.sqrt(y) / (mean * root), 1 / empty)
+        return terms, np.where(mean > 0, slopes, 0.0)
+
+    def information(self, z: Vector, y: Vector) -> Factor:
+        return np.where(y + z > 0, 1 / (y + z), 0.0)
+
+    def scatter(self, z: Vector, y: Vector) -> Vector:
+        return np.where(y + z > 0, z / np.sqrt(y + z), 0.0)
+
+
+LOSSES = {loss.name: loss for loss in (Loss, Huber, Cauchy, Poisson)}
+
+
+def loss_named(name: str, threshold: float | None = None) -> Loss:
+    kind = LOSSES.get(str(name).lower())
+    if kind is None:
+        hint = suggestion(str(name), LOSSES) or f"; there are {', '.join(LOSSES)}"
+        raise MerlinError(f"there is no loss named {name!s:.40}{hint}")
+    if threshold is None:
+        return kind()
+    if kind not in (Huber, Cauchy):
+        raise MerlinError("a threshold belongs to the huber and cauchy losses")
+    if not isinstance(threshold, int | float | np.number) or not 0 < threshold < math.inf:
+        raise MerlinError(f"the threshold must be a positive number, not {threshold!s:.40}")
+    return kind(float(threshold))

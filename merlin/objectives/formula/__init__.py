@@ -1,0 +1,1 @@
+"""Formulas: parsed against a whitelist, differentiated exactly, and never run as Python."""

@@ -1,0 +1,118 @@
+"""Exact derivatives of expression graphs.
+
+SymPy differentiates the functions, one at a time, and the chain rule joins the results. Given a
+whole formula, SymPy would rearrange it, which spoils the user's careful differences, and could
+take minutes over a deep one. Arithmetic and exp have their rules here, so the commonest models do
+not wait half a second for SymPy to load.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cache, reduce
+from typing import Any
+
+from merlin.objectives.formula.graph import ONE, ZERO, Node, in_order, name, number, substitute
+from merlin.objectives.formula.operations import TESTS
+
+_PIECEWISE_CONSTANT = {*TESTS, "sign", "floor", "ceil", "round"}
+_TWO_BY_ROOT_PI = 2 / math.sqrt(math.pi)
+
+
+def derivative(root: Node, label: str) -> Node:
+    """∂root/∂label."""
+    slopes: dict[Node, Node] = {}
+    for node in in_order([root], having=label):
+        slopes[node] = _slope(node, [slopes.get(arg, ZERO) for arg in node.args])
+    return slopes.get(root, ZERO)
+
+
+def _slope(node: Node, inner: list[Node]) -> Node:
+    """The derivative of a node, given those of its arguments."""
+    if node.op == "name":
+        return ONE
+    if node.op in _PIECEWISE_CONSTANT or all(slope.equals(0) for slope in inner):
+        return ZERO
+    # A choice picks between the slopes, since the one not taken may be undefined.
+    if node.op == "if":
+        return Node("if", node.args[0], inner[1], inner[2])
+    if node.op in ("min", "max"):
+        return Node("if", Node("<=" if node.op == "min" else ">=", *node.args), *inner)
+    terms = [
+        _times(_partial(node, k), slope) for k, slope in enumerate(inner) if not slope.equals(0)
+    ]
+    return reduce(Node.__add__, terms)
+
+
+def _times(a: Node, b: Node) -> Node:
+    if a.op == b.op == "number":
+        return number(a.value * b.value)
+    for factor, other in ((a, b), (b, a)):
+        if factor.equals(1) or factor.equals(-1):
+            return other if factor.equals(1) else -other
+    return a * b
+
+
+def _partial(node: Node, k: int) -> Node:
+    """The derivative of one operation by its k-th argument."""
+    if node.op in _RULES:
+        return _RULES[node.op][k](node, *node.args)
+    pattern = _by_sympy(node.op, len(node.args), k)
+    return substitute(pattern, {str(place): arg for place, arg in enumerate(node.args)})
+
+
+def _power_by_base(_: Node, base: Node, exponent: Node) -> Node:
+    lower = number(exponent.value - 1) if exponent.op == "number" else exponent - 1
+    return exponent * base**lower
+
+
+def _faddeeva(x: Node, y: Node) -> tuple[Node, Node]:
+    """The real and imaginary parts of w′(z) = 2i/√π − 2z·w(z) (DLMF 7.10.2)."""
+    real, imaginary = Node("faddeeva_re", x, y), Node("faddeeva_im", x, y)
+    return (x * real - y * imaginary) * -2, (x * imaginary + y * real) * -2 + _TWO_BY_ROOT_PI
+
+
+# For each argument, the partial derivative from the node f and its arguments. Those after exp are
+# operations that SymPy lacks, or for which its form is complex or overflows.
+_RULES: dict[str, tuple[Callable[..., Node], ...]] = {
+    "+": (lambda f, u, v: ONE, lambda f, u, v: ONE),
+    "-": (lambda f, u, v: ONE, lambda f, u, v: -ONE),
+    "*": (lambda f, u, v: v, lambda f, u, v: u),
+    "/": (lambda f, u, v: ONE / v, lambda f, u, v: f * (-ONE / v)),
+    "^": (_power_by_base, lambda f, u, v: f * Node("log", u)),
+    "negate": (lambda f, u: -ONE,),
+    "square": (lambda f, u: u * 2,),
+    "exp": (lambda f, u: f,),
+    "abs": (lambda f, u: Node("sign", u),),
+    "mod": (lambda f, u, v: ONE, lambda f, u, v: -Node("floor", u / v)),
+    "logistic": (lambda f, u: f * Node("logistic", -u),),
+    "erfcx": (lambda f, u: u * f * 2 - _TWO_BY_ROOT_PI,),
+    "LambertW": (lambda f, u: Node("exp", -f) / (f + 1),),
+    "faddeeva_re": (lambda f, x, y: _faddeeva(x, y)[0], lambda f, x, y: -_faddeeva(x, y)[1]),
+    "faddeeva_im": (lambda f, x, y: _faddeeva(x, y)[1], lambda f, x, y: _faddeeva(x, y)[0]),
+}
+
+
+@cache
+def _by_sympy(op: str, count: int, k: int) -> Node:
+    """The partial derivative of a function, whose arguments are named "0", "1", ..."""
+    import sympy
+
+    symbols = [sympy.Symbol(str(place)) for place in range(count)]
+    if not hasattr(sympy, op):
+        from sympy.codegen import cfunctions as library
+    else:
+        library = sympy
+    return _from_sympy(getattr(library, op)(*symbols).diff(symbols[k]))
+
+
+def _from_sympy(expression: Any) -> Node:
+    if expression.is_number:
+        return number(float(expression))
+    if expression.is_Symbol:
+        return name(expression.name)
+    args = [_from_sympy(arg) for arg in expression.args]
+    if expression.is_Pow:
+        return ONE / args[0] if args[1].equals(-1) else args[0] ** args[1]
+    if expression.is_Add or expression.is_Mul:
+        return reduce(Node.__add__ if expression.is_Add else _times, args)
+    return Node(type(expression).__name__, *args)

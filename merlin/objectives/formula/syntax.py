@@ -1,0 +1,259 @@
+"""The parser of formulas: text in, expression graphs out, or a message with a caret."""
+
+import math
+import re
+import unicodedata
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from merlin.errors import MerlinError, suggestion
+from merlin.objectives.formula.graph import Node, name, number
+from merlin.objectives.formula.operations import FUNCTIONS, ORDER_COMES_FIRST, kernel
+
+MOST_CHARACTERS = 10_000
+MOST_LEVELS = 100
+MOST_NAMES = 200
+
+_RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹"
+NAME = rf"[^\W\d{_RAISED}][^\W{_RAISED}]*"
+_TOKEN = re.compile(
+    rf"""(?P<number>([0-9]+\.?[0-9]*|\.[0-9]+)([eEdD][+-]?[0-9]+)?)
+       | (?P<name>{NAME}) | `(?P<quoted>[^`]+)` | (?P<raised>⁻?[{_RAISED}]+)
+       | (?P<sign>\*\*|[<>=!]=|&&|\|\||[-+*/^%()\[\],<>=?:!&|~−×·÷≤≥≠])""",
+    re.VERBOSE,
+)
+_SPELLINGS = {"**": "^", "−": "-", "×": "*", "·": "*", "÷": "/", "%": "mod", "≤": "<=", "≥": ">=",
+              "≠": "!=", "&&": "and", "&": "and", "||": "or", "|": "or", "!": "not",
+              "~": "="}  # fmt: skip
+_KEYWORDS = ("and", "or", "not", "if", "else")
+_CLOSERS = {"(": ")", "[": "]"}
+
+# How tightly each operator binds.
+_CHOICE, _OR, _AND, _COMPARISON, _SUM, _PRODUCT, _POWER = range(1, 8)
+_BINDING = {
+    "?": _CHOICE, "if": _CHOICE, "or": _OR, "and": _AND,
+    **dict.fromkeys(("<", "<=", ">", ">=", "==", "!="), _COMPARISON),
+    "+": _SUM, "-": _SUM, "*": _PRODUCT, "/": _PRODUCT, "mod": _PRODUCT,
+    "^": _POWER, "raised": _POWER,
+}  # fmt: skip
+
+
+class FormulaError(MerlinError):
+    """A mistake in a formula. The message shows the formula with a caret under the place."""
+
+
+@dataclass(frozen=True)
+class Formula:
+    """`left = right`, or `right` alone. `places` has each name's first place, in that order."""
+
+    text: str
+    left: Node | None
+    right: Node
+    places: dict[str, int]
+    left_text: str = ""
+
+    def __reduce__(self) -> tuple[object, tuple[str]]:
+        return parse, (self.text,)
+
+    def error(self, message: str, label: str | None = None) -> FormulaError:
+        """An error that points at a name, or at the start."""
+        return _mistake(self.text, self.places[label] if label else 0, message)
+
+
+def parse(text: str) -> Formula:
+    if not isinstance(text, str):
+        raise MerlinError(f"a formula must be text, not {text!r:.40}")
+    if len(text) > MOST_CHARACTERS:
+        raise FormulaError(
+            f"the formula is too long: {len(text):,} characters, of {MOST_CHARACTERS:,} allowed"
+        )
+    return _Parser(re.sub(r"\s", " ", unicodedata.normalize("NFC", text)).strip()).formula()
+
+
+def _mistake(text: str, place: int, message: str) -> FormulaError:
+    first = max(0, min(place - 45, len(text) - 70))
+    before = ("..." if first else "") + text[first:place]
+    after = text[place : first + 70] + ("..." if len(text) > first + 70 else "")
+    shown = "".join(c if c.isprintable() else "?" for c in before + after)
+    indent = sum(1 + (unicodedata.east_asian_width(c) in "WF") for c in before)
+    return FormulaError(f"{message}\n  {shown}\n  {' ' * indent}^")
+
+
+class _Token(NamedTuple):
+    kind: str
+    text: str
+    place: int
+
+
+def _tokens(text: str) -> list[_Token]:
+    tokens: list[_Token] = []
+    place = 0
+    while place < len(text):
+        if text[place] == " ":
+            place += 1
+            continue
+        match = _TOKEN.match(text, place)
+        if match is None:
+            raise _mistake(text, place, _stray(text, place))
+        kind = str(match.lastgroup)
+        word = match[kind]
+        if kind == "sign" or (kind == "name" and word in _KEYWORDS):
+            kind = _SPELLINGS.get(word, word)
+        tokens.append(_Token(kind, word, place))
+        place = match.end()
+    return [*tokens, _Token("end", "", len(text))]
+
+
+def _stray(text: str, place: int) -> str:
+    dotted = re.match(rf"\.({NAME})", text[place:])
+    if dotted and dotted[1].lower() in FUNCTIONS:
+        return f"a function needs no prefix; write {dotted[1]} alone"
+    hint = "; an odd column name goes between two `" if text[place] in "'\"`$." else ""
+    return f"{text[place]!r} has no meaning in a formula{hint}"
+
+
+class _Parser:
+    """Precedence climbing. Constant parts are worked out at once, in floating point."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+        self.ahead = _tokens(text)[::-1]
+        self.places: dict[str, int] = {}
+        self.level = 0
+
+    @property
+    def next(self) -> _Token:
+        return self.ahead[-1]
+
+    def formula(self) -> Formula:
+        if not self.text:
+            raise FormulaError("the formula is empty")
+        left, left_text, right = None, "", self.expression()
+        if self.next.kind == "=":
+            left, left_text = right, self.text[: self.ahead.pop().place].strip()
+            right = self.expression()
+        if self.next.kind != "end":
+            raise self.unexpected("an operator")
+        return Formula(self.text, left, right, self.places, left_text)
+
+    def expression(self, weakest: int = _CHOICE) -> Node:
+        self.level += 1
+        if self.level > MOST_LEVELS:
+            raise self.error(f"the formula is nested too deeply: more than {MOST_LEVELS} levels")
+        node = self.operand()
+        while _BINDING.get(self.next.kind, 0) >= weakest:
+            token = self.ahead.pop()
+            node = self.checked(self.operation(node, token), token)
+        self.level -= 1
+        return node
+
+    def operation(self, left: Node, token: _Token) -> Node:
+        binding = _BINDING[token.kind]
+        if token.kind == "raised":
+            return left ** float(unicodedata.normalize("NFKC", token.text).replace("−", "-"))
+        if token.kind == "^":
+            return left ** self.expression(_POWER)
+        if binding == _CHOICE:
+            middle = self.expression(_CHOICE if token.kind == "?" else _OR)
+            self.expect(":" if token.kind == "?" else "else")
+            condition, then = (left, middle) if token.kind == "?" else (middle, left)
+            return Node("if", condition, then, self.expression())
+        right = self.expression(binding + 1)
+        node = Node(token.kind, left, right)
+        while binding == _COMPARISON == _BINDING.get(self.next.kind):  # 1 < x < 2
+            op, left = self.ahead.pop().kind, right
+            right = self.expression(binding + 1)
+            node = Node("and", node, Node(op, left, right))
+        return node
+
+    def operand(self) -> Node:
+        if self.next.kind not in ("number", "name", "quoted", "if", "+", "-", "not", *_CLOSERS):
+            raise self.unexpected("a number, a name or a bracket")
+        token = self.ahead.pop()
+        if token.kind == "number":
+            return self.checked(number(float(token.text.lower().replace("d", "e"))), token)
+        if token.kind in _CLOSERS:
+            node = self.expression()
+            self.close(token)
+            return node
+        if token.kind == "not":
+            return Node("not", self.expression(_COMPARISON))
+        if token.kind in "+-":
+            node = self.expression(_POWER)
+            return -node if token.kind == "-" else node
+        if token.kind == "if" or self.next.kind in _CLOSERS:
+            return self.call(token)
+        return self.named(token)
+
+    def named(self, token: _Token) -> Node:
+        if token.kind == "name" and token.text.lower() in ("pi", "π"):
+            return number(math.pi)
+        # e is a common name for a fifth parameter, so it is Euler's number only in e^x.
+        if token[:2] == ("name", "e") and self.next.kind == "^" and not self.plain_exponent():
+            self.ahead.pop()
+            return self.checked(Node("exp", self.expression(_POWER)), token)
+        self.places.setdefault(token.text, token.place)
+        if len(self.places) > MOST_NAMES:
+            raise self.error(f"the formula has more than {MOST_NAMES} names", token)
+        return name(token.text)
+
+    def plain_exponent(self) -> bool:
+        return self.ahead[-2].kind == "number"
+
+    def call(self, token: _Token) -> Node:
+        function = FUNCTIONS.get(token.text.lower())
+        if function is None:
+            product = f"; for a product write {token.text:.20}*{self.next.text}...)"
+            hint = suggestion(token.text, FUNCTIONS) if len(token.text) > 1 else ""
+            raise self.error(f"there is no function {token.text:.40}{hint or product}", token)
+        if self.next.kind not in _CLOSERS:
+            raise self.unexpected("(")
+        opener = self.ahead.pop()
+        args = [self.expression()]
+        while self.next.kind == ",":
+            self.ahead.pop()
+            args.append(self.expression())
+        self.close(opener)
+        if not function.takes(len(args)):
+            message = f"write {token.text}({function.usage}), not {len(args)} argument"
+            raise self.error(message + "s" * (len(args) > 1), token)
+        node = function.build(*args)
+        if node.op in ORDER_COMES_FIRST and node.args[0].names:
+            raise self.error(f"the order of {token.text} must be a number", token)
+        return self.checked(node, token)
+
+    def checked(self, node: Node, token: _Token) -> Node:
+        """A constant as its value, which must be finite; anything else as it is."""
+        if node.args and all(arg.op == "number" for arg in node.args):
+            with np.errstate(all="ignore"):
+                node = number(kernel(node.op)(*(arg.value for arg in node.args)))
+        if not math.isfinite(node.value):
+            fault = "has no value" if math.isnan(node.value) else "is too large for a number"
+            raise self.error(f"this {fault}", token)
+        return node
+
+    def expect(self, kind: str) -> None:
+        if self.next.kind != kind:
+            raise self.unexpected(kind)
+        self.ahead.pop()
+
+    def close(self, opener: _Token) -> None:
+        if self.next.kind == "end":
+            raise self.error(f"this {opener.text} is never closed", opener)
+        self.expect(_CLOSERS[opener.kind])
+
+    def unexpected(self, wanted: str) -> FormulaError:
+        kind, text, _ = self.next
+        if kind == "end":
+            return self.error(f"the formula ends where {wanted} should follow")
+        if kind in ("number", "name", "quoted", "("):
+            return self.error(f"an operator is missing before {text:.20}; did you mean *?")
+        if kind in _CLOSERS.values() and wanted == "an operator":
+            return self.error(f"this {text} closes nothing")
+        hints = {"=": "; to compare, write ==", ",": "; decimals take a point"}
+        return self.error(f"expected {wanted}, not {text}{hints.get(kind, '')}")
+
+    def error(self, message: str, token: _Token | None = None) -> FormulaError:
+        return _mistake(self.text, (token or self.next).place, message)

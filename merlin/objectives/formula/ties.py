@@ -1,0 +1,68 @@
+"""Tying parameters to formulas of the others, in any problem."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from merlin.engine.problem import Kind, Problem, invoke
+from merlin.engine.table import Table
+from merlin.errors import MerlinError, Undefined, suggestion
+from merlin.numerics.arrays import Vector
+from merlin.objectives.formula.quantities import Quantities
+
+_KINDS: tuple[Kind, ...] = ("objective", "residuals", "gradient", "jacobian", "linearization")
+
+
+class Ties:
+    """Stands between minimizers and `base`. A tied parameter is fixed, but follows its formula."""
+
+    def __init__(self, base: Problem, labels: Sequence[str], formulas: Mapping[str, str]) -> None:
+        for name in formulas:
+            if name not in labels:
+                raise MerlinError(f"no parameter is named {name}{suggestion(name, labels)}")
+        self.base, self.quantities = base, Quantities(labels, formulas)
+        self.tied = [labels.index(name) for name in formulas]
+
+    def __call__(self, table: Table) -> Table:
+        """The table with the tied parameters at their values."""
+        for i in self.tied:
+            if np.isfinite([table.lower[i], table.upper[i]]).any():
+                name = table.label(i)
+                raise MerlinError(f"{name} cannot be tied and have margins; put them on the others")
+        values = self.quantities.values(table.values)
+        values = np.where(np.isfinite(values), values, table.values)
+        if table.fixed[self.tied].all() and np.array_equal(values, table.values):
+            return table
+        return table.at(values).with_fixed(self.tied)
+
+    def answer(self, kind: Kind, x: Vector) -> Any:
+        whole = self.quantities.values(x)
+        answer = invoke(self.base, kind, whole) if np.isfinite(whole).all() else None
+        if answer is None:
+            raise Undefined
+        if kind in ("objective", "residuals"):
+            return answer
+        slopes, n = np.atleast_2d(answer), len(x)
+        if slopes.shape[1] != n + (kind == "linearization"):
+            return answer  # the evaluator says what is wrong with its shape
+        return np.hstack([slopes[:, :n] @ self.quantities.jacobian(x), slopes[:, n:]])
+
+    def identity(self) -> str:
+        return f"{self.base.identity() if self.base.identity else ''} {self.quantities.formulas}"
+
+
+def ties_of(problem: Problem) -> Ties | None:
+    return problem.settle if isinstance(problem.settle, Ties) else None
+
+
+def with_ties(problem: Problem, labels: Sequence[str], formulas: Mapping[str, str]) -> Problem:
+    """The problem with exactly these ties."""
+    base = ties.base if (ties := ties_of(problem)) else problem
+    if not formulas:
+        return base
+    ties = Ties(base, labels, formulas)
+    routines: dict[str, Any] = {k: partial(ties.answer, k) for k in _KINDS if getattr(base, k)}
+    return replace(base, **routines, hessian=None, settle=ties, identity=ties.identity)
