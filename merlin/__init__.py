@@ -10,13 +10,18 @@ if TYPE_CHECKING:
     from merlin.api import least_squares as least_squares
     from merlin.api import minimize as minimize
     from merlin.api import scipy_method as scipy_method
+    from merlin.ask_tell import AskTell as AskTell
     from merlin.engine.registry import minimizer as minimizer
     from merlin.engine.result import Result as Result
     from merlin.engine.result import Stop as Stop
     from merlin.errors import MerlinError as MerlinError
     from merlin.errors import Undefined as Undefined
+    from merlin.numerics.sphere import minimize_quadratic as minimize_quadratic
+    from merlin.shell.registry import command as command
+    from merlin.shell.session import Session as Session
 
 _HOMES = {
+    "AskTell": "merlin.ask_tell",
     "MerlinError": "merlin.errors",
     "Result": "merlin.engine.result",
     "Session": "merlin.shell.session",
@@ -26,6 +31,7 @@ _HOMES = {
     "fit": "merlin.fitting.api",
     "least_squares": "merlin.api",
     "minimize": "merlin.api",
+    "minimize_quadratic": "merlin.numerics.sphere",
     "minimizer": "merlin.minimizers",
     "scipy_method": "merlin.api",
 }

@@ -47,7 +47,7 @@ class Differences:
         """∂f/∂xᵢ for each pair (i, number of points)."""
         steps = {points: self.steps(x, points) for points in {points for _, points in wanted}}
         requests = [Request(i, float(steps[points][i]), points) for i, points in wanted]
-        slopes = quotients(self._values, self._gate.box, x, f, requests)
+        slopes = quotients(self.values, self._gate.box, x, f, requests)
         for k, request in enumerate(requests):
             if not self._searched[request.axis]:
                 self._searched[request.axis] = True
@@ -85,7 +85,7 @@ class Differences:
             if abs(slope) * request.step > 4 * EPS * abs(f) or request.points > 1:
                 break
             request = request._replace(step=request.step * _GROWTH)
-            (slope,) = quotients(self._values, self._gate.box, x, f, [request])
+            (slope,) = quotients(self.values, self._gate.box, x, f, [request])
         return slope
 
     def _search_step(self, x: Vector, residuals: Vector, request: Request, column: Any) -> Any:
@@ -112,7 +112,7 @@ class Differences:
             self._largest[index] = max(self._largest[index], request.step / relative)
         return column
 
-    def _values(self, points: Sequence[Vector]) -> list[float | None]:
+    def values(self, points: Sequence[Vector]) -> list[float | None]:
         return [s.f if s.f < math.inf else None for s in self._gate.samples(points)]
 
     def _residuals(self, points: Sequence[Vector]) -> list[Vector | None]:

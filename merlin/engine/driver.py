@@ -50,9 +50,7 @@ def run(
     `settings` holds a value for every keyword of the minimizer's panel.
     """
     observer = observer or Observer()
-    if minimizer.needs_residuals and not workspace.evaluator().has_residuals:
-        lack = "the mode is general" if workspace.problem.is_sum_of_squares else "there are none"
-        raise MerlinError(f"{minimizer.name} works on residuals, but {lack}; try bfgs or auto")
+    require_fit(workspace, minimizer)
     workspace.table, warning = workspace.table.inside()
     if warning and observer.warning:
         observer.warning(warning)
@@ -69,6 +67,13 @@ def run(
     finally:
         _keep(workspace, evaluator)
     return course.result(course.runaway() or stop)
+
+
+def require_fit(workspace: Workspace, minimizer: Minimizer) -> None:
+    """Refuse a method that needs residuals where none are on offer."""
+    if minimizer.needs_residuals and not workspace.evaluator().has_residuals:
+        lack = "the mode is general" if workspace.problem.is_sum_of_squares else "there are none"
+        raise MerlinError(f"{minimizer.name} works on residuals, but {lack}; try bfgs or auto")
 
 
 class _Course:

@@ -96,13 +96,14 @@ class Evaluator(Gate):
         self._chosen = chosen
         self._supplied = (chosen == "anal") | ((chosen == "auto") & supplied)
         self.exact_gradient = bool(self._supplied.all())
+        self.exact_hessian = problem.hessian is not None
         self._adaptive = bool((chosen == "auto").any())
         self.known_gradient = None
 
     def use_differences(self) -> None:
         """Stop believing the user's derivatives, for the rest of this run."""
         self.set_modes(Modes(jacobian="numer", sos=self.modes.sos))
-        self._supplied[:] = self.exact_gradient = False
+        self._supplied[:] = self.exact_gradient = self.exact_hessian = False
 
     @property
     def may_sharpen(self) -> bool:
@@ -164,6 +165,10 @@ class Evaluator(Gate):
         matrix[:, missing] = self.differences.jacobian(x, residuals, missing, 1 + self.central)
         return Linear(np.nan_to_num(matrix, posinf=0.0, neginf=0.0), residuals)
 
+    def supplied_jacobian(self, x: Vector, rows: int) -> Matrix | None:
+        """The user's Jacobian, or None if it is undefined."""
+        return self._free_columns(self.derivatives("jacobian", [x])[0], "jacobian", rows)
+
     def supplied_hessian(self, x: Vector) -> Matrix | None:
         """The user's Hessian, completed from its lower triangle, or None if it is undefined."""
         (given,) = self.derivatives("hessian", [x])
@@ -202,8 +207,7 @@ class Evaluator(Gate):
         residuals = self.residuals(x)
         if residuals is None or self.problem.jacobian is None:
             return None
-        (given,) = self.derivatives("jacobian", [x])
-        matrix = self._free_columns(given, "jacobian", len(residuals))
+        matrix = self.supplied_jacobian(x, len(residuals))
         return None if matrix is None else Linear(matrix, residuals)
 
     def _free_columns(self, given: Vector | None, kind: Kind, *rows: int) -> Vector | None:

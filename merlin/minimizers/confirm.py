@@ -34,7 +34,9 @@ class Course:
     evaluator: Evaluator
     settings: Settings
     convergence: Convergence
+    began: float  # f at the start of this descent
     guide: Guide | None = None
+    doubt: str = ""  # why the last examination did not end the run
 
 
 Descent = Callable[[Course, Point], Iterates]
@@ -54,7 +56,9 @@ def confirmed(
     Without `derivatives` the user's are never called. With `forgiving`, wrong ones are replaced
     by differences instead of ending the run.
     """
-    course = Course(evaluator, settings, Convergence(evaluator, start, settings))
+    course = Course(evaluator, settings, Convergence(evaluator, start, settings), start.f)
+    if not derivatives:
+        evaluator.use_differences()
     examiner = _Examiner(course, derivatives, forgiving)
     while True:
         claim = yield from descend(course, start)
@@ -62,6 +66,7 @@ def confirmed(
         if verdict is not None:
             return verdict
         start = _lowest(evaluator)
+        course.began = start.f
         yield start
 
 
@@ -79,14 +84,10 @@ class _Examiner:
     def examine(self, claim: Stop) -> Stop | None:
         """The run's end, or None if it should go on from the lowest point."""
         evaluator = self._evaluator
-        if evaluator.n > MOST_BY_GRADIENTS and self._derivatives:
+        if evaluator.n > MOST_BY_GRADIENTS:
             return self._examine_lightly(claim)
-        verdict = self._examine_by_gradients(claim) if self._believes_gradient else None
+        verdict = self._examine_by_gradients(claim) if evaluator.exact_gradient else None
         return verdict or self._examine_by_values(claim)
-
-    @property
-    def _believes_gradient(self) -> bool:
-        return self._derivatives and self._evaluator.exact_gradient
 
     def _examine_by_gradients(self, claim: Stop) -> Stop | None:
         """The cheap way, for a clear minimum: n calls of the gradient and two of f."""
@@ -125,7 +126,7 @@ class _Examiner:
 
     def _examine_by_values(self, claim: Stop) -> Stop | None:
         evaluator, centre = self._evaluator, _lowest(self._evaluator)
-        g = evaluator.gradient(*centre) if self._believes_gradient else None
+        g = evaluator.gradient(*centre) if evaluator.exact_gradient else None
         noise = noise_level(evaluator, centre)
         wanted = _wanted_change(
             noise, max(abs(centre.f), self._course.convergence.first - centre.f)
@@ -209,7 +210,7 @@ class _Examiner:
         self._idle_rounds = self._idle_rounds + 1 if gain <= 100 * little else 0
         if gain > 0 and self._idle_rounds < _MOST_IDLE_ROUNDS:
             shape = "a saddle point" if newton.saddle else f"f could fall by {newton.fall:.1e}"
-            evaluator.note(f"not yet a minimum ({shape}): going on with the measured curvature")
+            self._course.doubt = f"not yet a minimum ({shape})"
             return None
         return stalled(
             f"no step lowers f, though it should fall by {newton.fall:.1e} "

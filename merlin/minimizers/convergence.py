@@ -27,12 +27,10 @@ class Convergence:
     def claim(self, point: Point, step: Vector, fall: float) -> Stop | None:
         x, f = point
         if fall <= self.ftol * abs(f):
-            share = fall / (abs(f) or 1.0)
-            return Stop(Status.F, f"f can fall by {share:.1e} of itself (ftol {self.ftol:g})")
+            return self.by_f(fall / (abs(f) or 1.0))
         length = np.abs(step)
         if (length <= self.xtol * np.abs(x)).all():
-            share = float((length / (np.abs(x) + TINY)).max())
-            return Stop(Status.X, f"the minimum is within {share:.1e} of x (xtol {self.xtol:g})")
+            return self.by_x(float((length / (np.abs(x) + TINY)).max()))
         return self._vanished(point, length, fall)
 
     def _vanished(self, point: Point, length: Vector, fall: float) -> Stop | None:
@@ -56,8 +54,15 @@ class Convergence:
             slope = float(np.abs(g * self._evaluator.sizes(point.x)).max()) / (abs(point.f) + TINY)
         else:
             slope = 1.0 if np.count_nonzero(g) else 0.0
-        if slope > self.gtol:
-            return None
+        return None if slope > self.gtol else self.by_gradient(slope)
+
+    def by_f(self, share: float) -> Stop:
+        return Stop(Status.F, f"f can fall by {abs(share):.1e} of itself (ftol {self.ftol:g})")
+
+    def by_x(self, share: float) -> Stop:
+        return Stop(Status.X, f"the minimum is within {share:.1e} of x (xtol {self.xtol:g})")
+
+    def by_gradient(self, slope: float) -> Stop:
         return Stop(Status.GRADIENT, f"the relative gradient is {slope:.1e} (gtol {self.gtol:g})")
 
 

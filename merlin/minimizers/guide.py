@@ -17,6 +17,7 @@ class Guide:
     factor: Matrix
     lengths: Vector  # along each axis, the step whose curvature changes f by ½
     fall: float  # how much f fell in the examination: a measure for the next steps
+    wanted: float  # the least change of f that is well above its noise
     held: Mask  # the parameters that f presses against a margin
     flat: Mask  # those on which f does not depend
 
@@ -35,7 +36,7 @@ def guide_from(found: Survey, wanted: float, fall: float) -> Guide:
         steps = found.steps[live]
         inverse = scipy_linalg().pinv(found.basis[live] / steps[:, None], check_finite=False)
         rows[np.ix_(live, live)] = roots @ inverse / steps
-    return Guide(triangular_factor(rows), lengths, fall, found.held, found.flat)
+    return Guide(triangular_factor(rows), lengths, fall, wanted, found.held, found.flat)
 
 
 def first_scale(evaluator: Evaluator, x: Vector) -> Vector:

@@ -7,12 +7,12 @@ from pathlib import Path
 from merlin.errors import MerlinError
 
 
-def require_matrices(count: float, n: int) -> None:
+def require_matrices(count: int, n: int, parameters: int | None = None) -> None:
     """Refuse `count` n-by-n matrices at once, before the system swaps or kills the session."""
     needed = 8 * count * n * n
     if needed > 1 << 28 and needed > (available := memory_size()):
         raise MerlinError(
-            f"this method needs {needed / 2**30:.3g} GiB for {n} parameters, and there are "
+            f"this method needs {needed / 2**30:.3g} GiB for {parameters or n} parameters, and there are "
             f"{available / 2**30:.3g} GiB; use lbfgs, which needs no matrix"
         )
 

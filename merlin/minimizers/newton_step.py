@@ -44,7 +44,7 @@ def from_gradients(evaluator: Evaluator, x: Vector, g: Vector) -> NewtonStep | N
     step = np.zeros_like(x)
     if not free.any():
         return NewtonStep(step, 0.0)
-    hessian = evaluator.supplied_hessian(x) if evaluator.problem.hessian else None
+    hessian = evaluator.supplied_hessian(x) if evaluator.exact_hessian else None
     if hessian is None:
         hessian = evaluator.hessian_by_gradients(x, g, columns=np.flatnonzero(free).tolist())
     hessian = hessian[np.ix_(free, free)]

@@ -5,10 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from merlin.numerics.arrays import Mask, Vector, norm
+from merlin.numerics.arrays import Mask, Matrix, Vector, norm
 from merlin.numerics.bent import bent_step
 from merlin.numerics.box import Box
 from merlin.numerics.interpolation import tangent_minimum
+from merlin.numerics.sphere import trust_step
 
 
 def next_radius(radius: float, length: float, gain: float, predicted: float, slope: float) -> float:
@@ -23,6 +24,12 @@ def next_radius(radius: float, length: float, gain: float, predicted: float, slo
         return radius
     share = tangent_minimum(0.0, 0.0, slope, 1.0, -gain)
     return length * (0.1 if math.isnan(share) else min(max(share, 0.1), 0.5))
+
+
+def radius_left(radius: float, taken: Vector) -> float:
+    """The room for the free parameters once the others have moved by `taken`."""
+    used = norm(taken) / radius if radius else 0.0
+    return radius * math.sqrt(max(1 - used * used, 1e-6))
 
 
 def step_within(
@@ -42,8 +49,22 @@ def step_within(
         return solve(np.ones(len(x), bool), g / scale, radius) / scale
 
     def on_face(free: Mask, step: Vector) -> Vector:
-        used = norm(scale * step) / radius
-        room = radius * math.sqrt(max(1 - used * used, 1e-6))
+        room = radius_left(radius, scale * step)
         return solve(free, ((g + times(step)) / scale)[free], room) / scale[free]
 
     return bent_step(box, x, g, times, on_face)
+
+
+def exact_step(
+    box: Box, x: Vector, g: Vector, hessian: Matrix, scale: Vector, radius: float
+) -> tuple[Vector, float]:
+    """The step that minimizes a quadratic in the region, and the fall that it predicts."""
+    scaled = hessian / scale / scale[:, None]
+    if not (np.isfinite(scaled).all() and np.isfinite(g / scale).all() and 0 < radius < math.inf):
+        return np.zeros_like(x), 0.0
+
+    def solve(free: Mask, slopes: Vector, room: float) -> Vector:
+        return trust_step(scaled if free.all() else scaled[np.ix_(free, free)], slopes, room)[0]
+
+    step = step_within(box, x, g, hessian.dot, scale, radius, solve)
+    return step, -float(step @ (g + hessian @ step / 2))

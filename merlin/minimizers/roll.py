@@ -10,6 +10,7 @@ from merlin.engine.registry import minimizer
 from merlin.engine.result import Iterates, Point
 from merlin.minimizers.brent import search_line
 from merlin.minimizers.confirm import Course, confirmed
+from merlin.minimizers.convergence import stalled
 from merlin.minimizers.search_steps import first_steps
 from merlin.numerics.arrays import EPS
 
@@ -29,10 +30,11 @@ def _descend(course: Course, point: Point) -> Iterates:
         direction = np.where(evaluator.box.blocked(point.x, steps), 0.0, steps)
         point = search_line(evaluator, point, direction, _LINE_TOLERANCE, _LINE_CALLS)
         yield point
-        claim = course.convergence.claim(point, point.x - before.x, before.f - point.f)
-        failures = failures + 1 if claim else 0
-        if claim and failures >= settings["failures"]:
-            return claim
+        slow = before.f - point.f <= settings["tol"] * (course.began - point.f)
+        still = course.convergence.claim(point, point.x - before.x, before.f - point.f)
+        failures = failures + 1 if slow or still else 0
+        if failures >= settings["failures"]:
+            return stalled(f"{failures} sweeps in a row made too little progress")
 
 
 def _step_along(

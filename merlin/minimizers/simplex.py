@@ -23,6 +23,7 @@ class _Simplex:
     def __init__(self, evaluator: Evaluator, vertices: list[Point], settings: Settings) -> None:
         self._evaluator = evaluator
         self._arrange(vertices)
+        self.refusals = 0  # moves that a margin did not allow
         # The paper's 2 and ½ in two dimensions; gentler in more, where those collapse the simplex
         # (Gao and Han 2012).
         n = max(len(vertices) - 1, 2)
@@ -74,6 +75,7 @@ class _Simplex:
             centroid = box.clip(centroid)
             reach = box.reach(centroid, away) if length > 0 else math.inf
             if reach < length / 4:
+                self.refusals += 1
                 return length, x, math.inf
             length = min(length, reach)
             x = box.move(centroid, length * away)
@@ -116,6 +118,8 @@ def _claim(course: Course, simplex: _Simplex) -> Stop | None:
         extent <= 2.0**-50 * np.maximum(np.abs(best.x), 2.0**-100 * course.evaluator.typical)
     ).all():
         return stalled("the simplex has shrunk to a point")
+    if simplex.refusals > 2 * len(values) + 4:
+        return stalled("the simplex is pressed against the margins")
     return course.convergence.claim(best, extent, deviation if deviation >= 0 else math.inf)
 
 

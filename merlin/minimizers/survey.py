@@ -37,6 +37,10 @@ class Survey:
         return ~self.held & ~self.flat
 
     @property
+    def live_axes(self) -> list[Probe]:
+        return [probe for probe, live in zip(self.axes, self.live, strict=True) if live]
+
+    @property
     def axis_slopes(self) -> Vector:
         return np.array([probe.slope for probe in self.axes])
 
@@ -45,19 +49,20 @@ class Survey:
         return np.array([probe.bend for probe in self.axes])
 
 
-def survey(
-    evaluator: Evaluator, centre: Point, guesses: Vector, wanted: float, g: Vector | None
-) -> Survey:
-    """Survey with probes that change f by about `wanted`, starting from the steps `guesses`.
-
-    If the user's gradient g is to be believed, it spares most of the calls of f.
-    """
+def derivatives_by_values(
+    evaluator: Evaluator, centre: Point, guesses: Vector, wanted: float
+) -> tuple[Vector, Matrix, Vector]:
+    """The gradient, the Hessian and the steps that gave them, in about n(n + 3)/2 calls."""
     found = survey_axes(evaluator, centre, guesses, wanted)
-    complete_survey(evaluator, found, wanted, g)
-    return found
+    _cross_by_values(evaluator, found, found.live_axes)
+    bends, steps = np.diag(found.axis_bends), found.steps
+    bends[np.ix_(found.live, found.live)] = found.bends
+    next_steps = np.where(found.flat, guesses, np.abs(steps))
+    return found.axis_slopes / steps, bends / steps / steps[:, None], next_steps
 
 
 def survey_axes(evaluator: Evaluator, centre: Point, guesses: Vector, wanted: float) -> Survey:
+    """Probe each axis, from the steps `guesses`, until f changes by about `wanted`."""
     axes = probe_lines(evaluator, centre, list(np.diag(guesses)), wanted, farthest=2.0**62)
     slopes, bends = np.array([(probe.slope, probe.bend) for probe in axes]).T
     steps = guesses * [probe.step or 1.0 for probe in axes]
@@ -74,10 +79,11 @@ def survey_axes(evaluator: Evaluator, centre: Point, guesses: Vector, wanted: fl
 def complete_survey(evaluator: Evaluator, found: Survey, wanted: float, g: Vector | None) -> None:
     """Add the cross terms. While the model has a soft direction, measure again along its own axes.
 
-    A narrow valley is soft along no parameter's axis, so only this tells how far it runs.
+    A narrow valley is soft along no parameter's axis, so only this tells how far it runs. The
+    user's gradient g, if it is to be believed, spares most of the calls of f.
     """
     found.complete = len(found.slopes) <= (MOST_BY_VALUES if g is None else MOST_BY_GRADIENTS)
-    probes = [probe for probe, live in zip(found.axes, found.live, strict=True) if live]
+    probes = found.live_axes
     for passes_left in reversed(range(_MOST_PASSES if found.complete and probes else 0)):
         if g is None or not _cross_by_gradients(evaluator, found, g):
             _cross_by_values(evaluator, found, probes)

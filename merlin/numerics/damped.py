@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from merlin.numerics.arrays import EPS, Matrix, Vector, norm
+from merlin.numerics.dogleg import double_dogleg
 from merlin.numerics.linalg import singular_triplets
 
 
@@ -37,3 +38,14 @@ class DampedSolver:
     def step(self, b: Vector, damping: float) -> Vector:
         weights = self._values / (self._values**2 + damping)
         return np.asarray(-(weights * (b @ self._u)) @ self._vt)
+
+    def step_by_slopes(self, slopes: Vector, damping: float) -> Vector:
+        """The same step from Aᵀb, for a b that is not at hand in A's few rows."""
+        return np.asarray(-(self._vt @ slopes / (self._values**2 + damping)) @ self._vt)
+
+    def dogleg(self, b: Vector, radius: float) -> Vector:
+        """Powell's dogleg, taken along the singular vectors so that A need not have full rank."""
+        slopes = self._values * (b @ self._u)
+        if not slopes.any():
+            return np.zeros(self._vt.shape[1])
+        return double_dogleg(np.diag(self._values), slopes, radius, bias=0.0) @ self._vt

@@ -1,0 +1,76 @@
+"""The command `compare`: several minimizers from one point, which stays where it is."""
+
+from collections.abc import Sequence
+
+from merlin.engine import driver
+from merlin.engine.registry import Minimizer
+from merlin.engine.result import Result, Status
+from merlin.minimizers import MINIMIZERS
+from merlin.plots.convergence import convergence
+from merlin.shell.call import Call
+from merlin.shell.registry import command
+from merlin.shell.replies import Grid, Reply, Text, figure
+from merlin.shell.session import Session
+from merlin.shell.state import Record
+
+_USUAL = ("auto", "leve", "bfgs", "trust", "newton", "congra", "quadra", "simplex")
+
+
+@command(usage="[MINIMIZER ...]", panel="compare", results=("best", "value"), topic="Minimizers")
+def compare(session: Session, call: Call) -> Reply:
+    """Run minimizers from the current point without moving it, and show how each fared."""
+    session.workspace.defined_value()
+    results: list[Result] = []
+    for method in _chosen(session, call.words):
+        results.append(_side_run(session, method, call))
+        if results[-1].status == Status.INTERRUPTED:
+            break
+    session.picks = tuple(Record(session.table.at(r.x), r.fun, r.method) for r in results)
+    best = min(results, key=lambda result: (result.fun, result.nfev + result.njev))
+    hint = Text("The point has not moved; `pick K` takes the outcome of a run.", "faint")
+    picture = convergence(results, in_turn=False)
+    return Reply(_table(results), "", picture, hint, best=best.method, value=best.fun)
+
+
+def _chosen(session: Session, names: Sequence[str]) -> list[Minimizer]:
+    """Refuses an unfit choice before any call is spent."""
+    workspace = session.workspace
+    if not names:
+        has_residuals = workspace.evaluator().has_residuals
+        usual = (MINIMIZERS[name] for name in _USUAL)
+        return [method for method in usual if has_residuals or not method.needs_residuals]
+    methods = [MINIMIZERS[name] for name in dict.fromkeys(name.lower() for name in names)]
+    for method in methods:
+        driver.require_fit(workspace, method)
+    return methods
+
+
+def _side_run(session: Session, method: Minimizer, call: Call) -> Result:
+    workspace = session.workspace
+    settings = session.panel(method.name)
+    settings["noc"] = call["noc"] or 500 * (int(workspace.table.free.sum()) + 1)
+    settings["time"] = call["time"]
+    if settings["target"] is None:
+        settings["target"] = session.state.target
+    before = workspace.calls.function
+
+    def line() -> str:
+        return f"compare: {method.name}, {workspace.calls.function - before} calls"
+
+    with session.display.activity(line):
+        return driver.run(workspace.branch(), method, settings)
+
+
+def _table(results: Sequence[Result]) -> Grid:
+    rows: list[list[str | Text]] = [
+        [
+            str(place),
+            result.method,
+            figure(result.fun, 12),
+            *(str(count) for count in (result.nfev, result.njev + result.nhev, result.nit)),
+            Text(result.status, "good" if result.success else "warning"),
+        ]
+        for place, result in enumerate(results, 1)
+    ]
+    headings = ("K", "Method", "Value", "Calls", "Derivatives", "Iterations", "Status")
+    return Grid(headings, rows, "><>>>><")
