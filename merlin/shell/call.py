@@ -1,7 +1,7 @@
 """What a handler is given: a command's words and panel values, and ways to read them."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,6 +9,7 @@ from typing import Any
 from merlin import files
 from merlin.engine.panel import read_number
 from merlin.errors import MerlinError, suggestion
+from merlin.shell.dialogue import Dialogue
 from merlin.shell.registry import Command
 from merlin.shell.syntax import Statement
 
@@ -28,8 +29,7 @@ class Call:
     """All that followed the name."""
     own_line: bool
     """Whether the input came on the line after a bare command."""
-    ask: Callable[[str], Statement | None]
-    """Gets one more line: asked at the prompt, and in batch the next unless it is a command."""
+    dialogue: Dialogue
 
     def __getitem__(self, keyword: str) -> Any:
         return self.settings[keyword]
@@ -42,10 +42,16 @@ class Call:
     def path(self, position: int = 0) -> Path:
         return files.user_path(self.words[position])
 
+    def ask(self, question: str) -> Statement | None:
+        """One more line: asked for at the prompt, and in batch the next unless it is a command."""
+        return self.dialogue.ask(question)
+
 
 def divide(command: Command, words: Sequence[str]) -> tuple[list[str], dict[str, Any]]:
     """A command's own words, and the checked panel changes that follow them."""
     usage, panel = command.usage, command.panel
+    if len(words) < usage.fewest and "=" not in "".join(words):
+        raise MerlinError(f"{command.name} needs {usage.line}; see `help {command.name}`")
     count = min(usage.fewest, len(words))
     while count < min(usage.most, len(words)):
         if words[count].partition("=")[0].lower() in panel:
@@ -60,7 +66,8 @@ def divide(command: Command, words: Sequence[str]) -> tuple[list[str], dict[str,
         entry = panel.entry(_keyword(command, rest[k]))
         if k + 1 == len(rest):
             raise MerlinError(f"{entry.keyword} needs a value: {entry.menu}")
-        changes[entry.keyword] = entry.convert(rest[k + 1])
+        value = rest[k + 1] if entry.type == "text" else _plain_minus(rest[k + 1])
+        changes[entry.keyword] = entry.convert(value)
     return list(words[:count]), changes
 
 
@@ -93,8 +100,13 @@ def pairs(words: Sequence[str], second: str = "a value") -> list[tuple[str, str]
     return list(zip(flat[::2], flat[1::2], strict=True))
 
 
+def _plain_minus(word: str) -> str:
+    """A number that was pasted from a paper may have the typesetter's minus sign."""
+    return word.replace("−", "-")
+
+
 def number(word: str, finite: bool = True) -> float:
-    value = read_number(word.replace("−", "-"))
+    value = read_number(_plain_minus(word))
     if value is None or (finite and not math.isfinite(value)):
         raise MerlinError(f"{word:.40} is not a {'finite ' * (value is not None)}number")
     return value
@@ -110,5 +122,6 @@ def integer(word: str, noun: str, low: int, high: int) -> int:
 def choice(word: str, choices: Sequence[str]) -> str:
     if word.lower() not in choices:
         hint = suggestion(word, choices)
-        raise MerlinError(f"{word:.40} is not one of {', '.join(choices)}{hint}")
+        expected = f"one of {', '.join(choices)}" if choices[1:] else f"the word {choices[0]}"
+        raise MerlinError(f"{word:.40} is not {expected}{hint}")
     return word.lower()

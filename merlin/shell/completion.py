@@ -123,7 +123,7 @@ def _for_panel(session: Session, command: Command, given: list[str]) -> Offers:
         for entry in command.panel:
             if entry.keyword not in given[::2]:
                 now = views.setting(entry, values[entry.keyword])
-                yield entry.keyword, f"= {now}  {entry.description}"
+                yield entry.keyword, f"= {now:<6} {entry.description}"
         return
     with suppress(MerlinError):
         entry = command.panel.entry(given[-1])

@@ -1,13 +1,14 @@
 """Macros and aliases: their names, the reading of a macro's body, and the file of macros."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from merlin.errors import MerlinError
 from merlin.shell import stored, syntax
 from merlin.shell.inputs import Input
 from merlin.shell.registry import COMMANDS
+from merlin.shell.syntax import Statement
 
 Macros = Mapping[str, tuple[str, ...]]
 
@@ -29,18 +30,35 @@ def check_macro(name: str) -> str:
     return name.lower()
 
 
-def read_body(source: Input, name: str) -> tuple[str, ...]:
-    """The statements up to the `clear` that matches. Blank lines stay: they answer questions."""
+def read_body(
+    source: Input, name: str, complain: Callable[[str], None] | None = None
+) -> tuple[str, ...]:
+    """The statements up to the `clear` that matches. Blank lines stay: they answer questions.
+
+    With `complain`, a faulty line is reported and left out, so that the typing is not lost.
+    """
     body: list[str] = []
     depth = 0
-    while (statement := source.take(name)) is not None:
+    while True:
+        try:
+            statement = _checked(source.take(name))
+        except MerlinError as error:
+            if complain is None:
+                raise
+            complain(f"{error}; type the line again")
+            continue
+        if statement is None:
+            raise MerlinError(f"the macro {name} has no `clear` to end it")
         depth += {"macro": 1, "clear": -1}.get(statement.name.lower(), 0)
         if depth < 0:
             return tuple(body)
-        if not all(key.strip("0") for key in syntax.arguments_wanted(statement.source)):
-            raise MerlinError("a macro's arguments begin at $1")
         body.append(statement.source)
-    raise MerlinError(f"the macro {name} has no `clear` to end it")
+
+
+def _checked(statement: Statement | None) -> Statement | None:
+    if statement and not all(key.strip("0") for key in syntax.arguments_wanted(statement.source)):
+        raise MerlinError("a macro's arguments begin at $1")
+    return statement
 
 
 def listing(macros: Macros) -> str:

@@ -1,17 +1,18 @@
 """The one path of a command, from the keyboard, a file, a macro, an alias, MCL or Python."""
 
 import os
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from merlin import files
 from merlin.engine.panel import read_number
 from merlin.engine.result import Result, Status
 from merlin.errors import MerlinError, UserCodeError, suggestion
-from merlin.shell import problems, syntax, views
+from merlin.shell import problems, syntax
 from merlin.shell.call import Call, divide
+from merlin.shell.dialogue import Dialogue
 from merlin.shell.inputs import Input
 from merlin.shell.registry import COMMANDS, Command
 from merlin.shell.state import Snapshot
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 
 DEEPEST_NESTING = 50
 UNDO_STEPS = 100
+_VACANT = re.compile(r"min(1[0-9]|20)|uscom(1[3-9]|20)", re.I)  # the dummy commands of 1987
 
 
 class Leave(BaseException):
@@ -61,6 +63,8 @@ class Dispatcher:
                     statement = source.take()
                     if statement is None:
                         return data
+                    if doubt := source.doubt(statement):
+                        self.session.warn(doubt)
                     data = self.execute(statement) if statement.source else data
                 except Leave as leave:
                     if leave.status is not None:
@@ -114,6 +118,9 @@ class Dispatcher:
             return fitting[0]
         if fitting:
             raise MerlinError(f"{word} could be {', '.join(fitting[:-1])} or {fitting[-1]}")
+        workspace, label = self.session.state.workspace, word.partition("=")[0]
+        if workspace and label in workspace.table.labels:
+            raise MerlinError(f"{label} is a parameter, not a command; `point {label} 1.5` sets it")
         hint = suggestion(word, self._names()) or "; `list` shows them all"
         raise MerlinError(f"there is no command {word:.40}{hint}")
 
@@ -143,6 +150,12 @@ class Dispatcher:
             return None
         if word.startswith("."):
             return self._run_macro(word.lower(), statement.words[1:])
+        if word.endswith("?"):
+            asked = syntax.statement_of(["help", *filter(None, [word[:-1], *statement.words[1:]])])
+            return self._run_command(COMMANDS["help"], asked, {})
+        if _VACANT.fullmatch(word) and not self.meanings(word):
+            self.session.warn(f"{word} does nothing until a plug-in takes that name")
+            return None
         name = self.resolve(word)
         if name not in COMMANDS:
             return self._run_alias(name, statement)
@@ -175,80 +188,47 @@ class Dispatcher:
             raise MerlinError(f"the rookie mode has only auto; `expert` brings {command.name} back")
         if command.minimizer:
             problems.require(session)
-        bare = len(statement.parts) == 1 and settings is None
-        next_line = self._input_for(command) if bare else None
-        given = next_line or Statement(statement.parts[1:])
+        source = self.inputs[-1] if self.inputs and settings is None else None
+        dialogue = Dialogue(session, command, source)
+        next_line = dialogue.opening() if len(statement.parts) == 1 else None
         if next_line and self._depth == 1:
             self.history[-1] = f"{self.history[-1]} {next_line.source}".rstrip()
-        words, changes = self._divide(command, given)
-        changes |= command.panel.check(settings or {})
-        values = session.panel(command.name) | changes
-        session.remember(command.name, changes)
-        if values.get("cancel") == 0:
-            return None
-        ask = partial(self._ask, command, required=True) if settings is None else lambda _: None
-        call = Call(command.name, words, values, changes, given, next_line is not None, ask)
-        with self._redirected(given.redirection), _blaming(command):
-            data = command.handler(session, call)
+        given = next_line or Statement(statement.parts[1:])
+        with self._doubting(command, next_line):
+            words, changes = divide(command, given.words)
+            changes |= command.panel.check(settings or {})
+            values = session.panel(command.name) | changes
+            session.remember(command.name, changes)
+            if values.get("cancel") == 0:
+                return None
+            call = Call(command.name, words, values, changes, given, bool(next_line), dialogue)
+            return self._call(command, call)
+
+    def _call(self, command: Command, call: Call) -> object:
+        with self._redirected(call.input.redirection), _blaming(command):
+            data = command.handler(self.session, call)
             self.commit()
-            session.display.show(data)
+            self.session.show(data)
         if isinstance(data, Result) and data.status == Status.INTERRUPTED:
             raise KeyboardInterrupt
         return data
 
-    def _divide(self, command: Command, given: Statement) -> tuple[list[str], dict[str, Any]]:
+    @contextmanager
+    def _doubting(self, command: Command, next_line: Statement | None) -> Iterator[None]:
+        """A line that makes no sense as the input of a bare command may be a mistyped command."""
         try:
-            words, changes = divide(command, given.words)
+            yield
         except MerlinError as error:
-            # A line of its own that makes no sense as input may be a mistyped command.
-            hint = suggestion(given.name, self._names()) if given.source else ""
-            if not hint or "did you mean" in str(error) or given.name.lower() in command.panel:
+            word, reason = next_line.name if next_line else "", str(error)
+            is_blamed = word.isalpha() and re.search(rf"\b{word}\b", reason, re.I)
+            known = word.lower() in command.panel or "did you mean" in reason
+            if command.usage.fewest or known or not is_blamed:
                 raise
-            raise MerlinError(f"there is no command {given.name:.40}{hint}") from error
-        if len(words) < command.usage.fewest and "=" not in "".join(words):
+            if not (hint := suggestion(word, self._names())):
+                raise
             raise MerlinError(
-                f"{command.name} needs {command.usage.line}; see `help {command.name}`"
-            )
-        return words, changes
-
-    def _input_for(self, command: Command) -> Statement | None:
-        """What a bare command takes from the next line."""
-        if not self.inputs or not (command.usage.line or command.panel.entries):
-            return None
-        if command.usage.fewest:
-            return self._ask(command, f"{command.name} {command.usage.line}", required=True)
-        if not self.inputs[-1].will_ask:
-            return self._ask(command, "", required=False)
-        if command.minimizer and self.session.state.modes["panels"] == "panelon":
-            self.session.show(views.panel(command.panel, self.session.panel(command.name)))
-            self.session.show(views.PANEL_HINT)
-            return self._ask(command, command.name, required=False)
-        return None
-
-    def _ask(self, command: Command, question: str, required: bool) -> Statement | None:
-        if not self.inputs:
-            return None
-        source = self.inputs[-1]
-        typed = source.will_ask  # in answer to a panel, `target` is the keyword
-
-        def is_command(word: str) -> bool:
-            is_keyword = typed and word.lower() in command.panel
-            return not is_keyword and self._is_command(command, required, word)
-
-        return source.answer(question, is_command)
-
-    def _is_command(self, asker: Command, input_required: bool, word: str) -> bool:
-        """Whether a line that begins with `word` is a command, and not input for `asker`."""
-        state, word = self.session.state, word.lower()
-        if word in COMMANDS or word in state.aliases:
-            return True
-        if word.startswith("."):
-            is_macro = word in state.macros or not input_required
-            return is_macro and read_number(word) is None and asker.name != "macro"
-        labels = state.workspace.table.labels if state.workspace else ()
-        if word in asker.panel or word == "all" or word in map(str.lower, labels):
-            return False
-        return len(self.meanings(word)) == 1 and (len(word) > 3 or not input_required)
+                f"{word:.40} is no command, nor input for {command.name} ({reason}){hint}"
+            ) from error
 
     def _redirected(self, redirection: Redirection | None) -> AbstractContextManager[None]:
         if redirection is None:

@@ -1,39 +1,25 @@
 """The display: the one place that writes what commands have to say."""
 
-import io
 import os
-import re
 import sys
-import textwrap
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TextIO
+from typing import TextIO
 
 from merlin import files
+from merlin.errors import MerlinError
 from merlin.plots.figure import Figure
+from merlin.shell import layout, stored
+from merlin.shell.layout import harmless
 from merlin.shell.replies import Grid, Text, render
 
-# Each style as an ANSI code and in Rich's words.
-_STYLES = {
-    "good": ("32", "green"),
-    "warning": ("33", "yellow"),
-    "error": ("31", "red"),
-    "heading": ("1", "bold"),
-    "faint": ("2", "dim"),
-}
-_CONTROLS = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\u202a-\u202e\u2066-\u2069]")
 _ASCII = str.maketrans(
     {"─": "-", "│": "|", "−": "-", "·": ".", "≤": "<=", "≥": ">=", "±": "+/-"}
     | dict.fromkeys("┌┐└┘┤├┬┴┼", "+")
     | dict.fromkeys(map(chr, range(0x2800, 0x2900)), "*")  # the Braille dots of a plot
 )
-
-
-def harmless(text: str) -> str:
-    """The text with control characters spelled out, so that it cannot steer a terminal."""
-    return _CONTROLS.sub(lambda match: ascii(match[0])[1:-1], text)
 
 
 def is_terminal(stream: TextIO | None) -> bool:
@@ -50,6 +36,8 @@ class Diversion:
     def __init__(self, path: Path, append: bool) -> None:
         self.path, self._append = path, append
         self._file: TextIO | None = None
+        if (kind := stored.kind_of(path)) in ("records", "session"):
+            raise MerlinError(f"{path} is a MERLIN {kind} file, which output would spoil")
         with files.reporting("write", path):
             existed = os.path.lexists(path)
             if not path.is_fifo():
@@ -113,13 +101,17 @@ class Display:
             elif self._printout() == "fullprint":
                 self._write(self.stream, self._format(thing, wants_colour(self.stream)))
 
+    def tell(self, *blocks: Text | Grid) -> None:
+        """Show what goes with a question, whatever the mode and wherever other output goes."""
+        for block in blocks:
+            self._write(self.stream, self._format(block, wants_colour(self.stream)))
+
     def warn(self, message: str) -> None:
         if self._printout() != "noprint":
             self._complain(Text(f"warning: {message}", "warning"))
 
-    def error(self, message: str, fatal: bool = False) -> None:
-        """Even `noprint` does not hide the error that ends a batch run."""
-        if fatal or self._printout() != "noprint":
+    def error(self, message: str) -> None:
+        if self._printout() != "noprint":
             self._complain(Text(f"error: {message}", "error"))
 
     @contextmanager
@@ -186,66 +178,4 @@ class Display:
         stream.flush()
 
     def _format(self, block: object, colour: bool) -> str:
-        if isinstance(block, Figure):
-            from merlin.plots import terminal
-
-            return terminal.draw(block, min(self.width, 120), colour=colour)
-        if isinstance(block, Grid):
-            return _through_rich(_rich_table(block), self.width, colour)
-        if hasattr(block, "__rich_console__") or hasattr(block, "__rich__"):
-            return _through_rich(block, self.width, colour)
-        text = block if isinstance(block, Text) else Text(str(block))
-        lines = harmless(text.text).split("\n")
-        shown = "\n".join(lines if text.verbatim else (_fold(s, self.width) for s in lines))
-        return f"\x1b[{_STYLES[text.style][0]}m{shown}\x1b[0m" if colour and text.style else shown
-
-
-def _fold(line: str, width: int) -> str:
-    if len(line) <= width:
-        return line
-    indent = "  " if line.startswith("- ") else line[: len(line) - len(line.lstrip())][:20]
-    return textwrap.fill(
-        line, width, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False
-    )
-
-
-def _rich_table(grid: Grid) -> Any:
-    from rich.table import Table
-    from rich.text import Text as RichText
-
-    def cell(content: str | Text) -> RichText:
-        text = content if isinstance(content, Text) else Text(content)
-        return RichText(harmless(text.text), _STYLES[text.style][1] if text.style else "")
-
-    table = Table(box=None, show_header=bool(grid.headings), pad_edge=False, header_style="bold")
-    columns = len(grid.headings) or max(map(len, grid.rows), default=0)
-    for k in range(columns):
-        right = grid.align[k : k + 1] == ">"
-        heading = cell(grid.headings[k] if grid.headings else "")
-        # Numbers keep their one line for as long as a column of words can give way.
-        whole = right and "<" in grid.align
-        table.add_column(
-            heading, justify="right" if right else "left", overflow="fold", no_wrap=whole
-        )
-    for row in grid.rows:
-        table.add_row(*map(cell, row))
-    return table
-
-
-def _through_rich(renderable: Any, width: int, colour: bool) -> str:
-    from rich.console import Console
-
-    page = io.StringIO()
-    console = Console(
-        file=page,
-        width=width,
-        height=25,
-        force_terminal=colour,
-        color_system="standard" if colour else None,
-        force_jupyter=False,
-        markup=False,
-        emoji=False,
-        highlight=False,
-    )
-    console.print(renderable)
-    return "\n".join(line.rstrip() for line in page.getvalue().rstrip("\n").split("\n"))
+        return layout.as_text(block, self.width, colour)

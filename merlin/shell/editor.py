@@ -18,7 +18,8 @@ from prompt_toolkit.styles import Style
 from merlin.engine.panel import read_number
 from merlin.shell import config, syntax
 from merlin.shell.completion import suggestions
-from merlin.shell.display import harmless, wants_colour
+from merlin.shell.display import wants_colour
+from merlin.shell.layout import harmless
 from merlin.shell.registry import COMMANDS
 from merlin.shell.replies import counted, figure
 from merlin.shell.session import Session
@@ -99,13 +100,15 @@ def status_line(session: Session) -> str:
     """f, the calls and the last outcome. It never calls the function, which may be slow."""
     workspace, result = session.state.workspace, session.result
     if workspace is None:
-        return " no problem yet"
+        return " waiting for the problem's size" if session.state.draft else " no problem yet"
     sample = workspace.derived.sample
     value = figure(sample.f if sample.f < math.inf else math.nan, 10) if sample else "?"
     free = f"{workspace.table.free.sum()} of {len(workspace.table)} free"
     parts = [f"f = {value}", counted(workspace.calls.function, "call"), free]
     if result:
         parts.insert(2, f"{result.method}: {'converged' if result.success else result.status}")
+    if (printout := session.state.modes["printout"]) != "fullprint":
+        parts.append(printout)
     if session.display.hideout:
         parts.append(f"output to {session.display.hideout.path.name}")
     return harmless(" " + " | ".join(parts))

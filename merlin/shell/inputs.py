@@ -32,6 +32,7 @@ class Input:
         self.line = 0
         """The line of the statement that was last taken."""
         self._lines = iter(lines)
+        self._guessed: str | None = None
         self._lines_read = 0
         self._waiting: deque[tuple[int, Statement | MerlinError]] = deque()
 
@@ -42,11 +43,33 @@ class Input:
 
     @classmethod
     def of_file(cls, path: Path) -> Self:
-        return cls.of_text(files.read_text(path), str(path), path)
+        return cls._of_bytes([files.read_bytes(path)], str(path), path)
 
     @classmethod
     def of_standard_input(cls) -> Self:
-        return cls(_standard_input(), "standard input")
+        return cls._of_bytes(_standard_input(), "standard input")
+
+    @classmethod
+    def _of_bytes(cls, chunks: Iterable[bytes], name: str, path: Path | None = None) -> Self:
+        def lines() -> Iterator[str]:
+            for chunk in chunks:
+                decoded = files.decode(chunk, name)
+                if decoded.guessed and source._guessed is None:
+                    source._guessed = decoded.encoding
+                yield from decoded.text.removesuffix("\n").split("\n")
+
+        source = cls(lines(), name, path)
+        return source
+
+    def doubt(self, statement: Statement) -> str | None:
+        """A warning, given once, if the statement's letters rest on a guess at the code page."""
+        if not self._guessed or statement.source.isascii():
+            return None
+        encoding, self._guessed = self._guessed, ""
+        return (
+            f"{self.name}, line {self.line}: this is not UTF-8, so it was read as {encoding}: "
+            f"{statement.source:.60}"
+        )
 
     @property
     def will_ask(self) -> bool:
@@ -117,7 +140,7 @@ class Input:
         return "".join(part.lstrip() for part in parts) if parts else None
 
 
-def _standard_input() -> Iterator[str]:
+def _standard_input() -> Iterator[bytes]:
     """Lines as they arrive, so that another program can steer the shell through a pipe."""
     if sys.stdin is None:
         return
@@ -126,5 +149,5 @@ def _standard_input() -> Iterator[str]:
     if files.wide_encoding(data):
         data += stream.read()
     while data:
-        yield from files.decode(data, "standard input").text.removesuffix("\n").split("\n")
+        yield data
         data = stream.readline()

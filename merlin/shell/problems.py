@@ -15,6 +15,7 @@ from merlin.objectives import loading
 from merlin.objectives.loading import Draft
 from merlin.shell.call import integer
 from merlin.shell.origins import BUILDERS, Origin, StandIn, builder
+from merlin.shell.replies import counted
 
 if TYPE_CHECKING:
     from merlin.shell.session import Session
@@ -52,7 +53,7 @@ def offer(
     if origin is not None:
         origin = replace(origin, details={**origin.details, "n": n, "m": m})
     if n is None or (draft.needs_m and not m):
-        session.change(workspace=None, origin=origin, draft=draft)
+        session.change(workspace=None, origin=origin, draft=draft, results=())
         return
     problem = draft.build(n, m)
     table = Table.create(
@@ -63,12 +64,13 @@ def offer(
 
 def reload(session: "Session") -> None:
     """Build the problem again from its origin, and keep the table, the modes and the counters."""
-    old, origin = session.state.workspace, session.state.origin
+    old, origin, results = session.state.workspace, session.state.origin, session.results
     if origin is None:
         raise MerlinError("there is no problem from a file or a command to reload")
     BUILDERS[origin.kind].rebuild(session, origin.details)
     if old is None or session.state.workspace is None:
         return
+    session.change(results=results)
     new = session.workspace
     new.calls, new.calls_at_reset = old.calls, old.calls_at_reset
     if len(new.table) == len(old.table):
@@ -122,6 +124,17 @@ def take_sizes(session: "Session", words: Sequence[str]) -> None:
 
 def question(draft: Draft) -> str:
     return "Number of parameters" + " and of squared terms" * draft.needs_m
+
+
+def description(session: "Session") -> str:
+    """The problem in a line: where it is from, its size and the routines that it has."""
+    origin, workspace = session.state.origin, session.state.workspace
+    label = origin.label if origin else "the problem"
+    if workspace is None:
+        return f"{label}, which does not say how many parameters it has"
+    kinds = ("residuals", "gradient", "jacobian", "hessian") if is_loaded(session) else ()
+    routines = ", ".join(kind for kind in kinds if getattr(workspace.problem, kind))
+    return f"{label}: {counted(len(workspace.table), 'parameter')}{'; ' * bool(routines)}{routines}"
 
 
 def is_loaded(session: "Session") -> bool:

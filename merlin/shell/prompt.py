@@ -8,7 +8,7 @@ from merlin.shell import problems
 from merlin.shell.dispatcher import Leave
 from merlin.shell.display import is_terminal
 from merlin.shell.inputs import Input
-from merlin.shell.replies import Text, counted
+from merlin.shell.replies import Text
 from merlin.shell.session import Session
 
 _HOW_TO_BEGIN = """\
@@ -38,10 +38,9 @@ def _greeting(session: Session) -> Text:
     state = session.state
     if state.workspace is None and state.draft is None:
         return Text(_HOW_TO_BEGIN)
-    facts = [state.origin.label] if state.origin else []
-    facts += [counted(len(session.table), "parameter")] if state.workspace else []
     keys = _HOW_TO_BEGIN.rpartition("\n")[2]
-    return Text(f"MERLIN: {', '.join(facts)}. `auto` minimizes.\n{keys}")
+    commands = "`auto` minimizes, `point` and `fix` set parameters, `list` names every command."
+    return Text(f"MERLIN. Loaded {problems.description(session)}.\n{commands}\n{keys}")
 
 
 class Keyboard(Input):

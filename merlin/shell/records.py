@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -55,7 +56,19 @@ def back_up(session: "Session", method: str) -> None:
         session.warn(f"the run was not backed up: {error}")
 
 
+def count(path: Path) -> int:
+    """How many records a file holds that is to get more. One that was cut short is refused."""
+    stored.check_writable(path, "records")
+    text = stored.read(path, "records") if stored.kind_of(path) else ""
+    words = re.findall(r"^[ \t]*(record|value)\b", text, re.M)
+    if words[-1:] == ["record"]:
+        raise MerlinError(f"{path} ends in the middle of a record; it was left as it is")
+    return words.count("record")
+
+
 def write(path: Path, records: Sequence[Record], append: bool) -> None:
+    if append:
+        count(path)
     text = "".join("\n" + "\n".join(lines_of(record, legend=True)) + "\n" for record in records)
     stored.write(path, "records", text, append)
 

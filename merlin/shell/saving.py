@@ -116,7 +116,7 @@ def _typed(value: object, kind: type[T]) -> T:
 
 def _restore(session: Session, content: Mapping[str, Any], run_code: bool) -> None:
     modes = {mode: choice(option, MODES[mode]) for mode, option in content["modes"].items()}
-    runs = [_run(run) for run in content["runs"]]
+    runs = tuple(_run(run) for run in content["runs"])
     if content["problem"]:
         origin = content["origin"] and _origin(content["origin"])
         _restore_problem(session, content["problem"], origin, run_code)
@@ -137,8 +137,8 @@ def _restore(session: Session, content: Mapping[str, Any], run_code: bool) -> No
             choice(name, tuple(records.SHELVES)): tuple(records.parse(lines, f"its shelf {name}"))
             for name, lines in content["shelves"].items()
         },
+        results=runs,
     )
-    session.results = runs
 
 
 def _origin(content: Mapping[str, Any]) -> Origin:

@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any, Self, TextIO
 
 import numpy as np
 
@@ -56,7 +56,6 @@ class Session:
         )
         self.display = Display(output, lambda: self.state.modes["printout"])
         self.dispatcher = Dispatcher(self)
-        self.results: list[Result] = []
         self.picks: tuple[Record, ...] = ()
         """What `pick K` chooses from: the points that were last listed."""
         self.inspected: Record | None = None
@@ -70,8 +69,15 @@ class Session:
         self._runner: Runner | None = None
         self.calling = Calling(self)
         configure(self, None if config is None else files.user_path(config))
+        self.configured_panels = self.state.panels
         if problem is not None:
             self._begin_with(problem, x0, n, m)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
 
     # Commands
 
@@ -114,7 +120,7 @@ class Session:
 
     def add_result(self, result: Result) -> None:
         """Record a run that has moved the session's point."""
-        self.results = [*self.results[1 - RUNS_KEPT :], result]
+        self.change(results=(*self.results[1 - RUNS_KEPT :], result))
         records.back_up(self, result.method)
 
     def panel(self, name: str) -> dict[str, Any]:
@@ -176,6 +182,11 @@ class Session:
         return self.state.workspace.calls if self.state.workspace else Calls()
 
     @property
+    def results(self) -> tuple[Result, ...]:
+        """The outcomes of the runs on this problem."""
+        return self.state.results
+
+    @property
     def result(self) -> Result | None:
         """The outcome of the latest run."""
         return self.results[-1] if self.results else None
@@ -194,8 +205,8 @@ class Session:
     def install(
         self, problem: Problem, table: Table | None = None, origin: Origin | None = None
     ) -> None:
-        """Make this the session's problem, with new counters."""
-        self.change(workspace=Workspace(problem, table), origin=origin, draft=None)
+        """Make this the session's problem, with new counters and no runs."""
+        self.change(workspace=Workspace(problem, table), origin=origin, draft=None, results=())
         self.runner = self._runner
 
     # State

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from merlin.engine.evaluator import Modes
 from merlin.engine.problem import Problem
+from merlin.engine.result import Result
 from merlin.engine.table import Table
 from merlin.engine.workspace import Derived, Workspace
 from merlin.objectives.loading import Draft
@@ -42,6 +43,7 @@ class State:
     aliases: Mapping[str, str] = field(default_factory=dict)
     macros: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     shelves: Mapping[str, tuple[Record, ...]] = field(default_factory=dict)
+    results: tuple[Result, ...] = ()
     attachments: Mapping[str, Any] = field(default_factory=dict)
     workspace: Workspace | None = None
     origin: Origin | None = None

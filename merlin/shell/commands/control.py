@@ -2,7 +2,7 @@
 
 from merlin.errors import MerlinError
 from merlin.shell import problems
-from merlin.shell.call import Call, integer
+from merlin.shell.call import Call, choice, integer
 from merlin.shell.dispatcher import Leave
 from merlin.shell.display import Diversion
 from merlin.shell.inputs import Input
@@ -14,18 +14,19 @@ TOPIC = "Session"
 
 
 @command(usage="FILE [N] [M]", topic=TOPIC)
-def load(session: Session, call: Call) -> None:
+def load(session: Session, call: Call) -> str:
     """Load a problem from a file."""
     n = integer(call.words[1], "N", 1, problems.MOST_PARAMETERS) if call.words[1:] else None
     m = integer(call.words[2], "M", 0, problems.MOST_TERMS) if call.words[2:] else None
     problems.load(session, call.path(), n, m)
+    return f"Loaded {problems.description(session)}."
 
 
 @command(topic=TOPIC)
 def reload(session: Session, call: Call) -> str:
     """Read the problem again after an edit, and keep the parameter table."""
     problems.reload(session)
-    return f"Reloaded {session.state.origin.label if session.state.origin else 'the problem'}."
+    return f"Reloaded {problems.description(session)}."
 
 
 @command(usage="[TEXT]", topic=TOPIC)
@@ -70,10 +71,9 @@ def source(session: Session, call: Call) -> Reply:
 @command(usage="FILE [append]", topic=TOPIC)
 def hideout(session: Session, call: Call) -> None:
     """Send the output to a file until `reveal`."""
-    if [word.lower() for word in call.words[1:]] not in ([], ["append"]):
-        raise MerlinError(f"only `append` may follow the file, not {call.words[1]:.40}")
+    append = bool(call.words[1:] and choice(call.words[1], ["append"]))
     session.protect(call.path())
-    diversion = Diversion(call.path(), append=len(call.words) > 1)
+    diversion = Diversion(call.path(), append)
     diversion.write("")
     reveal(session, call)
     session.display.hideout = diversion

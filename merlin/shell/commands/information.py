@@ -5,7 +5,7 @@ from collections import defaultdict
 
 from merlin.errors import MerlinError, suggestion
 from merlin.shell import config, dispatcher, helptext, plugins, problems, syntax, views
-from merlin.shell.call import Call, integer
+from merlin.shell.call import Call, choice, integer
 from merlin.shell.registry import COMMANDS, command
 from merlin.shell.replies import Grid, Reply, Text
 from merlin.shell.session import Session
@@ -52,12 +52,15 @@ def list_(session: Session, call: Call) -> Grid | str:
     )
 
 
-@command(usage="COMMAND", topic=TOPIC)
+@command(usage="COMMAND [reset]", topic=TOPIC)
 def panel(session: Session, call: Call) -> Grid:
-    """Show a command's panel without running it."""
+    """Show a command's panel without running it, or reset it."""
     found = COMMANDS[session.dispatcher.resolve(call.words[0])]
     if not found.panel.entries:
         raise MerlinError(f"{found.name} has no panel")
+    if call.words[1:] and choice(call.words[1], ["reset"]):
+        configured = session.configured_panels.get(found.name, {})
+        session.change(panels={**session.state.panels, found.name: configured})
     return views.panel(found.panel, session.panel(found.name))
 
 

@@ -26,9 +26,11 @@ def macro(session: Session, call: Call) -> None:
     name, inputs = check_macro(call.words[0]), session.dispatcher.inputs
     if not inputs:
         raise MerlinError("a macro needs the lines that follow it, up to `clear`")
-    if inputs[-1].will_ask:
-        session.show(Text("Type the commands, with $1, $2 for arguments; `clear` ends.", "faint"))
-    session.change(macros={**session.state.macros, name: definitions.read_body(inputs[-1], name)})
+    display, typed = session.display, inputs[-1].will_ask
+    if typed:
+        display.tell(Text("Type the commands, with $1, $2 for arguments; `clear` ends.", "faint"))
+    body = definitions.read_body(inputs[-1], name, display.error if typed else None)
+    session.change(macros={**session.state.macros, name: body})
 
 
 @command(topic=TOPIC)

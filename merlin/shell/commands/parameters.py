@@ -1,9 +1,11 @@
 """Commands that set the parameters' values, names, fix status, margins and steps."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 
 from merlin import files
+from merlin.engine.panel import read_number
 from merlin.engine.table import Table
 from merlin.errors import MerlinError
 from merlin.shell import records, syntax
@@ -17,8 +19,10 @@ PAIRS = "PARAMETER VALUE ..."
 
 
 def _assignments(table: Table, words: Sequence[str], finite: bool = True) -> dict[int, float]:
-    if len(words) % 2 and words[-1] == "0" and "=" not in "".join(words):
-        words = words[:-1]  # in 1987 an index of 0 ended the list
+    if _is_closed(words):
+        words = words[:-1]
+    if words and (first := read_number(words[0])) is not None and (first < 0 or first % 1):
+        raise MerlinError(f"a parameter must come before each value, as in `1 {words[0]:.40}`")
     return {
         index: value
         for key, word in pairs(words)
@@ -27,11 +31,21 @@ def _assignments(table: Table, words: Sequence[str], finite: bool = True) -> dic
     }
 
 
+def _is_closed(words: Sequence[str]) -> bool:
+    """In 1987 an index of 0 ended a list of pairs."""
+    return len(words) % 2 == 1 and words[-1] == "0" and "=" not in "".join(words)
+
+
 @command(usage=PAIRS, topic=TOPIC)
 def point(session: Session, call: Call) -> None:
     """Set parameters' values."""
+    words, values = call.words, _assignments(session.table, call.words)
+    # After a bare `point`, a deck may go on for several lines.
+    while call.own_line and words and not _is_closed(words) and (line := call.dialogue.more()):
+        words = line.words
+        values |= _assignments(session.table, words)
     records.shelve(session, "dispo", [records.current(session, "before point")])
-    session.table = session.table.with_values(_assignments(session.table, call.words))
+    session.table = session.table.with_values(values)
 
 
 @command(usage=PAIRS, topic=TOPIC)
@@ -70,8 +84,9 @@ def godfather(session: Session, call: Call) -> None:
         raise MerlinError("godfather needs PARAMETER NAME ...; see `help godfather`")
     named = table.with_names({index: check_name(name) for index, name in names.items()})
     folded = [label.casefold() for label in named.labels]
+    uses = Counter(folded)
     for index, name in names.items():
-        if folded.count(folded[index]) > 1:
+        if uses[folded[index]] > 1:
             raise MerlinError(f"two parameters would be named {name}, but for letter case")
     session.table = named
 

@@ -28,10 +28,14 @@ def _place(word: str) -> Path | str:
     return word.lower() if word.lower() in SHELVES and not os.path.isfile(path) else path
 
 
+def _named(place: Path | str) -> str:
+    return str(place) if isinstance(place, Path) else f"the shelf {place}"
+
+
 def _read(session: Session, place: Path | str) -> Sequence[Record]:
     found = records.read(place) if isinstance(place, Path) else session.state.shelves.get(place)
     if not found:
-        raise MerlinError(f"{place} holds no records")
+        raise MerlinError(f"{_named(place)} holds no records")
     return found
 
 
@@ -42,20 +46,30 @@ def _write(session: Session, place: Path | str, kept: Sequence[Record], append: 
         records.shelve(session, place, kept, append)
 
 
+def _count(session: Session, place: Path | str) -> int:
+    if isinstance(place, Path):
+        return records.count(place)
+    return len(session.state.shelves.get(place, ()))
+
+
 def _evaluated(session: Session) -> Record:
     return Record(session.table, session.value, session.state.title)
 
 
 @command(usage="[FILE]", topic=TOPIC)
-def memo(session: Session, call: Call) -> None:
+def memo(session: Session, call: Call) -> str:
     """Add a record of the current point to a file."""
-    _write(session, call.path() if call.words else "store", [_evaluated(session)], append=True)
+    place = call.path() if call.words else "store"
+    _write(session, place, [_evaluated(session)], append=True)
+    return f"Added record {_count(session, place)} to {_named(place)}."
 
 
 @command(usage="RECORDS", topic=TOPIC)
-def discard(session: Session, call: Call) -> None:
+def discard(session: Session, call: Call) -> str:
     """Replace all the records in a file by one of the current point."""
-    _write(session, _place(call.words[0]), [_evaluated(session)], append=False)
+    place = _place(call.words[0])
+    _write(session, place, [_evaluated(session)], append=False)
+    return f"Only the current point is now in {_named(place)}."
 
 
 @command(usage="RECORDS [K]", results=["count"], topic=TOPIC)
@@ -91,7 +105,7 @@ def _position(found: Sequence[Record], word: str) -> int:
 
 
 @command(usage="[RECORDS] [K]", topic=TOPIC)
-def pick(session: Session, call: Call) -> None:
+def pick(session: Session, call: Call) -> str:
     """Make a record the current point."""
     record = _picked(session, call.words)
     if len(record.table) != len(session.table):
@@ -100,6 +114,7 @@ def pick(session: Session, call: Call) -> None:
         )
     records.shelve(session, "dispo", [records.current(session, "before pick")])
     session.table = record.table
+    return f"Picked a point whose recorded value is {_value(record)}."
 
 
 def _picked(session: Session, words: Sequence[str]) -> Record:
@@ -189,16 +204,16 @@ def accum(session: Session, call: Call) -> Reply:
             f"{table.label(int(unframed.argmax()))} lacks one" if unframed.any() else "none is free"
         )
         raise MerlinError(f"accum needs both margins on every free parameter, but {lack}")
-    if isinstance(place, Path):
-        stored.check_writable(place, "records")
-    aims = (call["target"], session.state.target, math.inf)
+    # The records that are there already enter the seed, or a second use would repeat them.
+    random = np.random.default_rng([call["seed"], _count(session, place)])
+    target = next(t for t in (call["target"], session.state.target, math.inf) if t is not None)
     found: list[Record] = []
     with (
         session.workspace.exploring() as evaluator,
         session.display.activity(lambda: f"accum: {len(found)} points, {evaluator.spent} calls"),
     ):
         try:
-            for sample in _low_points(evaluator, call, next(a for a in aims if a is not None)):
+            for sample in _low_points(evaluator, call, target, random):
                 found.append(Record(table.at(evaluator.whole(sample.x)), sample.f, "accum"))
         finally:  # an interrupt keeps what was paid for
             if found:
@@ -208,12 +223,13 @@ def accum(session: Session, call: Call) -> Reply:
     tally = f"{len(found)} of {counted(call['points'], 'point')} found in {evaluator.spent} calls"
     if not found:
         return Reply(f"{tally}; raise target or noc.", count=0)
-    return Reply(_listing(found), f"{tally}, and added to {place}.", count=len(found))
+    return Reply(_listing(found), f"{tally}, and added to {_named(place)}.", count=len(found))
 
 
-def _low_points(evaluator: Evaluator, call: Call, target: float) -> Iterator[Sample]:
-    random, box = np.random.default_rng(call["seed"]), evaluator.box
-    wanted = call["points"]
+def _low_points(
+    evaluator: Evaluator, call: Call, target: float, random: "np.random.Generator"
+) -> Iterator[Sample]:
+    box, wanted = evaluator.box, call["points"]
     while size := min(wanted, call["noc"] - evaluator.spent, 32):
         batch = random.uniform(box.lower, box.upper, (size, evaluator.n))
         for sample in evaluator.samples(list(np.clip(batch, box.lower, box.upper))):
