@@ -12,6 +12,9 @@ from pathlib import Path
 import pytest
 
 import merlin
+from merlin.minimizers import MINIMIZERS
+from merlin.shell import plugins
+from merlin.shell.registry import COMMANDS
 
 ROOT = Path(__file__).parent.parent
 
@@ -27,9 +30,19 @@ def home(tmp_path_factory, monkeypatch):
     monkeypatch.setenv("MPLCONFIGDIR", str(tmp_path_factory.getbasetemp() / "matplotlib"))
     monkeypatch.setenv("MERLIN_DEBUG", "1")  # a fault of ours must not pass for a clean error
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
-    for name in ("NO_COLOR", "EDITOR", "VISUAL", "COLUMNS", "LINES"):
+    monkeypatch.setenv("EDITOR", "true")  # an editor that changes nothing
+    for name in ("NO_COLOR", "VISUAL", "COLUMNS", "LINES"):
         monkeypatch.delenv(name, raising=False)
     return folder
+
+
+@pytest.fixture(autouse=True)
+def _no_plugin_outlives_its_test():
+    yield
+    for registry in (COMMANDS.declared, MINIMIZERS):
+        for name in [name for name in plugins.SOURCES if name in registry]:
+            registry.remove(name)
+    plugins.SOURCES.clear()
 
 
 @pytest.fixture

@@ -12,7 +12,7 @@ from merlin import files
 from merlin.errors import MerlinError
 from merlin.plots.figure import Figure
 from merlin.shell import layout, stored
-from merlin.shell.layout import harmless
+from merlin.shell.layout import harmless as harmless
 from merlin.shell.replies import Grid, Text, render
 
 _ASCII = str.maketrans(

@@ -1,6 +1,7 @@
 """The pages in help/, and what `help` adds to them from a command's declaration."""
 
 import re
+import textwrap
 from collections.abc import Iterator, Mapping
 from functools import cache
 from typing import Any
@@ -125,7 +126,7 @@ def blocks(markdown: str) -> Iterator[Text | Grid]:
         if k % 3 == 1 and (" " in piece or piece == "output"):
             yield Text(f"{piece.split()[-1]}:", "faint")
         elif k % 3 == 2:
-            yield Text("\n".join(f"  {line}" for line in piece.splitlines()), verbatim=True)
+            yield Text(textwrap.indent(piece.rstrip("\n"), "  "), verbatim=True)
         elif k % 3 == 0:
             paragraphs = re.split(r"\n\s*\n|\n(?=- )", piece)
             yield from (_block(paragraph.strip()) for paragraph in paragraphs if paragraph.strip())

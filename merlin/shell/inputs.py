@@ -27,6 +27,9 @@ class ScriptError(MerlinError):
 class Input:
     """Statements from lines of text, with one of look-ahead. `name` is for error messages."""
 
+    interactive = False
+    """Whether a person types the lines."""
+
     def __init__(self, lines: Iterable[str] = (), name: str = "", path: Path | None = None) -> None:
         self.name, self.path = name, path
         self.line = 0

@@ -46,6 +46,8 @@ def _greeting(session: Session) -> Text:
 class Keyboard(Input):
     """Lines as they are typed. Several that are pasted at once are read as a file would be."""
 
+    interactive = True
+
     def __init__(self, session: Session) -> None:
         super().__init__()
         self._session = session

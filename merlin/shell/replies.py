@@ -85,7 +85,11 @@ def _reply(data: Reply) -> Sequence[object]:
 
 @render.register(dict)
 def _mapping(data: dict[Any, Any]) -> Sequence[object]:
-    return [Grid((), [(str(key), str(value)) for key, value in data.items()])]
+    return [Grid((), [(str(key), _cell(value)) for key, value in data.items()])]
+
+
+def _cell(value: object) -> str:
+    return figure(value) if isinstance(value, float) else str(value)
 
 
 @render.register

@@ -18,7 +18,7 @@ from merlin.errors import MerlinError
 from merlin.minimizers import MINIMIZERS
 from merlin.numerics.arrays import Vector
 from merlin.objectives.python_file import draft_of
-from merlin.shell import problems, progress, records, syntax
+from merlin.shell import problems, progress, records, selection, syntax
 from merlin.shell.calls import Calling
 from merlin.shell.config import PromptSettings, configure
 from merlin.shell.dispatcher import Dispatcher, Leave
@@ -167,6 +167,14 @@ class Session:
     @x.setter
     def x(self, values: Sequence[float] | Vector) -> None:
         self.table = self._table_at(values)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.table.labels
+
+    def select(self, *words: str | int) -> list[int]:
+        """The places in `x` of the parameters that typed words mean: `select("2-5", "rho")`."""
+        return selection.select(self.table, map(str, words))
 
     @property
     def value(self) -> float:
