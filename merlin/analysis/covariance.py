@@ -93,6 +93,16 @@ def covariance(workspace: Workspace, level: ErrorLevel, linear: Linear | None = 
         )
 
 
+def covariance_at_level(workspace: Workspace, level: float | str) -> Covariance:
+    """`level` is a rise of f, "auto" for 1, or "scaled" for the reduced χ² of the residuals."""
+    if level != "scaled":
+        return covariance(workspace, ErrorLevel(1.0 if isinstance(level, str) else level))
+    f, rows = workspace.defined_value(), len(workspace.residuals())
+    found = covariance(workspace, ErrorLevel(f / rows or 1.0))
+    dof = rows - found.rank
+    return found.at_level(ErrorLevel(f / dof if dof > 0 else math.nan, max(dof, 1)))
+
+
 def _from_jacobian(
     table: Table, level: ErrorLevel, f: float, linear: Linear, tolerance: float
 ) -> Covariance:

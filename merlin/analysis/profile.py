@@ -124,11 +124,15 @@ def _lowest(side: Workspace, guesses: list[Vector]) -> tuple[float, bool]:
         return best.f, True
     side.table = side.table.at(evaluator.whole(best.x))
     side.derived.sample = best
-    minimizer = MINIMIZERS["auto"]
-    settings = minimizer.panel.settings({"noc": _CALLS_EACH * (evaluator.n + 1)})
-    result = driver.run(side, minimizer, settings)
-    if result.status == Status.INTERRUPTED:
-        raise KeyboardInterrupt
+    # Only local methods will do, and a simplex gets past the kinks at which the others stall.
+    for method in ("leve" if evaluator.has_residuals else "bfgs", "simplex"):
+        minimizer = MINIMIZERS[method]
+        settings = minimizer.panel.settings({"noc": _CALLS_EACH * (evaluator.n + 1)})
+        result = driver.run(side, minimizer, settings)
+        if result.status == Status.INTERRUPTED:
+            raise KeyboardInterrupt
+        if result.status != Status.STALLED:
+            break
     return result.fun, result.success or result.status == Status.SINGULAR
 
 

@@ -8,15 +8,11 @@ import numpy as np
 
 from merlin.errors import MerlinError, UserCodeError
 from merlin.execution.dispatcher import working
-from merlin.fitting.data.dataset import Reading
-from merlin.fitting.data.reader import line_range, read
-from merlin.fitting.data.selection import ranges
 from merlin.fitting.job import Job
-from merlin.fitting.losses import loss_named
 from merlin.fitting.outcome import Fit
+from merlin.fitting.recipe import Recipe, formulas_in
 from merlin.fitting.report import account_lines
-from merlin.fitting.series import Source
-from merlin.fitting.setup import Choices, ModelLike, misfit_of
+from merlin.fitting.setup import Choices, ModelLike
 
 
 def fit(
@@ -57,27 +53,14 @@ def fit(
     formulas of the parameters. `loss` is squares, huber, cauchy or poisson. `range` and `exclude`
     take (low, high) pairs. Other keywords set the panel of `method`. docs/fitting.md has the rest.
     """
-    reading = Reading(
-        separator, decimal, encoding, sheet, None if lines is None else line_range(lines)
-    )
-    several = _is_several(data)
-    sets = list(data) if several else [data]
-    models = list(model) if isinstance(model, list | tuple) else [model]
-    count = max(len(sets), len(models))
-    sigmas = sigma if several and isinstance(sigma, list | tuple) else [sigma]
-    labels = [f"data set {k}" if several else "the data" for k, _ in enumerate(sets, 1)]
-    datasets = [read(one, reading, label) for one, label in zip(sets, labels, strict=True)]
-    sources = [
-        Source(dataset, _names(columns), spread, ranges(range), ranges(exclude))
-        for dataset, spread in zip(
-            _each(datasets, count, "data sets"), _each(sigmas, count, "sigmas"), strict=True
-        )
-    ]
-    parts = list(zip(_each(models, count, "models"), sources, strict=True))
+    recipe = Recipe(sigma, range, exclude, loss, threshold, shared, columns, separator, decimal,
+                    encoding, sheet, lines)  # fmt: skip
+    models = formulas_in(model) if isinstance(model, str) else model
+    datasets = recipe.read(data if _is_several(data) else [data])
     held = fixed if isinstance(fixed, Mapping) else _listed(fixed)
     keyed = [*(given for given in (start, bounds, ties) if isinstance(given, Mapping)), held]
     named = [key for keys in keyed for key in keys if isinstance(key, str)]
-    misfit = misfit_of(parts, loss_named(loss, threshold), named, _names(shared))
+    misfit = recipe.misfit(models if isinstance(models, Sequence) else [models], datasets, named)
     for line in (line for one in misfit.series for line in account_lines(one.account)):
         if line.style == "warning":
             warnings.warn(line.text.strip(), stacklevel=2)
@@ -107,20 +90,8 @@ def _is_row_or_column(item: Any) -> bool:
     return isinstance(item, int | float | list)
 
 
-def _each(items: Sequence[Any], count: int, noun: str) -> list[Any]:
-    if len(items) not in (1, count):
-        raise MerlinError(f"give one of the {noun} or {count}, not {len(items)}")
-    return list(items) * (count // len(items))
-
-
 def _listed(fixed: Any) -> list[Any]:
     return [fixed] if isinstance(fixed, str | int) else list(fixed)
-
-
-def _names(names: Iterable[str] | None) -> list[str] | None:
-    if names is None:
-        return None
-    return [name.strip() for name in names.split(",")] if isinstance(names, str) else list(names)
 
 
 def _choices(

@@ -42,7 +42,7 @@ def quantities_of(workspace: Workspace, derived: Mapping[str, str]) -> Quantitie
             raise MerlinError(
                 f"{name} is a parameter; tie it, or give the new quantity another name"
             )
-    return Quantities(labels, {**(ties.quantities.formulas if ties else {}), **derived})
+    return Quantities(labels, {**(ties.formulas_under(labels) if ties else {}), **derived})
 
 
 class Estimates:
@@ -75,17 +75,6 @@ class Estimates:
         units[self._undetermined] = math.nan
         matrix = np.clip(units @ units.T, -1, 1)
         return matrix if root.shape[1] else np.full_like(matrix, math.nan)
-
-    def conditional(self, indices: Sequence[int]) -> Matrix:
-        """The covariance of some parameters if all the others were known exactly."""
-        found = self.covariance
-        others = [i for i in range(len(found.table)) if i not in indices and found.root[i].any()]
-        if found.flat.shape[1]:
-            raise MerlinError("some parameters are undetermined; fix the others to hold them")
-        basis = np.linalg.qr(found.root[others].T)[0]
-        spread = self.spread[list(indices), :-1]
-        spread = spread - spread @ basis @ basis.T
-        return np.asarray(spread @ spread.T)
 
     @cached_property
     def flags(self) -> dict[str, tuple[str, ...]]:

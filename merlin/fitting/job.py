@@ -19,7 +19,8 @@ class Job:
     def __init__(
         self, misfit: Misfit, choices: Choices, derived: Mapping[str, str], scale: bool | None
     ) -> None:
-        self.misfit, self._derived, self._scale = misfit, derived, scale
+        self.misfit, self._derived = misfit, derived
+        self.level: float | str = "auto" if scale is None else "scaled" if scale else 1.0
         self.workspace, self._unknown = workspace_for(misfit, choices)
         require_rows(misfit, self.workspace.table)
         quantities_of(self.workspace, derived)
@@ -37,7 +38,7 @@ class Job:
             self.misfit,
             self.workspace,
             result,
-            scale=self._scale,
+            level=self.level,
             derived=self._derived,
             notes=strategy.notes,
             warnings=strategy.warnings,

@@ -31,6 +31,11 @@ class Misfit:
         self.series, self.labels, self.loss = tuple(series), labels, loss
         self.names = tuple(dict.fromkeys(label for own in labels for label in own))
         self.places = [np.array([self.names.index(label) for label in own]) for own in labels]
+        self.stems = {
+            label: stem
+            for one, own in zip(series, labels, strict=True)
+            for label, stem in zip(own, one.model.parameters, strict=True)
+        }
         self.rows = sum(len(one.y) for one in series)
         self.by_formula = all(isinstance(one.model, Expression) for one in series)
         self._latest: tuple[bytes, Matrix] | None = None

@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from merlin import files
+from merlin.analysis.covariance import Covariance
 from merlin.analysis.levels import probability
 from merlin.engine.result import Result, Status, Stop
+from merlin.engine.table import listing
 from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError
 from merlin.fitting import goodness, pictures, report
@@ -110,21 +112,21 @@ class Fit:
             export.save(figure_of(self, level), files.user_path(path))
 
 
+def estimates_of(fit: Fit) -> Estimates:
+    return fit._estimates
+
+
 def figure_of(fit: Fit, level: float | str) -> Figure:
     return pictures.fit_figure(fit._misfit, fit._estimates, probability(level))
 
 
 def report_of(fit: Fit) -> Iterator[Line]:
-    title = None
-    for one in fit._misfit.series:
-        if one.title != title:
-            yield Line(title := one.title, "heading")
-        yield from report.account_lines(one.account)
+    yield from report.series_lines(fit._misfit)
     yield Line("")
     yield from report.parameter_lines(fit._estimates)
     yield Line("")
-    yield report.goodness_line(fit, fit._misfit.loss.title)
-    yield Line(report.error_basis(fit))
+    yield from report.goodness_lines(fit, fit._misfit.loss.title)
+    yield Line(report.error_basis(fit, fit._estimates.covariance.level))
     yield from (Line(note, "faint") for note in fit.notes)
     verdict = "converged" if fit.success else "not converged"
     yield Line(f"{verdict} ({fit.status}): {fit.message}", "good" if fit.success else "warning")
@@ -134,16 +136,16 @@ def report_of(fit: Fit) -> Iterator[Line]:
 def conclude(
     misfit: Misfit,
     workspace: Workspace,
-    verdict: Result | Stop,
+    verdict: Result | None,
     *,
-    scale: bool | None,
+    level: float | str,
     derived: Mapping[str, str],
     notes: Sequence[str] = (),
     warnings: Sequence[str] = (),
 ) -> Fit:
-    """The fit at the workspace's point, of which a minimizer has given this verdict."""
+    """The fit at the workspace's point, with the verdict of the run that led there if known."""
     require_defined(misfit, workspace)
-    covariance, figures = goodness.assess(misfit, workspace, scale)
+    covariance, figures = goodness.assess(misfit, workspace, level)
     workspace = workspace.branch()
     workspace.runner = None  # the fit outlives the workers
     estimates = Estimates(workspace, covariance, derived)
@@ -203,12 +205,20 @@ def require_defined(misfit: Misfit, workspace: Workspace) -> None:
     raise MerlinError(f"with {point}, the misfit is too large for a number; rescale the data")
 
 
-def _checked(verdict: Result | Stop, estimates: Estimates) -> Stop:
+def _checked(run: Result | None, estimates: Estimates) -> Stop:
     """A claim of success stands only if the fit has one answer."""
+    verdict = Stop(run.status, run.message, run.success) if run else _judged(estimates.covariance)
     flat = [name for name in estimates.flagged("undetermined") if name not in estimates.formulas]
-    if flat and (verdict.success or verdict.status in (Status.STALLED, Status.SINGULAR)):
-        return Stop(Status.SINGULAR, f"the data do not determine {', '.join(flat[:12])}")
-    return Stop(verdict.status, verdict.message, verdict.success)
+    if flat and (verdict.success or (run and run.status in (Status.STALLED, Status.SINGULAR))):
+        return Stop(Status.SINGULAR, f"the data do not determine {listing(flat, 12)}")
+    return verdict
+
+
+def _judged(covariance: Covariance) -> Stop:
+    message = f"a Gauss-Newton step would lower f by {covariance.fall:.2g}"
+    if covariance.is_at_minimum:
+        return Stop(Status.F, message, success=True)
+    return Stop(Status.STALLED, f"{message}; run `fit` or a minimizer")
 
 
 def _doubts(misfit: Misfit, x: Vector, figures: goodness.Goodness) -> Iterator[str]:

@@ -4,14 +4,23 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
-from merlin.fitting.data.dataset import shown
-from merlin.fitting.data.selection import Account
+import numpy as np
+
+from merlin.analysis.intervals import Region
+from merlin.analysis.levels import ErrorLevel
+from merlin.fitting.data.dataset import Dataset, shown
+from merlin.fitting.data.naming import naming_for
+from merlin.fitting.data.selection import Account, Selection
 from merlin.fitting.estimates import Estimates, Interval
+from merlin.fitting.misfit import Misfit
+from merlin.fitting.recipe import Recipe
 from merlin.fitting.rounding import rounded
+from merlin.numerics.arrays import Matrix
 
 if TYPE_CHECKING:
     from merlin.fitting.outcome import Fit
 
+_MOST_COLUMNS = 30
 _ENDINGS = {
     "margin": "stops at a margin",
     "unbounded": "is unbounded",
@@ -28,10 +37,47 @@ class Line(NamedTuple):
     tabular: bool = False
 
 
-def account_lines(account: Account) -> Iterator[Line]:
+def dataset_lines(dataset: Dataset, recipe: Recipe) -> Iterator[Line]:
+    """What a file holds, before any model has chosen among its columns."""
+    naming = naming_for(dataset, (), recipe.column_names)
+    yield from account_lines(Selection(naming).account(), "read")
+    rows = []
+    for k, column in enumerate(dataset.columns[:_MOST_COLUMNS]):
+        finite = column.values[np.isfinite(column.values)]
+        extent = f"{finite.min():.6g} to {finite.max():.6g}" if len(finite) else "no numbers"
+        gaps = f"{len(dataset) - len(finite):,} missing" if 0 < len(finite) < len(dataset) else ""
+        rows.append((naming.name(k), "in doubt" if column.doubt else extent, gaps))
+    yield from (Line(text, tabular=True) for text in _aligned(rows, "<<<"))
+    if len(dataset.columns) > _MOST_COLUMNS:
+        yield Line(f"  and {len(dataset.columns) - _MOST_COLUMNS} more columns")
+    doubts = [column.doubt for column in dataset.columns if column.doubt]
+    yield from (Line(f"warning: {note}", "warning") for note in [*dataset.notes, *doubts[:1]])
+
+
+def series_lines(misfit: Misfit, notes: bool = False) -> Iterator[Line]:
+    title = None
+    for one in misfit.series:
+        if one.title != title:
+            yield Line(title := one.title, "heading")
+        yield from account_lines(one.account)
+        yield from (Line(f"warning: {note}", "warning") for note in one.notes if notes)
+
+
+def cautions(fit: "Fit") -> list[str]:
+    """All that is wrong with a fit, for when its report is not shown."""
+    suspect = [
+        f"left out {where['count']} of the rows: {where['reason']}"
+        for one in fit.data
+        for where in one["left_out"]
+        if where["suspect"]
+    ]
+    return [*suspect, *([] if fit.success else [f"not converged: {fit.message}"]), *fit.warnings]
+
+
+def account_lines(account: Account, verb: str = "used") -> Iterator[Line]:
     rows = f"{account.count:,} row{'s' * (account.count > 1)}"
     where = f"{account.noun}{'s' * (account.count > 1)} {account.used}"
-    yield Line(f"{shown(account.source, 200)}: {rows} used ({where})")
+    yield Line(f"{shown(account.source, 200)}: {rows} {verb} ({where})")
     for places, reason, suspect in account.left_out:
         count = f" ({len(places):,})" if len(places) > 3 else ""
         yield Line(
@@ -65,6 +111,45 @@ def _remark(estimates: Estimates, i: int, flag: str) -> str:
     return flag
 
 
+def matrix_lines(estimates: Estimates, indices: Sequence[int] | None, width: int) -> list[Line]:
+    """The covariance and the correlations of those quantities that have errors."""
+    chosen = range(len(estimates.names)) if indices is None else indices
+    chosen = [i for i in chosen if estimates.errors[i] > 0]
+    if len(chosen) > _MOST_COLUMNS:
+        return [Line(f"name at most {_MOST_COLUMNS} parameters to see their matrices", "faint")]
+    names, block = [estimates.names[i] for i in chosen], np.ix_(chosen, chosen)
+    lines = _triangle("covariance", names, estimates.matrix[block], ".5g", width)
+    if len(chosen) > 1:
+        lines += _triangle("correlation", names, estimates.correlation[block], ".4f", width)
+    return lines
+
+
+def _triangle(title: str, names: list[str], matrix: Matrix, form: str, width: int) -> list[Line]:
+    """The lower triangle, in as many strips as the width needs."""
+    cells = [[format(x + 0.0, form) for x in row[: k + 1]] for k, row in enumerate(matrix)]
+    widest = max((len(cell) for row in [names, *cells] for cell in row), default=1)
+    across = max((width - max(map(len, [title, *names])) - 2) // (widest + 2), 1)
+    lines = []
+    for first in range(0, len(names), across):
+        strip = slice(first, first + across)
+        rows = [[title, *names[strip]]]
+        rows += [
+            [name, *row[strip]] for name, row in zip(names[first:], cells[first:], strict=True)
+        ]
+        rows = [row + [""] * (len(rows[0]) - len(row)) for row in rows]
+        heading, *body = _aligned(rows, "<" + ">" * (len(rows[0]) - 1))
+        lines += [Line(""), Line(heading, "heading", True), *(Line(t, tabular=True) for t in body)]
+    return lines
+
+
+def region_remarks(region: Region) -> list[str]:
+    return [
+        f"the outline {words} in {count} of its {len(region.endings)} directions"
+        for ending, words in _ENDINGS.items()
+        if (count := sum(one == ending for one in region.endings))
+    ]
+
+
 def interval_lines(intervals: Mapping[str, Interval], probability: float) -> list[Line]:
     rows = [("", "value", "parabolic", "profile", "")]
     for name, interval in intervals.items():
@@ -92,7 +177,15 @@ def percent(probability: float) -> str:
     return f"{100 * probability:.{max(4, 2 - math.floor(math.log10(1 - probability)))}g}%"
 
 
-def error_basis(fit: "Fit") -> str:
+def level_basis(level: ErrorLevel) -> str:
+    if level.dof is None:
+        return f"one error is a rise of {level.unit:g} in f, unscaled"
+    return f"errors are scaled by the scatter: one error is a rise of {level.unit:.4g} in f"
+
+
+def error_basis(fit: "Fit", level: ErrorLevel) -> str:
+    if not fit.scaled and level.unit != 1:
+        return level_basis(level)
     if fit.scaled:
         basis = "reduced chi-square" if fit.loss == "squares" else "the scatter of the residuals"
         return f"errors are scaled by {basis}"
@@ -105,15 +198,16 @@ def error_basis(fit: "Fit") -> str:
     )
 
 
-def goodness_line(fit: "Fit", title: str) -> Line:
-    figures = [f"{title} {fit.chisq:.8g} for {fit.dof:,} degree{'s' * (fit.dof != 1)} of freedom"]
+def goodness_lines(fit: "Fit", title: str) -> Iterator[Line]:
+    yield Line(f"{title} {fit.chisq:.8g} for {fit.dof:,} degree{'s' * (fit.dof != 1)} of freedom")
     named = (
         ("reduced", fit.reduced_chisq, ".4g"),
         ("p", fit.p_value, ".2g"),
         ("AIC", fit.aic, ".6g"),
     )
-    figures += [f"{name} {value:{form}}" for name, value, form in named if value is not None]
-    return Line(", ".join(figures))
+    figures = [f"{name} {value:{form}}" for name, value, form in named if value is not None]
+    if figures:
+        yield Line(", ".join(figures))
 
 
 def _aligned(rows: Sequence[Sequence[str]], sides: str) -> list[str]:

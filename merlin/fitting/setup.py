@@ -91,12 +91,7 @@ def require_rows(misfit: Misfit, table: Table) -> None:
 
 def _by_label(misfit: Misfit, given: Mapping[str, Any]) -> dict[str, Any]:
     """`given` under the fit's names: a stands for a_1, a_2, ... unless they are given too."""
-    pairs = zip(misfit.series, misfit.labels, strict=True)
-    stems = {
-        label: stem
-        for one, own in pairs
-        for label, stem in zip(own, one.model.parameters, strict=True)
-    }
+    stems = misfit.stems
     for name in given:
         if name not in stems and name not in stems.values():
             hint = suggestion(str(name), stems) or f"; it has {listing(misfit.names, 12)}"

@@ -13,6 +13,7 @@ from merlin.fitting.guesses import Guesser
 from merlin.fitting.misfit import Misfit
 from merlin.fitting.runs import run, twin
 from merlin.fitting.series import Series
+from merlin.fitting.symmetry import ordered
 from merlin.numerics.arrays import Mask, Matrix, Vector
 from merlin.objectives.formula.ties import ties_of
 
@@ -63,7 +64,10 @@ class Search:
             idle = 0 if lowest < before * (1 - 1e-3) or lowest == np.inf else idle + 1
             if idle >= patience or lowest <= 1e-20 * (self._target @ self._target):
                 break
-        return self._made_positive(champion)
+        champion = self._made_positive(champion)
+        unbounded = np.isinf(self._table.lower) & np.isinf(self._table.upper)
+        movable = self._unknown & unbounded & (self._ties is None)
+        return ordered(self._misfit, champion, movable, self.linear)
 
     def _promising(self, champion: Vector | None) -> Matrix:
         """A few good trials: some bred from fresh draws, and some that vary the champion."""

@@ -39,8 +39,8 @@ def ranges(given: Any) -> tuple[Range, ...]:
     """Ranges from a text, a pair, a mapping from column to either, or a list of all those."""
     if given is None:
         return ()
-    if isinstance(given, Range | str):
-        return (parse_range(given) if isinstance(given, str) else given,)
+    if isinstance(given, str):
+        return tuple(map(parse_range, given.split(",") if given.count(":") > 1 else [given]))
     if isinstance(given, Mapping):
         return tuple(r._replace(name=name) for name, item in given.items() for r in ranges(item))
     if not isinstance(given, Iterable):
@@ -76,8 +76,13 @@ class Account:
 
     def as_dict(self) -> dict[str, Any]:
         left_out = [
-            {"count": len(places), "at": places[:_MOST_PLACES_LISTED].tolist(), "reason": reason}
-            for places, reason, _ in self.left_out
+            {
+                "count": len(at),
+                "at": at[:_MOST_PLACES_LISTED].tolist(),
+                "reason": reason,
+                "suspect": suspect,
+            }
+            for at, reason, suspect in self.left_out
         ]
         return {"source": self.source, "rows": self.count, "used": self.used, "left_out": left_out}
 

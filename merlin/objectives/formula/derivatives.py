@@ -2,8 +2,8 @@
 
 SymPy differentiates the functions, one at a time, and the chain rule joins the results. Given a
 whole formula, SymPy would rearrange it, which spoils the user's careful differences, and could
-take minutes over a deep one. Arithmetic and exp have their rules here, so the commonest models do
-not wait half a second for SymPy to load.
+take minutes over a deep one. Arithmetic and the five commonest functions have their rules here, so
+most models do not wait half a second for SymPy to load.
 """
 
 import math
@@ -71,7 +71,7 @@ def _faddeeva(x: Node, y: Node) -> tuple[Node, Node]:
     return (x * real - y * imaginary) * -2, (x * imaginary + y * real) * -2 + _TWO_BY_ROOT_PI
 
 
-# For each argument, the partial derivative from the node f and its arguments. Those after exp are
+# For each argument, the partial derivative from the node f and its arguments. Those after cos are
 # operations that SymPy lacks, or for which its form is complex or overflows.
 _RULES: dict[str, tuple[Callable[..., Node], ...]] = {
     "+": (lambda f, u, v: ONE, lambda f, u, v: ONE),
@@ -82,6 +82,10 @@ _RULES: dict[str, tuple[Callable[..., Node], ...]] = {
     "negate": (lambda f, u: -ONE,),
     "square": (lambda f, u: u * 2,),
     "exp": (lambda f, u: f,),
+    "log": (lambda f, u: ONE / u,),
+    "sqrt": (lambda f, u: number(0.5) / f,),
+    "sin": (lambda f, u: Node("cos", u),),
+    "cos": (lambda f, u: -Node("sin", u),),
     "abs": (lambda f, u: Node("sign", u),),
     "mod": (lambda f, u, v: ONE, lambda f, u, v: -Node("floor", u / v)),
     "logistic": (lambda f, u: f * Node("logistic", -u),),

@@ -3,7 +3,9 @@
 import math
 import re
 import unicodedata
+from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -70,6 +72,18 @@ def parse(text: str) -> Formula:
             f"the formula is too long: {len(text):,} characters, of {MOST_CHARACTERS:,} allowed"
         )
     return _Parser(re.sub(r"\s", " ", unicodedata.normalize("NFC", text)).strip()).formula()
+
+
+def renamed(text: str, names: Mapping[str, str]) -> str:
+    """The formula with some of its names changed."""
+    text = parse(str(text)).text
+    for (kind, old, place), following in reversed(list(pairwise(_tokens(text)))):
+        new = names.get(old, old)
+        if kind in ("name", "quoted") and new != old and following.kind not in _CLOSERS:
+            plain = re.fullmatch(NAME, new) and new.lower() not in (*_KEYWORDS, "pi", "π", "e")
+            end = place + len(old) + 2 * (kind == "quoted")
+            text = text[:place] + (new if plain else f"`{new}`") + text[end:]
+    return text
 
 
 def _mistake(text: str, place: int, message: str) -> FormulaError:

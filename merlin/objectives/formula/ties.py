@@ -12,6 +12,7 @@ from merlin.engine.table import Table
 from merlin.errors import MerlinError, Undefined, suggestion
 from merlin.numerics.arrays import Vector
 from merlin.objectives.formula.quantities import Quantities
+from merlin.objectives.formula.syntax import renamed
 
 _KINDS: tuple[Kind, ...] = ("objective", "residuals", "gradient", "jacobian", "linearization")
 
@@ -50,6 +51,11 @@ class Ties:
             return answer  # the evaluator says what is wrong with its shape
         return np.hstack([slopes[:, :n] @ self.quantities.jacobian(x), slopes[:, n:]])
 
+    def formulas_under(self, labels: Sequence[str]) -> dict[str, str]:
+        """The ties in the words of a table whose parameters may have been renamed since."""
+        names = dict(zip(self.quantities.names, labels, strict=True))
+        return {names[n]: renamed(text, names) for n, text in self.quantities.formulas.items()}
+
     def identity(self) -> str:
         return f"{self.base.identity() if self.base.identity else ''} {self.quantities.formulas}"
 
@@ -58,9 +64,13 @@ def ties_of(problem: Problem) -> Ties | None:
     return problem.settle if isinstance(problem.settle, Ties) else None
 
 
+def untied(problem: Problem) -> Problem:
+    return ties.base if (ties := ties_of(problem)) else problem
+
+
 def with_ties(problem: Problem, labels: Sequence[str], formulas: Mapping[str, str]) -> Problem:
     """The problem with exactly these ties."""
-    base = ties.base if (ties := ties_of(problem)) else problem
+    base = untied(problem)
     if not formulas:
         return base
     ties = Ties(base, labels, formulas)

@@ -1,0 +1,81 @@
+"""What a user adds to any problem: ties, derived quantities and the error level."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+from merlin.engine.problem import Problem
+from merlin.errors import MerlinError
+
+if TYPE_CHECKING:
+    from merlin.shell.session import Session
+
+_KEY = "annotations"
+
+
+@dataclass(frozen=True)
+class Annotations:
+    """Formulas by name. `level` is the rise of f that marks one error, or auto, or scaled."""
+
+    ties: Mapping[str, str] = field(default_factory=dict)
+    derived: Mapping[str, str] = field(default_factory=dict)
+    level: float | str = "auto"
+
+
+@dataclass(frozen=True)
+class _Held:
+    annotations: Annotations
+    problem: Problem
+    labels: tuple[str, ...]
+
+
+def of(session: "Session") -> Annotations:
+    """Those of the present problem, under the parameters' present names."""
+    held: _Held | None = session.state.attachments.get(_KEY)
+    workspace = session.state.workspace
+    if held is None or workspace is None or workspace.problem is not held.problem:
+        return Annotations()
+    own = held.annotations
+    if held.labels == workspace.table.labels:
+        return own
+    from merlin.objectives.formula.syntax import renamed
+
+    names = dict(zip(held.labels, workspace.table.labels, strict=True))
+    ties, derived = (
+        {names.get(name, name): renamed(text, names) for name, text in formulas.items()}
+        for formulas in (own.ties, own.derived)
+    )
+    return replace(own, ties=ties, derived=derived)
+
+
+def apply(session: "Session", new: Annotations) -> None:
+    """Put these in place of the present ones. A parameter that is no longer tied is free."""
+    old = of(session)
+    if new == old:
+        return
+    from merlin.fitting.estimates import quantities_of
+    from merlin.objectives.formula.ties import with_ties
+
+    workspace = session.workspace
+    labels = workspace.table.labels
+    if new.ties != old.ties:
+        workspace.problem = with_ties(workspace.problem, labels, new.ties)
+        freed = [labels.index(name) for name in old.ties if name not in new.ties]
+        workspace.table = workspace.table.with_fixed(freed, False)
+    quantities_of(workspace, new.derived)
+    session.attach(_KEY, _Held(new, workspace.problem, labels))
+
+
+def stored(session: "Session") -> dict[str, Any]:
+    """The annotations in JSON's own types, for `restore`."""
+    own = of(session)
+    return {"ties": dict(own.ties), "derived": dict(own.derived), "level": own.level}
+
+
+def restore(session: "Session", content: Mapping[str, Any] | None) -> None:
+    """Bring back what `stored` gave, once the problem and its table are in place."""
+    new = Annotations(**content or {})
+    if new.level not in ("auto", "scaled") and not 0 < float(new.level) < math.inf:
+        raise MerlinError(f"{new.level} is not an error level")
+    apply(session, new)
