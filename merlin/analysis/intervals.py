@@ -13,7 +13,7 @@ from merlin.analysis.profile import Crossing, Ending, Profile
 from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError
 from merlin.execution.side_runs import side_by_side
-from merlin.numerics.arrays import Matrix, Vector, norm
+from merlin.numerics.arrays import Matrix, Vector, column_norms, norm
 
 _FIRST_RAYS = 12
 _RAYS_A_ROUND = 8
@@ -81,7 +81,7 @@ def region(
         jobs = [partial(_cross, pair, axes @ _heading(angle), rise, 1e-3) for angle in angles]
         found |= zip(angles, side_by_side(workspace, jobs), strict=True)
         found = dict(sorted(found.items()))
-        angles = _between(found)[: min(points - len(found), _RAYS_A_ROUND)]
+        angles = _between(found, axes[pair])[: min(points - len(found), _RAYS_A_ROUND)]
     lengths = np.array([c.t if c.t < math.inf else math.nan for c in found.values()])
     outline = centre + (axes[pair] @ (lengths * _heading(np.array(list(found))))).T
     ellipse = centre + (axes[pair] @ _heading(np.linspace(0, 2 * math.pi, 121))).T
@@ -102,14 +102,17 @@ def _heading(angle: float | Vector) -> Vector:
     return np.array([np.cos(angle), np.sin(angle)])
 
 
-def _between(found: dict[float, Crossing]) -> list[float]:
-    """The angle halfway between each two rays, beginning with the longest edge of the outline."""
-    angles = np.array([*found, 2 * math.pi])
+def _between(found: dict[float, Crossing], axes: Matrix) -> list[float]:
+    """The angle halfway between each two rays, beginning where a plot would look most angular."""
+    angles = np.array(list(found))
     longest = max((c.t for c in found.values() if c.t < math.inf), default=1.0)
     lengths = np.minimum([c.t for c in found.values()], longest)
-    corners = np.append(lengths, lengths[0]) * _heading(angles)
-    gaps = np.diff(angles)
-    coarseness = np.hypot(*np.diff(corners)) * np.minimum(gaps / 0.02, 1.0)  # a jump never closes
+    x, y = (axes / column_norms(axes.T)[:, None]) @ (lengths * _heading(angles))
+    edges = np.roll(x + 1j * y, -1) - (x + 1j * y)
+    turns = np.abs(np.angle(edges * np.roll(edges, 1).conj()))
+    gaps = np.diff(angles, append=2 * math.pi)
+    coarseness = np.abs(edges) * (turns + np.roll(turns, -1) + 0.02)
+    coarseness *= np.minimum(gaps / 0.02, 1.0)  # a jump never closes
     return [float(angles[k] + gaps[k] / 2) for k in np.argsort(-coarseness, kind="stable")]
 
 

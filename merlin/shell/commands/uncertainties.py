@@ -41,7 +41,8 @@ def covariance(session: Session, call: Call) -> Reply:
     chosen = _chosen(session, estimates, call.words)
     if call["others"] == "held":
         estimates = _others_held(session, estimates, chosen)
-    block = np.ix_(chosen, chosen)
+    given = chosen if call.words else list(range(len(session.table)))
+    block = np.ix_(given, given)
     lines = [
         *report.parameter_lines(estimates, chosen),
         report.Line(report.level_basis(estimates.covariance.level)),
@@ -50,7 +51,7 @@ def covariance(session: Session, call: Call) -> Reply:
     ]
     return Reply(
         *texts(lines),
-        errors=estimates.errors[chosen],
+        errors=estimates.errors[given],
         covariance=estimates.matrix[block],
         correlation=estimates.correlation[block],
     )
