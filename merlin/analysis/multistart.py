@@ -16,6 +16,7 @@ from merlin.engine.result import Result, Status, Stop
 from merlin.engine.table import Table, listing
 from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError
+from merlin.execution import whole_runs
 from merlin.execution.side_runs import as_they_come
 from merlin.minimizers import MINIMIZERS
 from merlin.numerics.arrays import Matrix
@@ -81,6 +82,8 @@ class _Campaign:
         self.minimizer = MINIMIZERS[settings["local"]]
         self.local = {**(local or self.minimizer.panel.defaults())}
         self.local |= {key: settings[key] for key in ("noc", "iter", "target")}
+        if "explore" in self.minimizer.panel:  # Each run is to stay in the basin of its start.
+            self.local |= self.minimizer.panel.check({"explore": 0})
         self.table = workspace.table.inside()[0]
         count = min(settings["starts"], settings["noc"] or settings["starts"])
         self.starts = sobol_starts(self.table, count, settings["seed"])
@@ -123,7 +126,7 @@ class _Campaign:
         branch.table = self.table.at(self.starts[index])
         self.branches[index] = branch
         try:
-            self.runs[index] = driver.run(branch, self.minimizer, settings)
+            self.runs[index] = whole_runs.run(branch, self.minimizer, settings)
         finally:
             branch.derived.curvature = None  # n² numbers for each start would add up
         return self.runs[index]

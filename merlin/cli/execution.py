@@ -2,17 +2,21 @@
 
 import argparse
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from merlin import files
+from merlin.cli import resume
 from merlin.cli.signals import terminable
+from merlin.execution.cluster import ClusterCrew
 from merlin.execution.crew import MOST_WORKERS
 from merlin.execution.dispatcher import crew_for
 from merlin.execution.journal import Journal
+from merlin.shell import views
 from merlin.shell.replies import Text, counted
 from merlin.shell.session import Session
 
 _INTERRUPTED = 130
+_ROWS = 1000
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -36,17 +40,34 @@ def _count(word: str) -> int:
 @contextmanager
 def applied(session: Session, options: argparse.Namespace) -> Iterator[None]:
     """Surrounds all the commands of a session whose problem, if one was named, is loaded."""
-    dispatcher = session.calling.dispatcher
     with terminable(lambda: setattr(session, "exit_status", _INTERRUPTED)):
-        if options.journal is not None:
-            _open_journal(session, options.journal)
-        if options.cluster is not None:
-            from merlin.execution.cluster import ClusterCrew
+        _prepare(session, options)
+        try:
+            yield
+        except KeyboardInterrupt:
+            _show_point(session, options)
+            raise
 
-            dispatcher.employ(ClusterCrew(options.cluster, session.warn))
-        elif options.workers:
-            dispatcher.employ(crew_for(options.workers))
-        yield
+
+def _prepare(session: Session, options: argparse.Namespace) -> None:
+    dispatcher = session.calling.dispatcher
+    if options.journal is not None:
+        _open_journal(session, options.journal)
+    if options.cluster is not None:
+        dispatcher.employ(ClusterCrew.at(options.cluster, session.warn))
+    elif options.workers:
+        dispatcher.employ(crew_for(options.workers))
+    if options.resume:
+        resume.resume(session)
+    if options.interactive:
+        session.after_command.append(resume.Keeper(session))
+
+
+def _show_point(session: Session, options: argparse.Namespace) -> None:
+    """A batch that is cut short never reaches the commands that would have shown its work."""
+    if session.state.workspace and session.results and not options.json:
+        with suppress(OSError):  # after SIGHUP there may be no terminal
+            session.show(views.parameters(session.table, range(min(len(session.table), _ROWS))))
 
 
 def _open_journal(session: Session, name: str) -> None:

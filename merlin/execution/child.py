@@ -8,6 +8,7 @@ import socket
 import struct
 import subprocess
 import sys
+import threading
 import time
 import weakref
 from collections.abc import Mapping, Sequence
@@ -23,6 +24,7 @@ LENGTH = struct.Struct("=Q")
 
 _CHUNK = 1 << 16
 _GRACE = 0.5  # seconds
+_WINDING_UP = 2.0  # seconds
 
 
 class Died(Exception):
@@ -62,7 +64,9 @@ class Child:
             self._selector.register(stream, selectors.EVENT_READ)
         self._decoder = codecs.getincrementaldecoder("utf-8")("replace")
         self._errors = b""
-        self.close = weakref.finalize(self, _end, self._process, self._socket, os.getpid())
+        self._idle = threading.Event()  # set between an answer and the next request
+        ends = (self._process, self._socket, self._idle, os.getpid())
+        self.close = weakref.finalize(self, _end, *ends)
 
     @property
     def alive(self) -> bool:
@@ -72,15 +76,21 @@ class Child:
         """End the call in progress. Unlike `close`, this is safe from another thread."""
         self._process.kill()
 
+    def dismiss(self) -> None:
+        """Say that no more requests will come."""
+        _hang_up(self._socket)
+
     def ask(self, request: bytes) -> bytes:
         """The child's answer. After any exception, Ctrl-C included, the child is gone."""
         try:
+            self._idle.clear()
             with suppress(ConnectionError):
                 self._socket.sendall(LENGTH.pack(len(request)) + request)
             answer = self._answer()
         except BaseException:
             self.close()
             raise
+        self._idle.set()
         if self._errors:
             sys.stderr.write(self._errors.decode(errors="replace"))
             self._errors = b""
@@ -115,8 +125,19 @@ class Child:
             self._errors = (self._errors + chunk)[-KEPT_OUTPUT:]
 
 
-def _end(process: subprocess.Popen[bytes], channel: socket.socket, owner: int) -> None:
+def _hang_up(channel: socket.socket) -> None:
+    with suppress(OSError):
+        channel.shutdown(socket.SHUT_WR)
+
+
+def _end(
+    process: subprocess.Popen[bytes], channel: socket.socket, idle: threading.Event, owner: int
+) -> None:
     if os.getpid() == owner:  # a forked copy of us must leave the child alone
+        if idle.is_set():  # Ending by itself, it flushes the files that the user's code has open.
+            _hang_up(channel)
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(_WINDING_UP)
         janitor.remove(process.pid)
         process.wait()
     for stream in (channel, process.stdout, process.stderr):

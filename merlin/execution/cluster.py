@@ -1,84 +1,100 @@
 """The workers of a Dask cluster. Its scheduler gives a lost worker's calls to the others."""
 
 import json
+import threading
+import time
 import uuid
 import warnings
 from collections.abc import Callable
 from concurrent.futures import CancelledError
 from contextlib import suppress
-from typing import Any
+from functools import partial
+from typing import Any, Self, TypeVar
 
-from merlin.engine.problem import Kind, Problem
+from merlin.engine.problem import Problem
 from merlin.errors import MerlinError
-from merlin.execution.crew import MOST_WORKERS
-from merlin.execution.failures import Failure, Outcome
-from merlin.execution.parcel import Packer, Parcel, Reply, delivered, perform
+from merlin.execution.crew import MOST_WORKERS, Lost, Task
+from merlin.execution.failures import Failure
+from merlin.execution.parcel import Packer, Parcel, Raised, delivered, perform
 from merlin.execution.scope import Scope
-from merlin.numerics.arrays import Vector
+
+T = TypeVar("T")
 
 _PATIENCE = 10  # seconds to reach the scheduler
+_FEWEST_RUNS = 16  # side runs at once, since more workers may yet join
 
 
 class ClusterCrew:
-    """`address` is the scheduler's, or the JSON file that `dask scheduler` wrote it to."""
+    """Works through a `distributed.Client`, which it closes only if it is its own."""
 
     slots = MOST_WORKERS
 
-    def __init__(self, address: str, warn: Callable[[str], None]) -> None:
-        self._address = address
+    def __init__(self, client: Any, own: bool = False) -> None:
+        self._client, self._own = client, own
+        self._name = f"the cluster at {getattr(client.scheduler, 'address', 'a closed client')}"
         self._packer = Packer()
-        self._client = _connect(address)
-        if not self._threads():
-            warn(f"the cluster at {address} has no workers yet; calls wait until one joins")
+        self._suspects = threading.Lock()
+        warnings.filterwarnings("ignore", "Sending large graph")
+
+    @classmethod
+    def at(cls, address: str, warn: Callable[[str], None]) -> Self:
+        """`address` is the scheduler's, or the JSON file that `dask scheduler` wrote it to."""
+        crew = cls(_connect(address), own=True)
+        if not crew._threads():
+            warn(f"{crew._name} has no workers yet; calls wait until one joins")
+        return crew
 
     def __str__(self) -> str:
-        return f"{self._threads()} workers of the cluster at {self._address}"
+        return f"{self._name}, {self._threads()} at once"
 
     @property
     def width(self) -> int:
-        return max(self._threads(), 16)  # more may yet join
+        return max(self._threads(), _FEWEST_RUNS)
 
     def _threads(self) -> int:
         try:
             return int(sum(self._client.nthreads().values()))
         except Exception as error:
-            raise self._lost(error) from error
+            raise self._explained(error) from error
 
-    def call(self, problem: Problem, kind: Kind, x: Vector, scope: Scope) -> Outcome:
+    def carry_out(self, problem: Problem, task: Task[T], scope: Scope) -> T:
         parcel = self._packer.parcel(problem)
-        reply = self._reply(parcel.first_offer, kind, x, scope)
-        return delivered(reply or self._reply(parcel, kind, x, scope))
+        with suppress(Lost):
+            return delivered(
+                self._reply(parcel.first_offer, task, scope) or self._reply(parcel, task, scope)
+            )
+        # Dask blames a death on every task in the worker's queue. Tried singly, the innocent pass.
+        with self._suspects:
+            return delivered(self._reply(parcel, task, scope))
 
-    def _reply(self, parcel: Parcel, kind: Kind, x: Vector, scope: Scope) -> Reply:
+    def _reply(self, parcel: Parcel, task: Task[T], scope: Scope) -> T | Raised | None:
         from distributed import KilledWorker
 
         scope.check()
         try:
-            key = f"merlin-{kind}-{uuid.uuid4().hex}"
-            future = self._client.submit(_perform, *parcel, kind, x, key=key)
+            # Inside a partial, the arguments are safe from Dask's search for tasks in tuples.
+            work = partial(perform, parcel, task)
+            future = self._client.submit(work, key=f"merlin-{uuid.uuid4().hex}")
             with scope.guarding(future.cancel):
-                reply: Reply = future.result()
+                reply: T | Raised | None = future.result()
         except KilledWorker:
-            return Outcome(None, Failure("each worker that tried this call died"))
-        except (Exception, CancelledError) as error:
-            raise self._lost(error) from error
+            raise Lost(Failure("each worker that tried this call died")) from None
+        except Exception as error:
+            raise self._explained(error) from error
         return reply
 
-    def _lost(self, error: BaseException) -> MerlinError:
+    def _explained(self, error: Exception) -> MerlinError:
         if self._client.status != "running" or isinstance(error, OSError | CancelledError):
-            return MerlinError(f"the connection to the cluster at {self._address} is lost")
+            return MerlinError(f"the connection to {self._name} is lost")
         return MerlinError(
-            f"the cluster at {self._address} could not make a call ({error!s:.200}); "
+            f"{self._name} could not make a call ({error!s:.200}); "
             "its scheduler and workers need the same Python and MERLIN as this process"
         )
 
     def close(self) -> None:
-        with suppress(Exception):
-            self._client.close(timeout=2)
-
-
-def _perform(label: str, content: bytes | None, kind: Kind, x: Vector) -> Reply:
-    return perform(Parcel(label, content), kind, x)
+        if self._own:
+            with suppress(Exception):
+                self._client.close(timeout=2)
 
 
 def _connect(address: str) -> Any:
@@ -86,16 +102,34 @@ def _connect(address: str) -> Any:
         import distributed
     except ImportError as error:
         raise MerlinError('a cluster needs Dask: pip install "merlin-opt[cluster]"') from error
-    warnings.filterwarnings("ignore", "Sending large graph")
     client: Any = distributed.Client
+    scheduler = _scheduler(address)
     try:
-        return client(_scheduler(address), timeout=_PATIENCE, set_as_default=False)
-    except (OSError, ValueError, TypeError, KeyError) as error:
-        raise MerlinError(f"no Dask scheduler answers at {address}: {error!s:.200}") from error
+        return client(scheduler, timeout=_PATIENCE, set_as_default=False)
+    except (OSError, ValueError, TypeError) as error:
+        raise MerlinError(f"no Dask scheduler answers at {scheduler}: {error!s:.200}") from error
 
 
 def _scheduler(address: str) -> str:
-    if not address.endswith(".json"):
-        return address
-    with open(address, encoding="utf-8") as file:
-        return str(json.load(file)["address"])
+    """An address with its port: without one, Dask would look for a scheduler of its own choice."""
+    if address.lower().endswith(".json"):
+        return _written_address(address)
+    if not address.rpartition(":")[2].isdigit() or ":" not in address:
+        raise MerlinError(
+            f"a cluster's address is tcp://HOST:PORT or a .json scheduler file, not {address!r:.80}"
+        )
+    return address
+
+
+def _written_address(name: str) -> str:
+    """A job script may have started the scheduler only a moment ago."""
+    deadline = time.monotonic() + _PATIENCE
+    while True:
+        try:
+            with open(name, encoding="utf-8") as file:
+                return str(json.load(file)["address"])
+        except (OSError, ValueError, LookupError, TypeError) as error:
+            if time.monotonic() > deadline:
+                why = error.strerror if isinstance(error, OSError) else "it holds no address"
+                raise MerlinError(f"cannot use the scheduler file {name}: {why}") from error
+        time.sleep(0.1)

@@ -1,13 +1,25 @@
 """What the dispatcher asks of any set of workers."""
 
-from typing import Protocol
+from collections.abc import Callable
+from typing import Protocol, TypeVar
 
-from merlin.engine.problem import Kind, Problem
-from merlin.execution.failures import Outcome
+from merlin.engine.problem import Problem
+from merlin.execution.failures import Failure
 from merlin.execution.scope import Scope
-from merlin.numerics.arrays import Vector
 
 MOST_WORKERS = 1024
+
+T = TypeVar("T")
+Task = Callable[[Problem], T]
+"""Work on a problem, most often one call. It can be pickled, and never returns None."""
+
+
+class Lost(Exception):
+    """The task was tried again after a worker died, and killed that worker too."""
+
+    def __init__(self, failure: Failure) -> None:
+        super().__init__(failure)
+        self.failure = failure
 
 
 class Crew(Protocol):
@@ -15,16 +27,16 @@ class Crew(Protocol):
 
     @property
     def width(self) -> int:
-        """How many calls the workers can make at once, as of now."""
+        """How many tasks the workers can carry out at once, as of now."""
         ...
 
     @property
     def slots(self) -> int:
-        """How many calls may be handed over at once: more, if the workers keep a queue."""
+        """How many tasks may be handed over at once: more, if the workers keep a queue."""
         ...
 
-    def call(self, problem: Problem, kind: Kind, x: Vector, scope: Scope) -> Outcome:
-        """Make one call and wait for it. Up to `slots` threads do so at once."""
+    def carry_out(self, problem: Problem, task: Task[T], scope: Scope) -> T:
+        """Wait for what `task(problem)` gives. Up to `slots` threads do so at once."""
         ...
 
     def close(self) -> None: ...

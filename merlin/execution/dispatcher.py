@@ -6,12 +6,15 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import closing, contextmanager, nullcontext
+from functools import partial
 from numbers import Integral
+from typing import TypeVar
 
 from merlin.engine.problem import Answer, Kind, Problem
 from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError
-from merlin.execution.crew import MOST_WORKERS, Crew
+from merlin.execution.cluster import ClusterCrew
+from merlin.execution.crew import MOST_WORKERS, Crew, Lost, Task
 from merlin.execution.executor import ExecutorCrew
 from merlin.execution.failures import Failure, Outcome, attempt
 from merlin.execution.journal import Journal
@@ -19,6 +22,7 @@ from merlin.execution.local import LocalCrew
 from merlin.execution.scope import Scope
 from merlin.numerics.arrays import Vector
 
+T = TypeVar("T")
 Workers = int | Executor | None
 
 
@@ -47,23 +51,35 @@ class Dispatcher:
         if self.journal is not None:
             self.journal.close()
 
-    def answers(
-        self, problem: Problem, kind: Kind, points: Sequence[Vector], within: Scope | None = None
-    ) -> Iterator[Answer]:
-        for x, (answer, failure) in zip(
-            points, self._outcomes(problem, kind, points, within), strict=True
-        ):
-            if failure:
-                self.on_failure(x, failure)
-            yield answer
+    def answers(self, problem: Problem, kind: Kind, points: Sequence[Vector]) -> Iterator[Answer]:
+        return (outcome.answer for outcome in self.outcomes(problem, kind, points, None))
 
-    def _outcomes(
+    def outcomes(
         self, problem: Problem, kind: Kind, points: Sequence[Vector], within: Scope | None
     ) -> Iterator[Outcome]:
         if self.crew is None or len(points) == 1:
-            for x in points:
-                yield self._replay(problem, kind, x) or self._call(problem, kind, x, within)
-            return
+            outcomes = self._in_turn(problem, kind, points, within)
+        else:
+            outcomes = self._at_once(problem, kind, points, within)
+        for x, outcome in zip(points, outcomes, strict=True):
+            if outcome.failure:
+                self.on_failure(x, outcome.failure)
+            yield outcome
+
+    def carry_out(self, problem: Problem, task: Task[T], scope: Scope) -> T:
+        """Give a worker something other than a call. The journal does not hear of it."""
+        with self._slots:
+            return self.crew.carry_out(problem, task, scope) if self.crew else task(problem)
+
+    def _in_turn(
+        self, problem: Problem, kind: Kind, points: Sequence[Vector], within: Scope | None
+    ) -> Iterator[Outcome]:
+        for x in points:
+            yield self._replay(problem, kind, x) or self._call(problem, kind, x, within)
+
+    def _at_once(
+        self, problem: Problem, kind: Kind, points: Sequence[Vector], within: Scope | None
+    ) -> Iterator[Outcome]:
         batch = Scope()
         with within.guarding(batch.abandon) if within else nullcontext():
             try:
@@ -83,18 +99,27 @@ class Dispatcher:
     def _call(self, problem: Problem, kind: Kind, x: Vector, scope: Scope | None) -> Outcome:
         """A slot is held until the call is recorded: a crash costs one call a worker at most."""
         crew = self.crew
-        with self._slots if crew else nullcontext():
-            if crew is None:
-                outcome = attempt(problem, kind, x)
-            else:
-                outcome = crew.call(problem, kind, x, scope or Scope())
-            if self.journal:
-                self.journal.record(problem, kind, x, outcome)
+        if crew is None:
+            return self._recorded(problem, kind, x, attempt(problem, kind, x))
+        with self._slots:
+            try:
+                outcome = crew.carry_out(
+                    problem, partial(attempt, kind=kind, x=x), scope or Scope()
+                )
+            except Lost as lost:
+                outcome = Outcome(None, lost.failure)
+            return self._recorded(problem, kind, x, outcome)
+
+    def _recorded(self, problem: Problem, kind: Kind, x: Vector, outcome: Outcome) -> Outcome:
+        if self.journal:
+            self.journal.record(problem, kind, x, outcome)
         return outcome
 
 
 def crew_for(workers: Workers) -> Crew | None:
     """The workers that a user asks for: a number, -1 for one a processor, or an executor."""
+    if hasattr(workers, "get_executor") and hasattr(workers, "scheduler"):  # a Dask client
+        return ClusterCrew(workers)
     if isinstance(workers, Executor) or hasattr(workers, "submit"):
         return ExecutorCrew(workers)  # type: ignore[arg-type]
     if workers is None or workers == 1:

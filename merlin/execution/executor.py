@@ -1,36 +1,36 @@
 """Workers that the user brings: any `concurrent.futures` executor."""
 
-from concurrent.futures import Executor
+from concurrent.futures import CancelledError, Executor
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Generic, TypeVar
 
-from merlin.engine.problem import Kind, Problem
+from merlin.engine.problem import Problem
 from merlin.errors import MerlinError
-from merlin.execution.failures import Outcome, attempt
-from merlin.execution.parcel import Packer, Reply, delivered, perform
+from merlin.execution.crew import Task
+from merlin.execution.parcel import Packer, Raised, delivered, perform
 from merlin.execution.scope import Scope
-from merlin.numerics.arrays import Vector
+
+T = TypeVar("T")
 
 _UNKNOWN_WIDTH = 64
 
 
 @dataclass(repr=False, eq=False)
-class _Task:
-    """A call that uses the problem itself on a thread, and packs it only if it has to travel."""
+class _Order(Generic[T]):
+    """A task that uses the problem itself on a thread, and packs it only if it has to travel."""
 
     packer: Packer
     problem: Problem
-    kind: Kind
-    x: Vector
+    task: Task[T]
     in_full: bool
 
-    def __call__(self) -> Reply:
-        return attempt(self.problem, self.kind, self.x)
+    def __call__(self) -> T | Raised | None:
+        return self.task(self.problem)
 
     def __reduce__(self) -> tuple[Any, ...]:
         parcel = self.packer.parcel(self.problem)
-        return partial, (perform, parcel if self.in_full else parcel.first_offer, self.kind, self.x)
+        return partial, (perform, parcel if self.in_full else parcel.first_offer, self.task)
 
 
 class ExecutorCrew:
@@ -44,17 +44,17 @@ class ExecutorCrew:
     def __str__(self) -> str:
         return f"the workers of a {type(self._executor).__name__}"
 
-    def call(self, problem: Problem, kind: Kind, x: Vector, scope: Scope) -> Outcome:
-        task = partial(_Task, self._packer, problem, kind, x)
-        return delivered(self._reply(task(False), scope) or self._reply(task(True), scope))
+    def carry_out(self, problem: Problem, task: Task[T], scope: Scope) -> T:
+        order = partial(_Order, self._packer, problem, task)
+        return delivered(self._reply(order(False), scope) or self._reply(order(True), scope))
 
-    def _reply(self, task: _Task, scope: Scope) -> Reply:
+    def _reply(self, order: _Order[T], scope: Scope) -> T | Raised | None:
         scope.check()
         try:
-            future = self._executor.submit(task)
+            future = self._executor.submit(order)
             with scope.guarding(future.cancel):
                 return future.result()
-        except RuntimeError as error:  # it is broken, or has been shut down
+        except (RuntimeError, CancelledError) as error:  # it is broken, or has been shut down
             raise MerlinError(f"the executor can make no more calls: {error}") from error
 
     def close(self) -> None:

@@ -1,5 +1,7 @@
 """Failed calls. To a minimizer each is an undefined point; the user also learns why."""
 
+import math
+import time
 from collections.abc import Callable
 from contextvars import ContextVar
 from typing import NamedTuple
@@ -25,6 +27,7 @@ class Outcome(NamedTuple):
 
     answer: Answer
     failure: Failure | None = None
+    seconds: float = math.inf
 
 
 _listener: ContextVar[Callable[[Failure], None] | None] = ContextVar("listener", default=None)
@@ -40,10 +43,11 @@ def failed(reason: str, output: str = "") -> Undefined:
 def attempt(problem: Problem, kind: Kind, x: Vector) -> Outcome:
     """Call a routine here and now."""
     heard: list[Failure] = []
-    token = _listener.set(heard.append)
+    token, began = _listener.set(heard.append), time.perf_counter()
     try:
         with np.errstate(all="ignore"):
             answer = invoke(problem, kind, x.copy())
     finally:
         _listener.reset(token)
-    return Outcome(answer, heard[-1] if heard and answer is None else None)
+    failure = heard[-1] if heard and answer is None else None
+    return Outcome(answer, failure, time.perf_counter() - began)

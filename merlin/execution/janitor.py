@@ -62,6 +62,15 @@ def _start() -> subprocess.Popen[bytes]:
     )
 
 
+def _forget() -> None:
+    """In a forked copy of us, which would keep the janitor waiting after our death."""
+    global _janitor, _lock
+    if _janitor is not None and _janitor.stdin is not None:
+        _janitor.stdin.close()
+        _janitor.returncode = 0  # It is not the copy's child, to be waited for.
+    _janitor, _lock = None, threading.Lock()
+
+
 def _serve() -> None:
     signal.signal(signal.SIGTERM, signal.SIG_IGN)  # a scheduler sends it to the whole job
     left: set[Litter] = set()
@@ -74,3 +83,5 @@ def _serve() -> None:
 
 if __name__ == "__main__":
     _serve()
+elif hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget)

@@ -13,6 +13,7 @@ import json
 import os
 import stat
 import threading
+import weakref
 import zlib
 from collections import defaultdict, deque
 from contextlib import suppress
@@ -32,6 +33,8 @@ _MAGIC = b"MERLIN journal, format "
 _HEADER = _MAGIC + b"1\n"
 
 _Key = tuple[int, str, bytes]
+
+_open_files: weakref.WeakSet[BinaryIO] = weakref.WeakSet()
 
 
 class Journal:
@@ -55,22 +58,23 @@ class Journal:
                 raise
         except OSError as error:
             raise MerlinError(f"cannot use the journal {path}: {error.strerror}") from error
+        _open_files.add(self._file)
         self.held = sum(map(len, self._places.values()))
 
     def close(self) -> None:
         with self._lock:
             self._file.close()
 
-    def admit(self, problem: Problem) -> int:
+    def _admit(self, problem: Problem, n: int) -> int:
         """The problem's number. A session may add problems, but must begin with a known one."""
         with self._lock:
             if self._current is None or self._current[0] is not problem:
-                identity = _identity(problem)
+                identity = _identity(problem, n)
                 if identity not in self._identities:
                     if self._identities and self._current is None:
                         raise MerlinError(
-                            f"the journal {self.path} is from a different problem, or the problem "
-                            "has been edited since; name another journal, or delete this one"
+                            f"the journal {self.path} is from a different problem, or its code or "
+                            "data have been edited since; name another journal, or delete this one"
                         )
                     self._append({"problem": len(self._identities), "identity": identity})
                     self._identities.append(identity)
@@ -79,7 +83,7 @@ class Journal:
 
     def replay(self, problem: Problem, kind: Kind, x: Vector) -> Outcome | None:
         """The next recorded outcome of this call, if there is one."""
-        number = self.admit(problem)
+        number = self._admit(problem, len(x))
         with self._lock:
             places = self._places.get(_key(number, kind, x))
             if not places:
@@ -94,7 +98,8 @@ class Journal:
         return Outcome(answer, failure and Failure(*failure))
 
     def record(self, problem: Problem, kind: Kind, x: Vector, outcome: Outcome) -> None:
-        record: dict[str, Any] = {"problem": self.admit(problem), "kind": kind, "x": x.tolist()}
+        number = self._admit(problem, len(x))
+        record: dict[str, Any] = {"problem": number, "kind": kind, "x": x.tolist()}
         record["answer"] = np.asarray(outcome.answer).tolist()
         if outcome.failure:
             record["failure"] = outcome.failure
@@ -171,6 +176,16 @@ def _open_alone(path: Path) -> BinaryIO:
     return open(descriptor, "rb")
 
 
+def _let_go() -> None:
+    """A forked copy of us, such as a process pool's, must not keep the lock after our death."""
+    for file in _open_files:
+        file.close()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_let_go)
+
+
 def _sync_folder(folder: Path) -> None:
     """A new file survives a power cut only once its folder has been written too."""
     with suppress(OSError):  # some file systems cannot
@@ -194,7 +209,6 @@ def _key(problem: int, kind: str, x: Vector) -> _Key:
     return problem, kind, hashlib.blake2b(x.astype(float).tobytes(), digest_size=16).digest()
 
 
-def _identity(problem: Problem) -> str:
-    if problem.identity is None:
-        return hashlib.sha256(pack(problem)).hexdigest()
-    return hashlib.sha256(problem.identity().encode(errors="surrogatepass")).hexdigest()
+def _identity(problem: Problem, n: int) -> str:
+    text = problem.identity().encode(errors="surrogatepass") if problem.identity else pack(problem)
+    return hashlib.sha256(b"%d %b" % (n, text)).hexdigest()

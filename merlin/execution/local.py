@@ -9,15 +9,19 @@ import socket
 import sys
 from dataclasses import dataclass
 from queue import LifoQueue
+from typing import TypeVar
 
-from merlin.engine.problem import Kind, Problem
+from merlin.engine.problem import Problem
 from merlin.errors import MerlinError
 from merlin.execution.child import LENGTH, Child, Died, await_own_signal, ending
-from merlin.execution.failures import Failure, Outcome
-from merlin.execution.parcel import Packer, Parcel, Reply, delivered, perform
+from merlin.execution.crew import Lost, Task
+from merlin.execution.failures import Failure
+from merlin.execution.parcel import Packer, Parcel, Raised, delivered, perform
 from merlin.execution.scope import Scope
-from merlin.numerics.arrays import Vector
 
+T = TypeVar("T")
+
+_STARTED_AT_ONCE = 16  # The others start when there is work for them.
 _PROGRAM = (
     "import sys; sys.path[:] = sys.argv[1:-1]; "
     "from merlin.execution.local import serve; serve(int(sys.argv[-1]))"
@@ -31,17 +35,21 @@ class _Worker:
 
     def started(self) -> Child:
         if self.child is None or not self.child.alive:
-            self.child, self.label = Child([sys.executable, "-u", "-c", _PROGRAM, *sys.path]), None
+            try:
+                self.child = Child([sys.executable, "-u", "-c", _PROGRAM, *sys.path])
+            except OSError as error:
+                raise MerlinError(f"cannot start a worker: {error.strerror}; use fewer") from error
+            self.label = None
         return self.child
 
-    def call(self, parcel: Parcel, kind: Kind, x: Vector, scope: Scope) -> Outcome:
+    def carry_out(self, parcel: Parcel, task: Task[T], scope: Scope) -> T:
         scope.check()
         child = self.started()
         sent = parcel.label_only if parcel.label == self.label else parcel
         with scope.guarding(child.kill):
-            answer = child.ask(pickle.dumps((sys.path, sent, kind, x)))
-        reply: Reply = pickle.loads(answer)
-        self.label = parcel.label if isinstance(reply, Outcome) else None
+            answer = child.ask(pickle.dumps((sys.path, sent, task)))
+        reply: T | Raised | None = pickle.loads(answer)
+        self.label = None if isinstance(reply, Raised) else parcel.label
         return delivered(reply)
 
 
@@ -51,36 +59,36 @@ class LocalCrew:
         self._packer = Packer()
         self._workers = [_Worker() for _ in range(width)]
         self._idle: LifoQueue[_Worker] = LifoQueue()
-        try:
-            for worker in self._workers:
-                worker.started()
-        except OSError as error:
-            self.close()
-            raise MerlinError(f"cannot start {width} workers: {error.strerror}") from error
+        for worker in self._workers[:_STARTED_AT_ONCE]:
+            worker.started()
         for worker in reversed(self._workers):
             self._idle.put(worker)
 
     def __str__(self) -> str:
         return f"{self.width} workers on this machine"
 
-    def call(self, problem: Problem, kind: Kind, x: Vector, scope: Scope) -> Outcome:
+    def carry_out(self, problem: Problem, task: Task[T], scope: Scope) -> T:
         parcel = self._packer.parcel(problem)
         worker = self._idle.get()
         try:
             try:
-                return worker.call(parcel, kind, x, scope)
+                return worker.carry_out(parcel, task, scope)
             except Died as death:  # Only a second death shows that the point is to blame.
                 await_own_signal(death.status)
-                return worker.call(parcel, kind, x, scope)
+                return worker.carry_out(parcel, task, scope)
         except Died as death:
-            return Outcome(None, Failure(f"the worker {ending(death.status)}", death.errors))
+            await_own_signal(death.status)
+            scope.check()
+            raise Lost(Failure(f"the worker {ending(death.status)}", death.errors)) from None
         finally:
             self._idle.put(worker)
 
     def close(self) -> None:
-        for worker in self._workers:
-            if worker.child is not None:
-                worker.child.close()
+        children = [worker.child for worker in self._workers if worker.child is not None]
+        for child in children:  # first, so that they all wind up at once
+            child.dismiss()
+        for child in children:
+            child.close()
 
 
 def serve(descriptor: int) -> None:

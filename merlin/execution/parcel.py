@@ -10,15 +10,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from types import ModuleType
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
-from merlin.engine.problem import Kind, Problem
+from merlin.engine.problem import Problem
 from merlin.errors import MerlinError, UserCodeError
-from merlin.execution.failures import Outcome, attempt
-from merlin.numerics.arrays import Vector
+from merlin.execution.crew import Task
 
-Reply = Outcome | MerlinError | None
-"""None means that the worker does not have the problem yet."""
+T = TypeVar("T")
 
 _SMALL = 1 << 16  # bytes
 
@@ -40,6 +38,12 @@ class Parcel(NamedTuple):
     def first_offer(self) -> "Parcel":
         """What to send to an unknown worker: a large parcel only once it has asked for it."""
         return self if len(self.content or b"") < _SMALL else self.label_only
+
+
+class Raised(NamedTuple):
+    """A pickled exception, on its way back from a worker."""
+
+    content: bytes
 
 
 class Packer:
@@ -72,25 +76,29 @@ def pack(problem: Problem) -> bytes:
         ) from error
 
 
-def perform(parcel: Parcel, kind: Kind, x: Vector) -> Reply:
-    """Make one call on a worker."""
+def perform(parcel: Parcel, task: Task[T]) -> T | Raised | None:
+    """Carry out a task on a worker. None means that the worker does not have the problem yet."""
     try:
         if getattr(_here, "label", None) != parcel.label:
             if parcel.content is None:
                 return None
             _here.problem, _here.label = _unpack(parcel.content), parcel.label
-        return attempt(_here.problem, kind, x)
+        return task(_here.problem)
     except UserCodeError as error:
-        return _fit_to_travel(error)
+        return Raised(_fit_to_travel(error))
     except MerlinError as error:
-        return MerlinError(str(error))
+        return Raised(pickle.dumps(MerlinError(str(error))))
+    except KeyboardInterrupt:  # raised by the objective, to end the run
+        return Raised(pickle.dumps(KeyboardInterrupt()))
 
 
-def delivered(reply: Reply) -> Outcome:
-    """The outcome in a worker's reply; an error in it is raised here."""
-    if isinstance(reply, Outcome):
-        return reply
-    raise reply or MerlinError("a worker lost the problem")
+def delivered(reply: T | Raised | None) -> T:
+    """What the task gave; an error in it is raised here."""
+    if isinstance(reply, Raised):
+        raise pickle.loads(reply.content)
+    if reply is None:
+        raise MerlinError("a worker lost the problem")
+    return reply
 
 
 def _unpack(content: bytes) -> Problem:
@@ -101,14 +109,17 @@ def _unpack(content: bytes) -> Problem:
     return problem
 
 
-def _fit_to_travel(failure: UserCodeError) -> UserCodeError:
+def _fit_to_travel(failure: UserCodeError) -> bytes:
     """The same error, or a stand-in with its traceback if pickle cannot rebuild it."""
+    import cloudpickle
+
     try:
-        pickle.loads(pickle.dumps(failure))
+        content = bytes(cloudpickle.dumps(failure))
+        pickle.loads(content)
     except Exception:
         stand_in = RuntimeError(f"{type(failure.error).__name__}: {failure.error}")
-        return UserCodeError(failure.where, stand_in, failure.trace)
-    return failure
+        return pickle.dumps(UserCodeError(failure.where, stand_in, failure.trace))
+    return content
 
 
 def users_modules() -> list[ModuleType]:

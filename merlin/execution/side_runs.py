@@ -2,6 +2,7 @@
 
 Each run is steered from a thread here, and only its calls go to the workers. So the journal sees
 every call, a lost worker costs one call and not a run, and Ctrl-C finds each run's lowest point.
+whole_runs.py makes the exception, for calls that are too quick to be worth the journey.
 """
 
 from collections.abc import Callable, Generator, Iterator, Sequence
@@ -14,6 +15,7 @@ from merlin.engine.problem import Answer, Kind, Problem
 from merlin.engine.result import Calls
 from merlin.engine.workspace import Workspace
 from merlin.execution.dispatcher import Dispatcher
+from merlin.execution.failures import Outcome
 from merlin.execution.scope import Scope
 from merlin.numerics.arrays import Vector
 
@@ -22,13 +24,16 @@ Job = Callable[[Workspace], T]
 
 
 @dataclass
-class _SideRunner:
+class SideRunner:
     dispatcher: Dispatcher
     scope: Scope
 
     def answers(self, problem: Problem, kind: Kind, points: Sequence[Vector]) -> Iterator[Answer]:
+        return (outcome.answer for outcome in self.outcomes(problem, kind, points))
+
+    def outcomes(self, problem: Problem, kind: Kind, points: Sequence[Vector]) -> Iterator[Outcome]:
         self.scope.check()
-        return self.dispatcher.answers(problem, kind, points, self.scope)
+        return self.dispatcher.outcomes(problem, kind, points, self.scope)
 
 
 def side_by_side(workspace: Workspace, jobs: Sequence[Job[T]]) -> list[T]:
@@ -48,9 +53,11 @@ def as_they_come(workspace: Workspace, jobs: Sequence[Job[T]]) -> Generator[T, N
 
     def run(job: Job[T]) -> T:
         branch = workspace.branch()
-        branch.calls, branch.runner = Calls(), _SideRunner(dispatcher, scope)
-        tallies.append(branch.calls)
-        return job(branch)
+        branch.calls, branch.runner = Calls(), SideRunner(dispatcher, scope)
+        try:
+            return job(branch)
+        finally:
+            tallies.append(branch.calls)
 
     threads = ThreadPoolExecutor(dispatcher.crew.width, "merlin-run")
     try:

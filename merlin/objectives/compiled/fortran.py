@@ -21,7 +21,8 @@ _FLAGS = ("-fdefault-real-8", "-fdefault-double-8", "-std=legacy")
 
 # These patterns see a statement in lower case, with no blanks, as a compiler of fixed form does.
 _HEADING = re.compile(
-    rf"[^='\"]*?(?:function|subroutine)(?P<routine>{'|'.join(ROUTINES)})"
+    r"(?:[\w*]|\((?:[^()]|\([^()]*\))*+\))*?"  # the type, and words such as `pure`
+    rf"(?:function|subroutine)(?P<routine>{'|'.join(ROUTINES)})"
     r"\((?P<arguments>[\w,]*)\)(?P<rest>(?:result|bind).*)?"
 )
 _IDLE = re.compile(
@@ -30,7 +31,12 @@ _IDLE = re.compile(
     r"|return|continue|funmin=0\.?0*([de]0)?"
 )
 _END = re.compile(r"end((function|subroutine)\w*)?")
-_SINGLE = re.compile(r"real(\*4|\((kind=)?(4|real32|c_float)\))")
+# Kinds that the default flags leave alone, by their size in bytes.
+_OTHER_KINDS = {
+    4: r"4|real32|c_float|selected_real_kind\((p=)?[1-6](,[^()]*)?\)",
+    10: r"10|c_long_double|selected_real_kind\((p=)?1[6-8](,[^()]*)?\)",
+    16: r"16|real128|selected_real_kind\((p=)?(19|[23]\d)(,[^()]*)?\)",
+}
 
 
 class _Unit(NamedTuple):
@@ -53,14 +59,15 @@ def scan(path: Path) -> Source:
     if re.search(r"(?m)^#", whole):
         flags.append("-cpp")
     symbols = {routine: usual_symbols(routine) for routine in ROUTINES}
-    units = list(_units(_free_statements(whole) if free else _fixed_statements(whole, width)))
+    statements = _free_statements(whole) if free else _fixed_statements(whole, width)
+    units = list(_units(statements))
     symbols |= {unit.heading["routine"]: [] for unit in units}
     for unit in units:
         if not all(map(_IDLE.fullmatch, unit.body)):
             _check_arguments(path, unit)
             symbols[unit.heading["routine"]].append(_symbol(unit))
-            if _takes_single_precision(unit):
-                flags.append("-freal-4-real-8")
+            sizes = [size for size in _OTHER_KINDS if _takes(unit, _real_type(size, statements))]
+            flags += [f"-freal-{size}-real-8" for size in sizes]
     return Source(path, text, whole, tuple(flags), symbols)
 
 
@@ -148,12 +155,22 @@ def _check_arguments(path: Path, unit: _Unit) -> None:
         raise MerlinError(f"{path}: the arrays of {sequence} need explicit shapes: X(N), not X(:)")
 
 
-def _takes_single_precision(unit: _Unit) -> bool:
-    """Whether an argument or the result is declared REAL*4, which the default flags leave so."""
-    ours = re.compile(rf"(.*[,:])?({_arrays(unit)}|funmin)\b")
-    declared = [(_SINGLE.match(line), line) for line in unit.body]
+def _real_type(size: int, statements: list[str]) -> re.Pattern[str]:
+    """The ways to declare a real of this size, with the names that the file gives its kind."""
+    kinds = _OTHER_KINDS[size]
+    naming = re.compile(rf"(\w+)=>?(?:{kinds})(?=[,)]|$)")
+    definitions = (line for line in statements if "parameter" in line or line.startswith("use"))
+    names = {found[1] for line in definitions for found in naming.finditer(line)} - {"kind"}
+    return re.compile(rf"real(\*{size}|\((kind=)?({'|'.join([kinds, *names])})\))")
+
+
+def _takes(unit: _Unit, real: re.Pattern[str]) -> bool:
+    """Whether an argument or the result is of this type."""
+    result = re.search(r"result\((\w+)\)", unit.heading["rest"] or "")
+    ours = re.compile(rf"(.*[,:])?({_arrays(unit)}|{result[1] if result else 'funmin'})\b")
+    declared = [(real.match(line), line) for line in unit.body]
     return (
-        bool(_SINGLE.search(unit.heading[0]))
-        or any(line.startswith("implicit") and _SINGLE.search(line) for line in unit.body)
-        or any(single and ours.match(line[single.end() :]) for single, line in declared)
+        bool(real.search(unit.heading[0]))
+        or any(line.startswith("implicit") and real.search(line) for line in unit.body)
+        or any(found and ours.match(line[found.end() :]) for found, line in declared)
     )

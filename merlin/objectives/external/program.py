@@ -1,18 +1,18 @@
 """Running a program for one point: in its own folder, its own process group and limited time."""
 
-import codecs
 import os
 import shutil
+import signal
 import subprocess
 import tempfile
 import threading
-import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO
 
+from merlin import files
 from merlin.errors import MerlinError
 from merlin.execution import janitor
 from merlin.execution.child import await_own_signal, ending
@@ -22,6 +22,7 @@ from merlin.objectives.external import output
 from merlin.objectives.external.template import Template
 
 _MOST_OUTPUT = 1 << 26  # bytes read, from the end of the output
+_WINDING_UP = 1.0  # seconds between SIGTERM and SIGKILL
 
 
 @dataclass(frozen=True)
@@ -90,21 +91,32 @@ class Program:
             start_new_session=True,
         )
         # `wait(timeout)` polls, and would add up to 50 ms to every call.
-        alarm = threading.Timer(min(self.timeout, threading.TIMEOUT_MAX), process.kill)
-        alarm.daemon = True
-        deadline = time.monotonic() + self.timeout
+        ended, late = threading.Event(), threading.Event()
+        alarm = threading.Thread(target=self._time, args=(process, ended, late), daemon=True)
         try:
             janitor.watch(process.pid)
             alarm.start()
             process.wait()
         finally:
-            alarm.cancel()
+            ended.set()
             janitor.remove(process.pid)
             process.wait()
-        if process.returncode and time.monotonic() >= deadline:
-            return f"the program passed its time limit of {self.timeout:g} s"
+        if late.is_set():
+            return f"the program passed its time limit, `timeout {self.timeout:g}`"
         await_own_signal(process.returncode)
         return f"the program {ending(process.returncode)}" if process.returncode else None
+
+    def _time(
+        self, process: subprocess.Popen[bytes], ended: threading.Event, late: threading.Event
+    ) -> None:
+        """SIGTERM comes first, for a launcher such as mpirun to end what it runs elsewhere."""
+        if ended.wait(min(self.timeout, threading.TIMEOUT_MAX)):
+            return
+        late.set()
+        with suppress(ProcessLookupError, PermissionError):
+            os.killpg(process.pid, signal.SIGTERM)
+        if not ended.wait(_WINDING_UP):
+            process.kill()
 
     def _answer(self, written: Path) -> float | list[float]:
         if not self.gives_residuals:
@@ -126,7 +138,6 @@ def _scratch() -> Iterator[Path]:
 
 def _tail(path: Path, most: int) -> str:
     with path.open("rb") as file:
-        marks = {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
-        encoding = marks.get(file.read(2), "utf-8-sig")
+        encoding = files.wide_encoding(file.read(400)) or "utf-8-sig"
         file.seek(max(0, path.stat().st_size - most))
         return file.read(most).decode(encoding, "replace").replace("\N{MINUS SIGN}", "-")

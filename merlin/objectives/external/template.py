@@ -1,7 +1,7 @@
 """Input templates: text in which {name} or {name:12.6f} stands for a parameter's value."""
 
-import codecs
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple, Self
@@ -34,8 +34,7 @@ class Template:
     @classmethod
     def read(cls, path: Path) -> Self:
         content = files.read_bytes(path)
-        marks = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
-        encoding = marks.get(content[:2], "utf-8") if len(content) % 2 == 0 else "utf-8"
+        encoding = _encoding(content)
         template = cls(path, _pieces(path, content.decode(encoding, _errors(encoding))), encoding)
         if not template.fields:
             raise MerlinError(f"the template {path} has no field such as {{x1}} or {{name}}")
@@ -53,6 +52,19 @@ class Template:
             for piece in self.pieces
         )
         return text.encode(self.encoding, _errors(self.encoding))
+
+
+def _encoding(content: bytes) -> str:
+    """One that keeps any byte-order mark as part of the text. UTF-8 carries legacy bytes too."""
+    for encoding in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"):
+        if (
+            content.startswith("\ufeff".encode(encoding))
+            or files.wide_encoding(content) == encoding
+        ):
+            with suppress(UnicodeError):
+                content.decode(encoding, _errors(encoding))
+                return encoding
+    return "utf-8"
 
 
 def _errors(encoding: str) -> str:

@@ -53,7 +53,9 @@ def multistart(session: Session, call: Call) -> search.Search:
 
 @render.register
 def _search(found: search.Search) -> Sequence[object]:
-    outcome = render.dispatch(Result)(found) or ()
+    *outcome, spent = render.dispatch(Result)(found) or ()
+    assert isinstance(spent, Text)
+    outcome.append(replace(spent, text=spent.text.replace("iteration", "start", 1)))
     if not found.minima:
         return outcome
     names = (found.names or [f"x{k + 1}" for k in range(len(found.x))])[:_COLUMNS]

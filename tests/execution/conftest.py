@@ -1,0 +1,152 @@
+"""Real processes to stop at chosen moments, and a real Dask cluster on the loopback interface."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+# It logs each call. From call number $HOLD on, it leaves a sign and waits for the file `go`.
+PROBLEM = """
+import os, time
+from pathlib import Path
+
+here = Path(__file__).parent
+x0 = [-1.2, 1.0, -0.5, 0.8]
+bounds = [(-2, 2)] * 4
+hold = int(os.environ.get("HOLD", 0))
+
+def objective(x):
+    with open(here / "calls.log", "a") as log:
+        log.write(f"{os.getpid()}\\n")
+    if hold and len((here / "calls.log").read_text().split()) >= hold:
+        (here / f"held-{os.getpid()}").touch()
+        while not (here / "go").exists():
+            time.sleep(0.01)
+    return sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+"""
+
+
+def wait_until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.01)
+    return found
+
+
+def is_running(pid):
+    """A zombie, which a container's first process may never collect, has ended."""
+    state = subprocess.run(["ps", "-o", "stat=", "-p", str(pid)], capture_output=True, text=True)
+    return state.stdout.strip()[:1] not in ("", "Z")
+
+
+class Stage:
+    """A folder with problem.py, and the `merlin` processes that were started on it."""
+
+    wait_until = staticmethod(wait_until)
+
+    def __init__(self, folder):
+        self.folder, self.processes = folder, []
+        (folder / "problem.py").write_text(PROBLEM)
+
+    def start(self, *arguments, hold=0):
+        self.processes.append(
+            subprocess.Popen(
+                [sys.executable, "-m", "merlin", *map(str, arguments)],
+                env=os.environ | {"HOLD": str(hold)},
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.PIPE,
+                text=True,
+            )
+        )
+        return self.processes[-1]
+
+    def finish(self, process):
+        """What a process with --json printed."""
+        printed, errors = process.communicate(timeout=240)
+        assert process.returncode == 0, errors
+        return json.loads(printed)
+
+    def held(self):
+        """Wait for a call to be held, and name the process that is making it."""
+        sign = wait_until(lambda: next(self.folder.glob("held-*"), None))
+        for path in self.folder.glob("held-*"):
+            path.unlink()
+        return int(sign.name.removeprefix("held-"))
+
+    def release(self):
+        (self.folder / "go").touch()
+
+    def calls(self):
+        """The process that made each call so far."""
+        log = self.folder / "calls.log"
+        return [int(pid) for pid in log.read_text().split()] if log.exists() else []
+
+    def forget_calls(self):
+        (self.folder / "calls.log").unlink()
+
+    def await_end_of(self, *pids):
+        wait_until(lambda: not any(map(is_running, pids)))
+
+
+@pytest.fixture
+def stage(folder):
+    stage = Stage(folder)
+    yield stage
+    stage.release()
+    for process in stage.processes:
+        process.kill()
+        process.communicate()
+
+
+class Cluster:
+    """Its workers have no nanny to restart them, and a folder from which no problem can be seen."""
+
+    def __init__(self, folder):
+        import distributed
+
+        self._folder, self.workers = folder, {}
+        self._local = distributed.LocalCluster(
+            n_workers=0, host="127.0.0.1", dashboard_address=None, scheduler_kwargs=_NO_PAGES
+        )
+        self.address = self._local.scheduler_address
+        self.client = distributed.Client(self.address, set_as_default=False)
+
+    def grow_to(self, count):
+        self.workers = {pid: w for pid, w in self.workers.items() if w.poll() is None}
+        options = ["--host", "127.0.0.1", "--nthreads", "1", "--no-nanny", "--no-dashboard"]
+        while len(self.workers) < count:
+            worker = subprocess.Popen(
+                [sys.executable, "-m", "distributed.cli.dask_worker", self.address, *options],
+                cwd=self._folder,
+                env=os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])},
+                stderr=subprocess.DEVNULL,
+            )
+            self.workers[worker.pid] = worker
+        wait_until(lambda: len(self.client.nthreads()) == len(self.workers))
+
+    def kill(self, pid):
+        self.workers[pid].kill()
+        self.workers[pid].wait()
+
+    def close(self):
+        for pid in self.workers:
+            self.kill(pid)
+        self.client.close()
+        self._local.close()
+
+
+_NO_PAGES = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    pytest.importorskip("distributed", reason="a cluster needs the extra `cluster`")
+    cluster = Cluster(tmp_path_factory.mktemp("workers"))
+    yield cluster
+    cluster.close()
