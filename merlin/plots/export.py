@@ -1,6 +1,7 @@
 """Draws a figure into a file, with Matplotlib."""
 
 import io
+import textwrap
 import warnings
 from pathlib import Path
 from typing import Any
@@ -38,7 +39,8 @@ def save(figure: Figure, path: Path) -> None:
         frames = page.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)
         for frame, axes in zip(frames[:, 0], figure.axes, strict=True):
             _fill(frame, axes)
-        frames[0, 0].set_title(figure.title, wrap=True)
+        # Matplotlib's own wrapping would read $...$ as mathematics.
+        frames[0, 0].set_title(textwrap.fill(figure.title, 64, max_lines=3))
         page.savefig(picture, format=ending)
     files.write_atomically(path, picture.getvalue())
 

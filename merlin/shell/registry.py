@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, overload
 
 from merlin.engine.panel import Panel, declarations
 from merlin.engine.registry import Minimizer, Registry
-from merlin.errors import MerlinError
+from merlin.errors import MerlinError, suggestion
 from merlin.minimizers import MINIMIZERS
 
 if TYPE_CHECKING:
@@ -108,8 +108,9 @@ class Commands:
         return iter(sorted({*self.declared, *MINIMIZERS}))
 
     def __getitem__(self, name: str) -> Command:
-        _import_built_ins()
-        if name in self.declared or name not in MINIMIZERS:
+        if name not in self:
+            raise MerlinError(f"there is no command {name:.40}{suggestion(name, self)}")
+        if name in self.declared:
             return self.declared[name]
         method = MINIMIZERS[name]
         return Command(method.name, _minimize, Usage(), {}, RUN_RESULTS, "Minimizers", method)

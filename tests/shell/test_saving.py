@@ -1,0 +1,88 @@
+"""`save` and `restore`."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+import merlin
+
+SAMPLE = Path(__file__).parent / "samples" / "session-1.session"
+EVERYTHING = "title; valdis; stepdis; modedis; panel bfgs; alias; macros; catalog; runs"
+
+
+def test_the_sample_file(shell):
+    shell.session.call("restore", SAMPLE)
+    session = shell.session
+    assert (session.state.title, session.names, session.state.target) == (
+        "Sample",
+        ("rho", "x2"),
+        -1,
+    )
+    assert (session.panel("bfgs")["noc"], session.workspace.modes.gradient) == (
+        12,
+        ("auto", "quad"),
+    )
+    assert session.value == pytest.approx(session.result.fun, rel=1e-14)
+    assert shell(".m hello") == "hello\n"
+    assert session.run("pick store; go").success
+
+
+def test_a_restored_session_shows_the_same_and_goes_on_the_same(shell, new_shell, examples):
+    shell("title τ; godfather 2 b; margin 1 -2 2; step b 0.5; quad; lastback; alias go auto")
+    shell("macro .m; bfgs; clear; memo; reset; bfgs noc 30; save s")
+    other = new_shell(examples / "rosenbrock.py", n=2)
+    other("restore s")
+    assert other.session.workspace.calls_since_reset == shell.session.workspace.calls_since_reset
+    assert other(EVERYTHING) == shell(EVERYTHING)
+    first, second = (each.session.run("bfgs useh 1") for each in (shell, other))
+    assert (first.x.tolist(), first.nfev) == (second.x.tolist(), second.nfev)
+
+
+def test_restore_runs_no_code_until_reload(new_shell, folder, capsys):
+    (folder / "p.py").write_text("open('ran', 'w').close()\nx0 = [2]\nobjective = sum")
+    new_shell("p.py")("point 1 5; valdis; save s; delete ran")
+    shell = new_shell()
+    assert "Value: 5" in shell("restore s; shortdis")
+    assert "`reload` runs" in capsys.readouterr().err
+    assert "`reload` runs" in shell.error("bfgs")
+    assert not (folder / "ran").exists()
+    assert shell("reload; point 1 6; valdis").endswith("Value: 6\n")
+
+
+def test_undo_takes_back_a_restore(shell):
+    shell("save s; point 1 3; title Later; restore s; undo")
+    assert (shell.session.x[0], shell.session.state.title) == (3, "Later")
+
+
+def test_a_session_of_another_size_is_refused(shell, new_shell):
+    shell("save s")
+    assert "it has 2 parameters, but the problem 3" in new_shell(sum, n=3).error("restore s")
+
+
+def damaged(content):
+    """Copies with one value, at any depth, missing or of another type."""
+    keys = content if isinstance(content, dict) else range(len(content))
+    for key in keys:
+        inner = content[key]
+        nested = damaged(inner) if isinstance(inner, dict | list) else ()
+        for wrong in (None, "x", -1, [], {"a": 1}, *nested):
+            copy = content.copy()
+            copy[key] = wrong
+            yield copy
+
+
+def test_a_damaged_file_is_restored_whole_or_not_at_all(shell, folder):
+    header, _, body = SAMPLE.read_text("utf-8").partition("\n")
+    texts = [body[:500], *map(json.dumps, damaged(json.loads(body)))]
+    state, refused = shell.session.state, 0
+    for text in texts:
+        (folder / "s").write_text(f"{header}\n{text}")
+        try:
+            shell("restore s")
+        except merlin.MerlinError:
+            refused += 1
+        else:
+            shell("shortdis; modedis; macros; bfgs noc 3 useh 1; undo; undo")
+        assert shell.session.state is state
+    assert refused > len(texts) / 2
