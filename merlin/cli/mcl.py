@@ -6,15 +6,16 @@ from contextlib import closing
 
 from merlin import files
 from merlin.mcl import loading
+from merlin.shell import plugins
 from merlin.shell.mcl_host import SessionHost
 from merlin.shell.session import Session
 
 
 def main(argv: Sequence[str]) -> int:
     options = _parse(argv)
-    with closing(Session()) as session:
+    with closing(Session(config=options.config)) as session:
         for plugin in options.plugin:
-            session.call("plugin", plugin)
+            plugins.load_file(session, files.user_path(plugin))
         source = loading.locate(files.user_path(options.program))
         target = None if options.output is None else files.user_path(options.output)
         written = loading.compile_file(source, target, SessionHost(session))
@@ -33,4 +34,5 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
     add("program", metavar="PROGRAM.mcl", help="the source file")
     add("-o", dest="output", metavar="PROGRAM.moc", help="where to write, if not beside the source")
     add("--plugin", action="append", default=[], metavar="FILE", help="load a plug-in")
+    add("--config", metavar="FILE", help="read this configuration, for its plug-ins")
     return parser.parse_args(argv)

@@ -82,8 +82,12 @@ FORMS = {
         ("word", "count", "words", "words", "flag"),
         lambda _, words, keys, results, quiet: ("v" * (words + len(keys)), "v" * len(results)),
     ),
+    "invoke": Form(
+        ("count", "words", "words", "flag"),
+        lambda words, keys, results, quiet: ("v" * (1 + words + len(keys)), "v" * len(results)),
+    ),
     "display": Form(("count",), lambda count: ("v" * count, "")),
-    "execute": Form(("count",), lambda count: ("v" * count, "")),
+    "execute": Form(("count", "flag"), lambda count, quiet: ("v" * count, "")),
     "ask": _fixed("", "v", "word"),
     "randomize": _fixed("v", ""),
 }

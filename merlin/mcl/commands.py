@@ -9,7 +9,7 @@ from lark import Token
 from merlin.errors import MerlinError
 from merlin.mcl.expressions import Expressions, literal
 from merlin.mcl.host import Catalog, Signature
-from merlin.mcl.parser import keyword_hint
+from merlin.mcl.parser import KEYWORDS, Node, keyword_hint
 from merlin.mcl.scope import key, mistake
 from merlin.mcl.values import spell
 
@@ -20,23 +20,51 @@ def compile_command(
     expressions: Expressions, catalog: Catalog, name: Token, items: tuple[Any, ...], quiet: bool
 ) -> None:
     signature = catalog.signature(key(name))
+    if signature is None and key(name) in KEYWORDS:
+        raise mistake(name, f"{name} cannot stand here; to leave, write exit, return or finish")
     if signature is None:
         hint = keyword_hint(key(name), catalog.names()) or f"; {_ELSEWHERE}"
         raise mistake(name, f"there is no command named {name!s:.40}{hint}")
+    _emit_call(expressions, signature, name, items, quiet)
+
+
+def compile_computed_command(
+    expressions: Expressions, name: Node, items: tuple[Any, ...], quiet: bool
+) -> None:
+    """Only the run can tell which command this is, so the machine checks its keywords."""
+    expressions.value(name)
+    _emit_call(expressions, None, name, items, quiet)
+
+
+def _emit_call(
+    expressions: Expressions,
+    signature: Signature | None,
+    name: Any,
+    items: tuple[Any, ...],
+    quiet: bool,
+) -> None:
     words = [item for item in items if item.data not in ("setting", "result")]
+    for word in words:
+        expressions.check_unquoted(word)
     settings: dict[str, Any] = {}
     for keyword, value in (item.children for item in items if item.data == "setting"):
-        checked = _setting(signature, keyword, value)
+        expressions.check_unquoted(value)
+        checked = _setting(signature, keyword, value) if signature else key(keyword)
         if settings.setdefault(checked, value) is not value:
             raise mistake(keyword, f"{checked} is set twice; remove one")
     results = [item.children for item in items if item.data == "result"]
     for keyword, _ in results:
         with _blaming(keyword):
-            signature.check_result(key(keyword))
+            if signature:
+                signature.check_result(key(keyword))
 
     expressions.values([*words, *settings.values()])
     wanted = tuple(key(keyword) for keyword, _ in results)
-    expressions.emit(name, "command", key(name), len(words), tuple(settings), wanted, int(quiet))
+    operands = len(words), tuple(settings), wanted, int(quiet)
+    if signature:
+        expressions.emit(name, "command", key(name), *operands)
+    else:
+        expressions.emit(name, "invoke", *operands)
     for _, place in results:
         expressions.receive(place)
 

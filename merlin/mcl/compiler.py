@@ -13,6 +13,7 @@ from merlin.mcl.parser import Node, parse
 from merlin.mcl.scope import Address, Callee, Scope, key, mistake, new_name
 from merlin.mcl.source import MclError, Mistake, Position, Source
 from merlin.mcl.statements import Body
+from merlin.mcl.statuses import check_statuses
 
 _HEADINGS = ("program", "subprogram")
 
@@ -70,9 +71,12 @@ class _Compiler:
         is_main = heading.data == "program"
         scope = self._program(heading) if is_main else self._subprogram(*heading.children)
         body = Body(scope, self._catalog, self._subprograms)
+        seen = [heading]
         for node in remaining:
+            seen.append(node)
             if node.data == "end":
                 body.close(node)
+                check_statuses(seen, self._catalog)
                 return
             if node.data in _HEADINGS:
                 raise mistake(node, f"{scope.name} is not closed; add end above this line")

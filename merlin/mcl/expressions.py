@@ -11,7 +11,7 @@ from merlin.errors import suggestion
 from merlin.mcl import limits
 from merlin.mcl.operations import CONSTANTS, FUNCTIONS
 from merlin.mcl.parser import Node
-from merlin.mcl.readings import READINGS
+from merlin.mcl.readings import OTHER_NAMES, READINGS
 from merlin.mcl.scope import Address, Callee, Scope, key, mistake
 from merlin.mcl.source import Mistake
 from merlin.mcl.values import Scalar, wrong_subscripts
@@ -107,8 +107,15 @@ class Expressions:
         if key(name) in FUNCTIONS or key(name) in self.scope.functions:
             return mistake(name, f"{name} is a function; write {name}(...), or declare var {name}")
         known = [*READINGS, *CONSTANTS, *self.scope.slots]
-        hint = suggestion(name, known) or f"; declare it with var {name!s:.40}"
+        hint = suggestion(OTHER_NAMES.get(key(name), name), known)
+        hint = hint or f"; declare it with var {name!s:.40}"
         return mistake(name, f"{name!s:.40} is not declared{hint}")
+
+    def check_unquoted(self, node: Any) -> None:
+        """Where a word may stand, an unknown name may be one that lacks its quotes."""
+        if node.data == "place" and not node.children[1:] and not self.is_known(node.children[0]):
+            name = node.children[0]
+            raise mistake(name, f"{self.undeclared(name)} (or as a word, write '{name!s:.40}')")
 
     def _number(self, node: Node, token: Token) -> None:
         self.emit(node, "push", literal(token))
@@ -135,6 +142,8 @@ class Expressions:
 
     def _session(self, operation: str, name: Token, subscripts: Sequence[Node]) -> None:
         _check_rank(name, READINGS[key(name)].rank, subscripts)
+        for subscript in subscripts:
+            self.check_unquoted(subscript)
         self.emit(name, operation, key(name), self.values(subscripts))
 
     def _application(self, _: Node, name: Token, *arguments: Node) -> None:
@@ -143,6 +152,8 @@ class Expressions:
         elif function := FUNCTIONS.get(key(name)):
             check_count(name, function.counts, len(arguments))
             self.emit(name, "apply", key(name), self.values(arguments))
+        elif key(name) == "value" and key(name) not in self.scope.variables:
+            raise mistake(name, "value is f at the current point; set x, then write value alone")
         elif key(name) in self.scope.variables or key(name) in READINGS:
             raise mistake(name, f"{name} is not a function; an element is written {name}[i]")
         else:
@@ -194,5 +205,5 @@ class Expressions:
 
 
 def _check_rank(name: Token, rank: int | None, subscripts: Sequence[Node]) -> None:
-    if subscripts and rank not in (None, len(subscripts)):
-        raise mistake(name, wrong_subscripts(name, rank or 0))
+    if rank is not None and len(subscripts) > rank:
+        raise mistake(name, wrong_subscripts(name, rank))

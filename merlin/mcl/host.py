@@ -16,6 +16,7 @@ class Signature:
     name: str
     panel: Panel
     results: tuple[str, ...] | None
+    is_minimizer: bool = False
 
     def entry(self, keyword: str) -> Entry:
         if not self.panel.entries:
@@ -57,7 +58,11 @@ class Host(Catalog, Protocol):
         """Run a command, and give its results and its panel's values by name."""
         ...
 
-    def execute(self, line: str) -> None: ...
+    def execute(self, line: str, quiet: bool) -> None: ...
+
+    def seconds(self) -> float:
+        """The time since the program began."""
+        ...
 
     def errors(self) -> Sequence[float]:
         """Each parameter's standard error at the current point."""

@@ -7,11 +7,10 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from random import Random
 from typing import Any
 
-from merlin.engine.panel import Panel
-from merlin.errors import MerlinError, suggestion
-from merlin.mcl import limits, operations, readings, values
+from merlin.errors import MerlinError
+from merlin.mcl import arguments, limits, operations, readings, values
 from merlin.mcl.code import FORMS, Program
-from merlin.mcl.host import Host, Signature
+from merlin.mcl.host import Host
 from merlin.mcl.lowest import Lowest
 from merlin.mcl.memory import Frame, Place
 from merlin.mcl.source import MclError
@@ -24,7 +23,7 @@ _COPY = ""  # the name of an argument that is no variable of the caller
 def run(program: Program, host: Host, words: Sequence[str] = ()) -> None:
     """Run with the arguments that the user typed. Ctrl-C moves back to the lowest point seen."""
     _check_commands(program, host)
-    machine = _Machine(program, host, _bind(program, words))
+    machine = _Machine(program, host, arguments.bind(program, words))
     try:
         machine.run()
     except KeyboardInterrupt:
@@ -44,33 +43,11 @@ def _check_commands(program: Program, host: Host) -> None:
                 raise program.source.error(position, message)
 
 
-def _bind(program: Program, words: Sequence[str]) -> dict[int, Scalar]:
-    """The program's arguments by slot, from words given in order or as NAME=VALUE."""
-    main = program.routines[0]
-    names = [name.casefold() for name in main.slots[: main.arity]]
-    takes = f"{program.source.name} takes {', '.join(names) or 'no arguments'}"
-    given: dict[int, Scalar] = {}
-    for word in words:
-        name, equals, value = word.partition("=")
-        if not equals or not name.isidentifier():
-            slot, value = next(k for k in itertools.count() if k not in given), word
-        elif name.casefold() in names:
-            slot = names.index(name.casefold())
-        else:
-            raise MerlinError(f"{takes}, not {name:.40}{suggestion(name, names)}")
-        if slot in given or slot >= len(names):
-            raise MerlinError(f"{takes}; {word:.40} is one too many")
-        given[slot] = values.from_word(value)
-    if missing := [names[slot] for slot in range(program.required) if slot not in given]:
-        raise MerlinError(f"{takes}; give a value for {' and '.join(missing)}")
-    return given
-
-
 class _Machine:
     """Each operation of code.FORMS is the method of its name."""
 
-    def __init__(self, program: Program, host: Host, arguments: Mapping[int, Scalar]) -> None:
-        self.program, self.host, self.arguments = program, host, arguments
+    def __init__(self, program: Program, host: Host, given: Mapping[int, Scalar]) -> None:
+        self.program, self.host, self.given = program, host, given
         self.lowest = Lowest(host)
         self.stack: list[Any] = []
         self.frame = Frame.enter(program.routines[0], ())
@@ -78,7 +55,7 @@ class _Machine:
         self.elements = 0
         self.generator = Random(0)
         self.typed: deque[str] = deque()
-        for slot, value in arguments.items():
+        for slot, value in given.items():
             self.frame.places[slot].set(value)
 
     def run(self) -> None:
@@ -114,7 +91,7 @@ class _Machine:
         self.stack.append(operations.CONSTANTS[name])
 
     def _row(self, count: int) -> None:
-        self.stack.append(Array.row(values.scalar(v, "an element") for v in self._pop(count)))
+        self.stack.append(values.stacked(self._pop(count)))
 
     def _operate(self, symbol: str) -> None:
         right = self.stack.pop()
@@ -142,7 +119,9 @@ class _Machine:
         self.stack[-1] = Place.holding(_COPY, self.stack[-1])
 
     def _fetch(self) -> None:
-        self.stack[-1] = self.stack[-1].get()
+        value = self.stack[-1] = self.stack[-1].get()
+        if isinstance(value, Array) and sum(map(_bulk, self.stack)) > limits.ELEMENTS:
+            raise MerlinError(f"a statement may work on {limits.ELEMENTS:,} elements at one time")
 
     def _store(self) -> None:
         place = self.stack.pop()
@@ -159,9 +138,9 @@ class _Machine:
         axes = tuple(range(a, b + 1) for a, b in zip(bounds[::2], bounds[1::2], strict=True))
         if not all(axes):
             raise MerlinError(f"{name} would be empty: a last subscript is below the first")
-        size = math.prod(axis.stop - axis.start for axis in axes)
+        size = values.size_of(axes)
         self._reserve(slot, size)
-        self.frame.places[slot] = Place(name, [Array([0.0] * size, axes)])
+        self.frame.places[slot] = Place(name, [0.0] * size, 0, axes)
 
     def _reserve(self, slot: int, size: int) -> None:
         self.elements += size - self.frame.sizes.get(slot, 0)
@@ -174,7 +153,7 @@ class _Machine:
 
     def _missing(self, slot: int) -> None:
         """Whether the user left out this argument of the program."""
-        self.stack.append(float(slot not in self.arguments))
+        self.stack.append(float(slot not in self.given))
 
     # Control
 
@@ -209,8 +188,8 @@ class _Machine:
         self.frame = Frame.enter(routine, given)
         self.frames.append(self.frame)
         for slot, place in enumerate(given):
-            if place.name == _COPY and isinstance(array := place.get(), Array):
-                self._reserve(slot, len(array.items))
+            if size := _bulk(place):
+                self._reserve(slot, size)
 
     def _leave(self) -> None:
         """Return, with the value on the stack."""
@@ -237,17 +216,19 @@ class _Machine:
         self, name: str, count: int, keywords: Sequence[str], wanted: Sequence[str], quiet: int
     ) -> None:
         """Take `count` plain values and one for each keyword. Leave the first result on top."""
-        given = [values.scalar(value, "a setting") for value in self._pop(len(keywords))]
-        settings = dict(zip(keywords, map(values.spell, given), strict=True))
-        words = [values.spell(v) for value in self._pop(count) for v in values.elements(value)]
-        results = self.host.command(name, words, settings, bool(quiet))
+        given = dict(zip(keywords, self._pop(len(keywords)), strict=True))
+        words = self._pop(count)
+        results = arguments.call(self.host, name, words, given, wanted, bool(quiet))
         self.lowest.notice()
-        for keyword in reversed(wanted):
-            Signature(name, Panel(name), tuple(results)).check_result(keyword)
-            self.stack.append(values.from_python(results[keyword], keyword))
+        self.stack.extend(reversed(results))
 
-    def _execute(self, count: int) -> None:
-        self.host.execute(" ".join(map(values.spell, self._pop(count))))
+    def _invoke(self, count: int, keywords: Sequence[str], *rest: Any) -> None:
+        """As `command`, with the name beneath the values."""
+        name = values.scalar(self.stack.pop(-1 - count - len(keywords)), "a command's name")
+        self._command(values.spell(name).casefold(), count, keywords, *rest)
+
+    def _execute(self, count: int, quiet: int) -> None:
+        self.host.execute(" ".join(map(values.spell, self._pop(count))), bool(quiet))
         self.lowest.notice()
 
     def _display(self, count: int) -> None:
@@ -258,6 +239,13 @@ class _Machine:
         while not self.typed:
             self.typed.extend(self.host.ask(prompt))
         self.stack.append(values.from_word(self.typed.popleft()))
+
+
+def _bulk(item: object) -> int:
+    """The elements that an item of the stack holds, beyond those of any variable."""
+    if isinstance(item, Place):
+        return len(item.store) if item.name == _COPY and item.axes else 0
+    return len(item.items) if isinstance(item, Array) else 0
 
 
 def _line(frame: Frame) -> int:

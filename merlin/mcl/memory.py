@@ -6,40 +6,64 @@ from typing import Any, NamedTuple
 
 from merlin.errors import MerlinError
 from merlin.mcl.code import Routine
-from merlin.mcl.values import Array, Value, describe, wrong_subscripts
+from merlin.mcl.values import (
+    Array,
+    Axes,
+    Value,
+    describe,
+    filling,
+    place_in,
+    size_of,
+    wrong_subscripts,
+)
 
 
 class Place(NamedTuple):
-    """A variable or an element: `store[offset]`."""
+    """A variable, a row or an element: the part of `store` from `offset` that `axes` span."""
 
     name: str
     store: list[Any]
     offset: int = 0
+    axes: Axes = ()
 
     @classmethod
     def holding(cls, name: str, value: Value) -> "Place":
         """A new variable with its own copy of the value."""
-        return cls(name, [Array(list(value.items), value.axes) if type(value) is Array else value])
+        if isinstance(value, Array):
+            return cls(name, list(value.items), 0, value.axes)
+        return cls(name, [value])
 
     def get(self) -> Value:
-        value: Value = self.store[self.offset]
-        return value
+        if not self.axes:
+            value: Value = self.store[self.offset]
+            return value
+        size = size_of(self.axes)
+        is_whole = size == len(self.store)
+        items = self.store if is_whole else self.store[self.offset : self.offset + size]
+        return Array(items, self.axes)
 
     def set(self, value: Value) -> None:
-        old = self.get()
-        if isinstance(old, Array):
-            old.assign(self.name, value)
+        if self.axes:
+            items = filling(self.name, self.axes, value)
+            self.store[self.offset : self.offset + len(items)] = items
         elif isinstance(value, Array):
-            raise MerlinError(f"{self.name} holds one value, but it was given {describe(value)}")
+            sizes = value.shape.replace(" by ", ", ")
+            hint = f"; declare it as {self.name}[{sizes}]" if self.name.isidentifier() else ""
+            given = describe(value)
+            raise MerlinError(f"{self.name} holds one value, but it was given {given}{hint}")
         else:
             self.store[self.offset] = value
 
     def element(self, subscripts: Sequence[Value]) -> "Place":
-        array = self.get()
-        if not isinstance(array, Array):
-            raise MerlinError(wrong_subscripts(self.name, 0))
-        offset = array.offset(self.name, subscripts)
-        return Place(f"an element of {self.name}", array.items, offset)
+        """Fewer subscripts than dimensions give a row."""
+        if len(subscripts) > len(self.axes):
+            raise MerlinError(wrong_subscripts(self.name, len(self.axes)))
+        index = 0
+        for subscript, axis in zip(subscripts, self.axes, strict=False):
+            index = index * len(axis) + place_in(axis, subscript, self.name)
+        rest = self.axes[len(subscripts) :]
+        name = f"{'a row' if rest else 'an element'} of {self.name}"
+        return Place(name, self.store, self.offset + index * size_of(rest), rest)
 
 
 @dataclass(slots=True)

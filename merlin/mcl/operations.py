@@ -3,6 +3,7 @@
 import math
 import operator
 from collections.abc import Callable, Sequence
+from functools import partial
 from random import Random
 from statistics import NormalDist
 from typing import Any, NamedTuple
@@ -10,10 +11,13 @@ from typing import Any, NamedTuple
 from merlin.errors import MerlinError
 from merlin.mcl.values import (
     Array,
+    Scalar,
     Value,
     bounded,
     describe,
     elements,
+    elementwise,
+    is_true,
     number,
     scalar,
     spell,
@@ -46,7 +50,7 @@ def operate(symbol: str, left: Value, right: Value) -> Value:
         except (ArithmeticError, ValueError) as error:
             raise _no_value(f"{spell(left)} {symbol} {spell(right)}", error) from None
     if isinstance(left, Array) or isinstance(right, Array):
-        raise MerlinError(f"{symbol} does not work on a whole array; loop over its elements")
+        return elementwise(symbol, partial(_operate_in_array, symbol), (left, right))
     if isinstance(left, str) and isinstance(right, str):
         if symbol == "+":
             return bounded(left + right)
@@ -58,20 +62,31 @@ def operate(symbol: str, left: Value, right: Value) -> Value:
     raise MerlinError(f"{symbol} cannot take {describe(left)} and {describe(right)}{hint}")
 
 
+def _operate_in_array(symbol: str, left: Scalar, right: Scalar) -> float:
+    if symbol in _ARITHMETIC:
+        left, right = (number(side, f"each element beside {symbol}") for side in (left, right))
+    return number(operate(symbol, left, right), symbol)
+
+
 class Function(NamedTuple):
     """`counts` are the numbers of arguments that it takes. A random one gets the generator too."""
 
-    compute: Callable[..., Value]
+    compute: Callable[..., Any]
     counts: Sequence[int] = (1,)
+    is_elementwise: bool = False
     is_random: bool = False
 
 
 def apply(name: str, arguments: Sequence[Value], generator: Random) -> Value:
     function = FUNCTIONS[name]
-    try:
-        return function.compute(*[generator] * function.is_random, *arguments)
-    except (ArithmeticError, ValueError) as error:
-        raise _no_value(f"{name}({', '.join(map(describe, arguments))})", error) from None
+
+    def compute(*given: Value) -> Any:
+        try:
+            return function.compute(*[generator] * function.is_random, *given)
+        except (ArithmeticError, ValueError) as error:
+            raise _no_value(f"{name}({', '.join(map(describe, given))})", error) from None
+
+    return elementwise(name, compute, arguments) if function.is_elementwise else compute(*arguments)
 
 
 def _no_value(formula: str, error: Exception) -> MerlinError:
@@ -83,7 +98,11 @@ def _no_value(formula: str, error: Exception) -> MerlinError:
 
 def _numeric(name: str, compute: Callable[..., float], count: int = 1) -> Function:
     role = f"the argument of {name}"
-    return Function(lambda *given: float(compute(*(number(v, role) for v in given))), (count,))
+
+    def checked(*given: Value) -> float:
+        return float(compute(*(number(value, role) for value in given)))
+
+    return Function(checked, (count,), is_elementwise=True)
 
 
 def _reduction(name: str, compute: Callable[[list[float]], float]) -> Function:
@@ -100,9 +119,15 @@ def _rounding(rule: Callable[[float], int]) -> Callable[[float], float]:
     return lambda x: rule(x) if math.isfinite(x) else x
 
 
-def _nearest(x: float) -> int:
+def nearest(x: float) -> int:
     """Halves go away from zero, as with Fortran's NINT."""
     return math.trunc(x) + math.trunc(2 * math.modf(x)[0])
+
+
+def _clip(x: float, low: float, high: float) -> float:
+    if not low <= high:
+        raise ValueError
+    return min(max(x, low), high)
 
 
 def _size(array: Value, axis: Value | None = None) -> float:
@@ -120,7 +145,10 @@ def _text(value: Value, digits: Value | None = None) -> str:
 
 
 def _uniform(generator: Random, low: Value = 0.0, high: Value = 1.0) -> float:
-    return generator.uniform(number(low, "a limit of random"), number(high, "a limit of random"))
+    drawn = generator.uniform(number(low, "a limit of random"), number(high, "a limit of random"))
+    if not math.isfinite(drawn):
+        raise MerlinError(f"random needs finite limits, not {spell(low)} and {spell(high)}")
+    return drawn
 
 
 def _normal(generator: Random, mean: Value = 0.0, deviation: Value = 1.0) -> float:
@@ -140,11 +168,14 @@ _OF_ONE_NUMBER: dict[str, Callable[[float], float]] = {
     "int": _rounding(math.trunc),
     "floor": _rounding(math.floor),
     "ceil": _rounding(math.ceil),
-    "round": _rounding(_nearest),
+    "round": _rounding(nearest),
 }
 FUNCTIONS = {name: _numeric(name, compute) for name, compute in _OF_ONE_NUMBER.items()} | {
     "atan2": _numeric("atan2", math.atan2, 2),
     "mod": _numeric("mod", operator.mod, 2),
+    "clip": _numeric("clip", _clip, 3),
+    "any": Function(lambda value: float(any(map(is_true, elements(value))))),
+    "all": Function(lambda value: float(all(map(is_true, elements(value))))),
     "min": _reduction("min", min),
     "max": _reduction("max", max),
     "sum": _reduction("sum", math.fsum),
@@ -152,6 +183,6 @@ FUNCTIONS = {name: _numeric(name, compute) for name, compute in _OF_ONE_NUMBER.i
     "size": Function(_size, (1, 2)),
     "len": Function(lambda value: float(len(spell(scalar(value, "the argument of len"))))),
     "text": Function(_text, (1, 2)),
-    "random": Function(_uniform, (0, 2), is_random=True),
-    "normal": Function(_normal, (0, 2), is_random=True),
+    "random": Function(_uniform, (0, 2), is_elementwise=True, is_random=True),
+    "normal": Function(_normal, (0, 2), is_elementwise=True, is_random=True),
 }

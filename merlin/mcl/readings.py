@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from merlin.engine.workspace import Workspace
 from merlin.mcl.host import Host
-from merlin.mcl.values import Array, Scalar, Value, number, place_in
+from merlin.mcl.values import Array, Scalar, Value, filling, number, place_in
 from merlin.numerics.arrays import Vector
 
 
@@ -37,6 +37,7 @@ READINGS = {
     "gcount": Reading(lambda host: host.workspace.calls.gradient),
     "hcount": Reading(lambda host: host.workspace.calls.hessian),
     "jcount": Reading(lambda host: host.workspace.calls.jacobian),
+    "seconds": Reading(lambda host: host.seconds()),
     "x": Reading(lambda host: host.workspace.table.values, 1, is_writable=True),
     "lower": Reading(lambda host: host.workspace.table.lower, 1, is_writable=True),
     "upper": Reading(lambda host: host.workspace.table.upper, 1, is_writable=True),
@@ -46,6 +47,16 @@ READINGS = {
     "grad": Reading(_gradient, 1),
     "error": Reading(lambda host: host.errors(), 1),
     "res": Reading(lambda host: host.workspace.residuals(), 1),
+}
+# What people guess, for the compiler's suggestions.
+OTHER_NAMES = {
+    "calls": "tcount",
+    "gradient": "grad",
+    "lmargin": "lower",
+    "residual": "res",
+    "residuals": "res",
+    "rmargin": "upper",
+    "time": "seconds",
 }
 
 
@@ -65,12 +76,11 @@ def changes(
     workspace: Workspace, name: str, subscript: Value | None, value: Value
 ) -> dict[int, float]:
     """What assigning to a column, or to one element of it, sets at each index from 0."""
-    count = len(workspace.table)
-    indices = range(count) if subscript is None else [_parameter(workspace, name, subscript)]
-    target = Array.row([0.0] * len(indices))
-    target.assign(name if subscript is None else f"an element of {name}", value)
     role = f"an element of {name}"
-    return {index: number(item, role) for index, item in zip(indices, target.items, strict=True)}
+    if subscript is None:
+        items = filling(name, (range(len(workspace.table)),), value)
+        return {index: number(item, role) for index, item in enumerate(items)}
+    return {_parameter(workspace, name, subscript): number(value, role)}
 
 
 def _parameter(workspace: Workspace, name: str, subscript: Value) -> int:

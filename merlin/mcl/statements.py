@@ -8,7 +8,7 @@ from lark import Token
 
 from merlin.errors import suggestion
 from merlin.mcl import limits
-from merlin.mcl.commands import compile_command
+from merlin.mcl.commands import compile_command, compile_computed_command
 from merlin.mcl.expressions import Expressions, literal
 from merlin.mcl.host import Catalog
 from merlin.mcl.parser import Node, position_of
@@ -206,21 +206,26 @@ class Body:
 
     # The session
 
-    def _command(self, node: Node, name: Token, *items: Node) -> None:
+    def _quietly(self, _: Node, order: Node) -> None:
+        getattr(self, f"_{order.data}")(order, *order.children, quiet=True)
+
+    def _command(self, _: Node, name: Token, *items: Node, quiet: bool = False) -> None:
         if not self._catalog.signature(key(name)):
             if key(name) in self._subprograms:
                 raise mistake(name, f"{name} is a subprogram; write call {name}")
             if key(name) in self.scope.variables:
-                raise mistake(name, f"{name} is a variable; to assign, write {name} = ...")
-        compile_command(self.expressions, self._catalog, name, items, node.data != "command")
+                use = f"execute {name} with (...)" if items else f"{name} = ..."
+                raise mistake(name, f"{name} is a variable; write {use}")
+        compile_command(self.expressions, self._catalog, name, items, quiet)
 
-    _quiet_command = _command
+    def _computed_command(self, _: Node, name: Node, *items: Node, quiet: bool = False) -> None:
+        compile_computed_command(self.expressions, name, items, quiet)
+
+    def _execute(self, node: Node, *items: Node, quiet: bool = False) -> None:
+        self.emit(node, "execute", self.expressions.values(items), int(quiet))
 
     def _display(self, node: Node, *items: Node) -> None:
         self.emit(node, "display", self.expressions.values(items))
-
-    def _execute(self, node: Node, *items: Node) -> None:
-        self.emit(node, "execute", self.expressions.values(items))
 
     def _get(self, _: Node, *items: Any) -> None:
         prompt = literal(items[0]) if isinstance(items[0], Token) else None

@@ -2,8 +2,9 @@
 
 import math
 import numbers
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import repeat
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from merlin.errors import MerlinError
 from merlin.mcl import limits
 
 Scalar = float | str
+Axes = tuple[range, ...]
 
 
 @dataclass(slots=True)
@@ -19,7 +21,7 @@ class Array:
     """Elements with the last subscript running fastest, and the range of each subscript."""
 
     items: list[Scalar]
-    axes: tuple[range, ...]
+    axes: Axes
 
     @classmethod
     def row(cls, items: Iterable[Scalar]) -> "Array":
@@ -28,27 +30,50 @@ class Array:
 
     @property
     def shape(self) -> str:
-        return " by ".join(str(len(axis)) for axis in self.axes)
-
-    def offset(self, name: str, subscripts: Sequence["Value"]) -> int:
-        if len(subscripts) != len(self.axes):
-            raise MerlinError(wrong_subscripts(name, len(self.axes)))
-        offset = 0
-        for subscript, axis in zip(subscripts, self.axes, strict=True):
-            offset = offset * len(axis) + place_in(axis, subscript, name)
-        return offset
-
-    def assign(self, name: str, value: "Value") -> None:
-        """Copy an array of the same shape, or put a scalar in every element."""
-        if not isinstance(value, Array):
-            self.items[:] = [value] * len(self.items)
-        elif value.shape == self.shape:
-            self.items[:] = value.items
-        else:
-            raise MerlinError(f"{name} has {self.shape} elements, but it was given {value.shape}")
+        return _shape(self.axes)
 
 
 Value = Scalar | Array
+
+
+def _shape(axes: Axes) -> str:
+    return " by ".join(str(len(axis)) for axis in axes)
+
+
+def size_of(axes: Axes) -> int:
+    return math.prod(axis.stop - axis.start for axis in axes)
+
+
+def filling(name: str, axes: Axes, value: Value) -> list[Scalar]:
+    """What assigning gives an array: the elements of one of its shape, or a scalar for each."""
+    if not isinstance(value, Array):
+        return [value] * size_of(axes)
+    if value.shape != _shape(axes):
+        raise MerlinError(f"{name} has {_shape(axes)} elements, but it was given {value.shape}")
+    return value.items
+
+
+def stacked(rows: Sequence[Value]) -> Array:
+    """The array [a, b, ...], of scalars or of arrays of one shape."""
+    if len({row.shape if isinstance(row, Array) else None for row in rows}) > 1:
+        raise MerlinError("the items in [ ] must be all single values, or all arrays of one shape")
+    inner = rows[0].axes if rows and isinstance(rows[0], Array) else ()
+    if len(inner) >= limits.DIMENSIONS:
+        raise MerlinError(f"the array has too many dimensions; use {limits.DIMENSIONS} at most")
+    return Array(
+        [item for row in rows for item in elements(row)], (range(1, len(rows) + 1), *inner)
+    )
+
+
+def elementwise(role: str, compute: Callable[..., Scalar], given: Sequence[Value]) -> Value:
+    """Apply `compute` to arrays of one shape, an element at a time. A scalar serves for each."""
+    arrays = [value for value in given if isinstance(value, Array)]
+    if not arrays:
+        return compute(*given)
+    if len(shapes := dict.fromkeys(array.shape for array in arrays)) > 1:
+        raise MerlinError(f"{role} needs arrays of one shape, not {' and '.join(shapes)} elements")
+    columns = (value.items if isinstance(value, Array) else repeat(value) for value in given)
+    return Array(list(map(compute, *columns)), arrays[0].axes)
 
 
 def wrong_subscripts(name: str, rank: int) -> str:
@@ -87,7 +112,8 @@ def scalar(value: Value, role: str) -> Scalar:
 
 def is_true(value: Value) -> bool:
     if not isinstance(value, float) or math.isnan(value):
-        raise MerlinError(f"a condition must be true or false, not {describe(value)}")
+        hint = "; put it in any(...) or all(...)" if isinstance(value, Array) else ""
+        raise MerlinError(f"a condition must be true or false, not {describe(value)}{hint}")
     return value != 0
 
 
@@ -104,6 +130,8 @@ def elements(value: Value) -> list[Scalar]:
 def spell(value: Value, digits: int | None = None) -> str:
     """As text. With no `digits`, a number keeps every bit."""
     if isinstance(value, Array):
+        if sum(len(item) for item in value.items if isinstance(item, str)) > limits.ELEMENTS:
+            raise MerlinError(f"the array's strings have over {limits.ELEMENTS:,} characters")
         return " ".join(spell(item, digits) for item in value.items)
     if isinstance(value, str):
         return value

@@ -2,9 +2,11 @@
 
 import os
 import sys
+import time
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
+from typing import NamedTuple
 
 from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError
@@ -12,20 +14,27 @@ from merlin.mcl.host import Signature
 from merlin.shell import syntax
 from merlin.shell.display import harmless
 from merlin.shell.inputs import Input
-from merlin.shell.registry import COMMANDS
+from merlin.shell.prompt import Keyboard
+from merlin.shell.registry import COMMANDS, RUN_RESULTS
 from merlin.shell.replies import Text
 from merlin.shell.session import Session
 
 _SETTERS = {"x": "point", "lower": "lmargin", "upper": "rmargin", "step": "step"}
 
 
+class _Loan(NamedTuple):
+    """A panel value that the program has changed."""
+
+    before: object
+    after: object
+
+
 class SessionHost:
     def __init__(self, session: Session) -> None:
         self._session = session
-        self._earlier: dict[str, dict[str, object]] = {}  # the panel values that it changed
-        inputs = session.dispatcher.inputs
-        on_standard_input = inputs and (inputs[0].interactive or inputs[0].name == "standard input")
-        self._answers = inputs[0] if on_standard_input else Input.of_standard_input()
+        self._began = time.monotonic()
+        self._loans: dict[tuple[str, str], _Loan] = {}
+        self._answers = _source_of_answers(session)
 
     def names(self) -> Iterable[str]:
         return (name.replace("-", "_") for name in COMMANDS)
@@ -35,7 +44,8 @@ class SessionHost:
             return None
         command = COMMANDS[_registered(name)]
         undeclared = command.is_plugin and command.results == ("calls",)
-        return Signature(command.name, command.panel, None if undeclared else command.results)
+        results = None if undeclared else command.results
+        return Signature(command.name, command.panel, results, results == RUN_RESULTS)
 
     @property
     def has_problem(self) -> bool:
@@ -50,27 +60,42 @@ class SessionHost:
     ) -> Mapping[str, object]:
         session = self._session
         name = _registered(name)
-        self._note_changes(name, settings)
-        with session.display.diverted(Path(os.devnull), append=True) if quiet else nullcontext():
-            results = session.call(name, *words, **settings)
+        before = session.panel(name)
+        try:
+            with self._hushed(quiet):
+                results = session.call(name, *words, **settings)
+        finally:
+            self._note_loans(name, settings, before)
         return session.panel(name) | {str(key).casefold(): value for key, value in results.items()}
 
     def restore_panels(self) -> None:
         """Take back the program's settings, which would otherwise hobble the user's next run."""
-        for name, values in self._earlier.items():
-            self._session.remember(name, values)
+        for (name, keyword), loan in self._loans.items():
+            if name in COMMANDS and self._session.panel(name).get(keyword, ...) == loan.after:
+                self._session.remember(name, {keyword: loan.before})
 
-    def _note_changes(self, name: str, settings: Mapping[str, str]) -> None:
-        panel, earlier = self._session.panel(name), self._earlier.setdefault(name, {})
-        for keyword in settings.keys() & panel.keys():
-            earlier.setdefault(keyword, panel[keyword])
-            if (
-                settings.get("cancel") == "0"
-            ):  # the call does nothing else, so this is meant to last
-                del earlier[keyword]
+    def _note_loans(
+        self, name: str, settings: Mapping[str, str], before: Mapping[str, object]
+    ) -> None:
+        after = self._session.panel(name)
+        # With cancel = 0 the call does nothing else, so its settings are meant to last.
+        is_lasting = settings.get("cancel") == "0"
+        for keyword in settings.keys() & before.keys():
+            loan = self._loans.pop((name, keyword), None)
+            if not is_lasting:
+                first = loan.before if loan and loan.after == before[keyword] else before[keyword]
+                self._loans[name, keyword] = _Loan(first, after[keyword])
 
-    def execute(self, line: str) -> None:
-        self._session.run(line)
+    def _hushed(self, quiet: bool) -> AbstractContextManager[None]:
+        display = self._session.display
+        return display.diverted(Path(os.devnull), append=True) if quiet else nullcontext()
+
+    def execute(self, line: str, quiet: bool) -> None:
+        with self._hushed(quiet):
+            self._session.run(line)
+
+    def seconds(self) -> float:
+        return time.monotonic() - self._began
 
     def errors(self) -> Sequence[float]:
         raise MerlinError("error needs the covariance command")
@@ -91,12 +116,20 @@ class SessionHost:
         self._session.warn(text)
 
     def ask(self, prompt: str) -> list[str]:
-        if not self._answers.interactive and sys.stdin and sys.stdin.isatty():
+        if not isinstance(self._answers, Keyboard) and sys.stdin and sys.stdin.isatty():
             print(harmless(prompt), end=" ", file=sys.stderr, flush=True)
-        line = self._answers.read_line(prompt)
+        line = self._answers.next_line(prompt)
         if line is None:
             raise MerlinError("get has nothing to read: the input has ended")
         return [word for statement in syntax.parse(line) for word in statement.words]
+
+
+def _source_of_answers(session: Session) -> Input:
+    """Standard input, through the reader that the shell already has on it, if any."""
+    for source in session.dispatcher.inputs:
+        if isinstance(source, Keyboard) or source.name == "standard input":
+            return source
+    return Input.of_standard_input()
 
 
 def _registered(name: str) -> str:

@@ -26,6 +26,22 @@ def test_the_layout_of_an_error(mcl):
         ("bfgs noc 100", 1, 6, "in brackets"),
         ("dispaly 'a'", 1, 9, "did you mean display?"),
         ("print 'a'", 1, 7, "did you mean display?"),
+        ("until dim > 1", 1, 7, "just exit"),
+        ("when 1 just end", 1, 13, "write exit, return or finish"),
+        ("when 1 just when 2 just bfgs", 1, 18, "cannot follow just"),
+        ("var m\nm (noc = 1)", 2, 1, "execute m with"),
+        ("fix (tau)", 1, 6, "write 'tau'"),
+        ("display x[rho]", 1, 11, "write 'rho'"),
+        ("display residuals", 1, 9, "did you mean res?"),
+        ("display value(x)", 1, 9, "value alone"),
+        ("display 1;", 1, 11, "remove the last ;"),
+        ("// note", 1, 1, "begins with #"),
+        ("bfgs > log", 1, 6, "execute 'COMMAND > FILE'"),
+        ("bfgs (noc = 1;\ndisplay 'a'", 1, 6, "close this ( with )"),
+        ("display [1,", 1, 9, "close this [ with ]"),
+        ("bfgs (noc = 1;\niter = = 2)", 2, 8, "write one ="),
+        ("bfgs (status ?= why)\nwhen why == 'staled' just roll", 2, 13, "did you mean stalled?"),
+        ("var s = ''\nwhile 'converged' != s\nbfgs (status ?= s)\nend loop", 2, 7, "success ?="),
         ("count = 1", 1, 1, "count is not declared"),
         ("display zzz", 1, 9, "declare it with var zzz"),
         ("display sqr(2)", 1, 9, "did you mean sqrt?"),
@@ -98,13 +114,22 @@ def test_a_file_that_is_not_one_whole_program(shell, folder, text, advice):
         ("display 9^9^9^9", "too large"),
         ("display 'a' + n", "text(n)"),
         ("display abs('a')", "must be a number"),
-        ("display a + 1", "whole array"),
+        ("display a + x", "one shape, not 3 and 2"),
+        ("display name + 'a'", "must be a number"),
+        ("display sqrt(a - 1)", "sqrt(-1) is undefined"),
+        ("display [a, 1]", "all arrays of one shape"),
+        ("display clip(1, 2, n)", "clip(1, 2, 0) is undefined"),
+        ("x = random(lower, upper)", "finite limits"),
+        ("when a == 0 just finish", "any(...) or all(...)"),
+        ("execute 'bgfs' with ()", "did you mean bfgs?"),
+        ("execute 'bfgs' with (nco = 1)", "did you mean noc?"),
+        ("execute 'bfgs' with (staus ?= s)", "did you mean status?"),
         ("display a[4]", "a has no element 4; the subscript runs from 1 to 3"),
         ("display a[1.5]", "whole number"),
         ("display x[n]", "x has no element 0"),
         ("display x['x9']", "no parameter is named x9"),
         ("a = x", "a has 3 elements, but it was given 2"),
-        ("n = a", "n holds one value"),
+        ("n = a", "declare it as n[3]"),
         ("x[1] = 'a'", "must be a number"),
         ("x[1] = nan", "not a number"),
         ("when 'yes' just finish", "true or false"),
@@ -122,6 +147,23 @@ def test_a_run_time_error_shows_its_line_and_keeps_the_work(mcl, statement, comp
     assert complaint in message
     assert statement.split("\n")[0] in message
     assert mcl.shell.session.x[0] == 5
+
+
+@pytest.mark.parametrize(
+    "other_write", ["why = 'NEW'", "why = 'ne' + 'w'", "call rename (why)", "compare (best ?= why)"]
+)
+def test_a_status_variable_may_hold_other_words(mcl, other_write):
+    program = f"""
+        program
+          quietly bfgs (iter = 0; status ?= why)
+          display why == 'Iterations', why == 'new'
+          finish
+          {other_write}
+        end
+        subprogram rename (word)
+        end
+    """
+    assert mcl(program) == ["1 0"]
 
 
 def test_an_error_in_a_subprogram_names_the_caller(mcl):
@@ -148,6 +190,9 @@ def test_an_error_does_not_pass_control_characters_on(mcl):
         ("var a[-1e300:1e300]", "10,000,000 elements"),
         ("program\ncall s\nend\nsubprogram s\nvar a[1e6]\ncall s\nend", "10,000,000 elements"),
         ("program\nvar a[2e6]\ncall s(a)\nend\nsubprogram s(a)\ncall s((a))\nend", "10,000,000"),
+        ("var a[1e6]\ndisplay max(" + "a, " * 900 + "a)", "10,000,000 elements at one time"),
+        ("var a[1e6] = '" + "a" * 9000 + "'\ndisplay a", "10,000,000 characters"),
+        ("display " + "[" * 8 + "1" + "]" * 8, "7 at most"),
         ("var a[1, 1, 1, 1, 1, 1, 1, 1]", "7 at most"),
         ("var s = 'a'\nloop\ns = s + s\nend loop", "10,000 characters"),
         ("var " + "; ".join(f"v{k}" for k in range(1001)), "over 1000 variables"),

@@ -23,6 +23,9 @@ import pytest
         ("min(3, [1, 2]), max(3, 4), sum([1, 2], 3), norm([3, 4]), max(1, nan)", "1 4 6 5 nan"),
         ("isnan(nan), isfinite(inf), nan == nan", "1 0 0"),
         ("text(pi, 3) + '!', text(0.1 + 0.2), size([5, 6])", "3.14! 0.30000000000000004 2"),
+        ("1 + 2*[1, 2] - [4, 2]/2, -[1, 2]^2, sqrt([4, 9])", "1 4 -1 -4 2 3"),
+        ("[1, 2] == 2, ['a', 'B'] == 'b', any([0, 1]), all([0, 1])", "0 1 0 1 1 0"),
+        ("clip([-3, 0.5, 3], 0, [1, 1, inf]), sum([1, 2]*[3, 4])", "0 0.5 3 11"),
         ("+".join(["1"] * 5000), "5000"),
     ],
     ids=lambda text: text[:30],
@@ -66,6 +69,39 @@ def test_arrays_of_several_dimensions(mcl):
         display b[2, 1], sum(a)
     """
     assert mcl(program) == ["-1 0 1 9 10 11 6 3 9 v", "9 0"]
+
+
+def test_rows_of_an_array(mcl):
+    program = """
+        program
+          var m = [[1, 2], [3, 4], [5, 6]]; cube[0:1, 3, 2]
+          m[1] = m[3] + m[2]
+          m[3] = 0
+          call negate (m[2])
+          cube[1] = m
+          cube[0, 3] = [7, 9]
+          display size(m, 1), m[2, 1], cube
+        end
+        subprogram negate (row)
+          row = -row
+          row[2] = 10*row[2]
+        end
+    """
+    assert mcl(program) == ["3 -3 0 0 0 0 7 9 8 10 -3 -40 0 0"]
+
+
+def test_a_line_goes_on_inside_brackets(mcl):
+    program = """
+        var a = [
+          1,  # the first
+
+          2 +
+          3
+        ]
+        display max(a,
+                    4)
+    """
+    assert mcl(program) == ["5"]
 
 
 def test_a_declared_copy_is_its_own_array(mcl):
@@ -228,6 +264,11 @@ def test_wrong_program_arguments(mcl, arguments, complaint):
 def test_random_numbers_follow_the_seed(mcl):
     draw = "display random(), normal()"
     assert mcl(draw) == mcl(draw) == mcl(f"randomize 0\n{draw}") != mcl(f"randomize 1\n{draw}")
+
+
+def test_an_array_of_limits_gives_a_number_for_each(mcl):
+    together = mcl("display random([0, 10], [1, 20]), normal([5, 5], 2)")
+    assert together == mcl("display random(0, 1), random(10, 20), normal(5, 2), normal(5, 2)")
 
 
 def test_random_numbers_have_their_distributions(mcl):

@@ -133,7 +133,9 @@ def _compound(inner):
         return arguments.map(lambda given: f"{name}({', '.join(given)})")
 
     symbols = st.sampled_from(["+", "-", "*", "/", "^", "==", "<", "and", "or"])
-    forms = st.sampled_from(["(-{})", "(not {})", "a[{}]", "m[1, {}]", "x[{}]", "f({})", "[{}, 1]"])
+    forms = st.sampled_from(
+        ["(-{})", "(not {})", "a[{}]", "m[{}]", "m[1, {}]", "x[{}]", "f({})", "[{}, 1]", "[{}]"]
+    )
     return (
         st.builds("({} {} {})".format, inner, symbols, inner)
         | st.builds(str.format, forms, inner)
@@ -148,7 +150,8 @@ STATEMENTS = [
     "lower[1] = {0}", "fixed = {0}", "step = {0}", "randomize {0}", "when {0} just finish",
     "loop n from {0} to {1} by {2}\nend loop", "while {0}\nn = {1}\nend while", "call s ({0}, {1})",
     "simplex (noc = ({0}); value ?= a[{1}])", "fix ({0})", "execute 'point', {0}, {1}",
-    "get a[{0}]", "var fresh[{0}:{1}] = {2}",
+    "get a[{0}]", "var fresh[{0}:{1}] = {2}", "m[{0}] = {1}", "execute {0} with ({1})",
+    "execute 'roll' with (noc = ({0}); calls ?= m[{1}])",
 ]  # fmt: skip
 expressions = st.recursive(st.sampled_from(ATOMS), _compound, max_leaves=4)
 statements = st.builds(str.format, st.sampled_from(STATEMENTS), *[expressions] * 3)

@@ -5,6 +5,7 @@ import math
 import signal
 import subprocess
 import sys
+import time
 
 import numpy as np
 import pexpect
@@ -67,8 +68,26 @@ def test_results_of_a_minimizer(mcl):
     assert mcl(program) == ["calls 0 1 10 10", "1"]
 
 
+def test_a_computed_command_with_a_share_of_a_budget(mcl):
+    program = """
+        var methods = ['Simplex', 'roll']
+        loop k from 1 to 2
+          quietly execute methods[k] with (noc = 20*k/3; calls ?= used)
+          display used
+        end loop
+    """
+    assert mcl(program) == ["7", "13"]
+    assert [result.method for result in mcl.shell.session.results] == ["simplex", "roll"]
+
+
+def test_seconds_count_from_the_start_of_the_program(mcl):
+    began = time.monotonic()
+    (waited,) = numbers(mcl("while seconds < 0.05\nend while\ndisplay seconds"))
+    assert 0.05 <= waited <= time.monotonic() - began
+
+
 def test_only_quiet_commands_are_silent(mcl):
-    assert mcl("quietly bfgs") == []
+    assert mcl("quietly bfgs\nquietly execute 'shortdis'") == []
     assert "bfgs" in mcl("bfgs")[0]
 
 
@@ -79,8 +98,11 @@ def test_settings_last_as_long_as_the_program(mcl):
         quietly simplex
         roll (noc = 77; cancel = 0)
         display tcount
+        quietly bfgs (noc = 2)
+        execute 'bfgs noc 9 cancel 0'
     """
     assert mcl(program) == ["8"]
+    assert mcl.shell.session.panel("bfgs")["noc"] == 9
     assert mcl.shell.session.panel("simplex")["noc"] == 30
     assert mcl.shell.session.panel("roll")["noc"] == 77
 
