@@ -10,6 +10,7 @@ from merlin.errors import MerlinError
 from merlin.mcl.expressions import Expressions, literal
 from merlin.mcl.host import Catalog, Signature
 from merlin.mcl.parser import KEYWORDS, Node, keyword_hint
+from merlin.mcl.readings import READINGS
 from merlin.mcl.scope import key, mistake
 from merlin.mcl.values import spell
 
@@ -53,9 +54,10 @@ def _emit_call(
         if settings.setdefault(checked, value) is not value:
             raise mistake(keyword, f"{checked} is set twice; remove one")
     results = [item.children for item in items if item.data == "result"]
-    for keyword, _ in results:
-        with _blaming(keyword):
-            if signature:
+    for keyword, place in results:
+        _check_target(expressions, keyword, place)
+        if signature:
+            with _blaming(keyword):
                 signature.check_result(key(keyword))
 
     expressions.values([*words, *settings.values()])
@@ -67,6 +69,13 @@ def _emit_call(
         expressions.emit(name, "invoke", *operands)
     for _, place in results:
         expressions.receive(place)
+
+
+def _check_target(expressions: Expressions, keyword: Token, place: Any) -> None:
+    """`confidence (lower ?= lower)` looks harmless, but would set the margins."""
+    name = key(place.children[0])
+    if name == key(keyword) and name in READINGS and name not in expressions.scope.variables:
+        raise mistake(place, f"{name} belongs to the session; take the result under another name")
 
 
 def _setting(signature: Signature, keyword: Token, value: Any) -> str:

@@ -20,7 +20,8 @@ class Signature:
 
     def entry(self, keyword: str) -> Entry:
         if not self.panel.entries:
-            raise MerlinError(f"{self.name} has no settings; give it plain values, as in fix (2)")
+            advice = "give it numbers, or text in quotes, as in fix (2, 'tau')"
+            raise MerlinError(f"{self.name} has no settings; {advice}")
         return self.panel.entry(keyword)
 
     def check_result(self, keyword: str) -> None:

@@ -18,6 +18,7 @@ from merlin.shell.prompt import Keyboard
 from merlin.shell.registry import COMMANDS, RUN_RESULTS
 from merlin.shell.replies import Text
 from merlin.shell.session import Session
+from merlin.shell.state import Snapshot
 
 _SETTERS = {"x": "point", "lower": "lmargin", "upper": "rmargin", "step": "step"}
 
@@ -34,6 +35,7 @@ class SessionHost:
         self._session = session
         self._began = time.monotonic()
         self._loans: dict[tuple[str, str], _Loan] = {}
+        self._errors: tuple[Snapshot, Sequence[float]] | None = None
         self._answers = _source_of_answers(session)
 
     def names(self) -> Iterable[str]:
@@ -98,7 +100,12 @@ class SessionHost:
         return time.monotonic() - self._began
 
     def errors(self) -> Sequence[float]:
-        raise MerlinError("error needs the covariance command")
+        """Asked of `covariance` once for each state, since a loop reads them one at a time."""
+        if self._errors is None or self._errors[0].differs(Snapshot.of(self._session.state)):
+            with self._hushed(True):
+                errors = self._session.call("covariance")["errors"]
+            self._errors = Snapshot.of(self._session.state), errors
+        return self._errors[1]
 
     def assign(self, column: str, values: Mapping[int, float]) -> None:
         if column != "fixed":

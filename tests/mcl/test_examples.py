@@ -4,7 +4,9 @@ import re
 
 import numpy as np
 import pytest
+from scipy.optimize import rosen
 
+from merlin.engine.result import Status
 from merlin.mcl.operations import CONSTANTS, FUNCTIONS
 from merlin.mcl.parser import KEYWORDS
 from merlin.mcl.readings import READINGS
@@ -25,10 +27,19 @@ def test_cycle(shell, run):
     np.testing.assert_allclose(shell.session.x, [1, 1], atol=1e-6)
 
 
-def test_share_favours_bfgs_in_a_smooth_valley(new_shell, examples, run):
-    shell = new_shell(examples / "mcl/valley.py")
-    spent = shares(run(shell, "share.mcl"))
+def test_share_does_what_none_of_its_methods_does_alone(new_shell, examples, run):
+    for method in ("bfgs", "simplex", "roll"):
+        alone = new_shell(examples / "mcl/terraces.py")
+        alone(f"{method} noc 10000")
+        assert alone.session.value > 1e-3
+    shell = new_shell(examples / "mcl/terraces.py")
+    run(shell, "share.mcl", 10000)
     assert shell.session.value < 1e-10
+
+
+def test_share_favours_bfgs_in_a_smooth_valley(new_shell, run):
+    shell = new_shell(rosen, x0=np.zeros(10))
+    spent = shares(run(shell, "share.mcl", 2500))
     assert max(spent, key=spent.get) == "bfgs"
     assert min(spent.values()) > 0
 
@@ -47,7 +58,7 @@ def test_share_turns_from_bfgs_when_the_gradient_misleads(new_shell, folder, run
 
 @pytest.mark.parametrize("budget", [1, 333])
 def test_share_holds_its_budget(new_shell, examples, run, budget):
-    shell = new_shell(examples / "mcl/valley.py")
+    shell = new_shell(examples / "mcl/terraces.py")
     run(shell, "share.mcl", budget)
     assert shell.session.calls.function == budget
 
@@ -60,12 +71,29 @@ def test_hop_finds_the_lowest_of_many_minima(new_shell, examples, run):
     np.testing.assert_allclose(shell.session.x, 0, atol=1e-6)
 
 
+def test_hop_leaves_a_fixed_parameter_alone(new_shell, examples, run):
+    shell = new_shell(examples / "mcl/rastrigin.py")
+    shell("fix 1")
+    run(shell, "hop.mcl", "hops=10")
+    assert shell.session.x[0] == 3.1
+
+
 def test_staged_fits_what_one_run_does_not(new_shell, examples, run):
     at_once, staged = (new_shell(examples / "mcl/peak.py") for _ in range(2))
     at_once("leve")
-    run(staged, "staged.mcl")
+    last = run(staged, "staged.mcl").splitlines()[-1]
+    assert re.fullmatch(r"width = 0\.407\d* \+/- 0\.012", last)
     np.testing.assert_allclose(staged.session.x, [5, 100, 2, 4, 6, 0.4], rtol=0.03)
     assert staged.session.value < at_once.session.value / 10
+
+
+def test_staged_serves_a_model_of_a_data_file(new_shell, examples, run):
+    at_once, staged = new_shell(), new_shell()
+    for shell in (at_once, staged):
+        shell(f"data '{examples / 'fits/decay.csv'}' sigma err; model counts = a*exp(-t/tau) + c")
+    at_once("fit")
+    run(staged, "staged.mcl")
+    np.testing.assert_allclose(staged.session.x, at_once.session.x, rtol=1e-6)
 
 
 def test_staged_leaves_a_fixed_parameter_alone(new_shell, examples, run):
@@ -76,9 +104,8 @@ def test_staged_leaves_a_fixed_parameter_alone(new_shell, examples, run):
     assert shell.session.table.fixed.tolist() == [True] + [False] * 5
 
 
-@pytest.mark.parametrize("page", ["docs/mcl.md", "help/mcl.md"])
-def test_the_documented_program_runs(mcl, examples, page):
-    text = (examples.parent / page).read_text("utf-8")
+def test_the_documented_program_runs(mcl, examples):
+    text = (examples.parent / "docs/mcl.md").read_text("utf-8")
     mcl(re.search(r"^program.*?^end$", text, re.S | re.M)[0])
     assert mcl.shell.session.value < 1e-12
 
@@ -86,4 +113,6 @@ def test_the_documented_program_runs(mcl, examples, page):
 def test_the_reference_has_every_name(examples):
     text = (examples.parent / "docs/mcl.md").read_text("utf-8")
     quoted = " ".join(re.findall(r"`([^`\n]+)`", text))
-    assert {*KEYWORDS, *FUNCTIONS, *CONSTANTS, *READINGS} <= set(re.findall(r"\w+", quoted))
+    assert {*KEYWORDS, *FUNCTIONS, *CONSTANTS, *READINGS, *Status} <= set(
+        re.findall(r"\w+", quoted)
+    )

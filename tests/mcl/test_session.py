@@ -24,6 +24,25 @@ def test_reading_the_point(mcl):
     assert numbers(mcl("fix (1)\ndisplay grad, fixed")) == pytest.approx([0, -88, 1, 0])
 
 
+def test_errors_follow_the_state_of_a_fit(mcl, folder):
+    (folder / "line.csv").write_text("x,y,dy\n0,0,1\n1,1,1\n2,2,1\n")
+    program = """
+        quietly data ('line.csv'; sigma = 'dy')
+        quietly model ('y = a + b*x')
+        quietly fit (dof ?= dof)
+        quietly covariance (correlation ?= r)
+        var both = error
+        fix ('a')
+        display dof, both, r[1, 2], error['a'], error[2]
+    """
+    expected = [1, math.sqrt(5 / 6), math.sqrt(1 / 2), -math.sqrt(3 / 5), 0, math.sqrt(1 / 5)]
+    assert numbers(mcl(program)) == pytest.approx(expected)
+
+
+def test_an_undetermined_error_is_nan(mcl):
+    assert mcl("quietly function ('(a + b)^2')\nquietly bfgs\ndisplay error") == ["nan nan"]
+
+
 def test_counters(mcl):
     program = """
         quietly leve (noc = 5)
@@ -53,7 +72,9 @@ def test_a_variable_hides_a_session_value(mcl):
 def test_a_program_may_load_the_problem(mcl, new_shell, examples):
     empty = new_shell()
     assert "no problem yet" in empty.error(f"runmcl {mcl.write('display dim')}")
-    name = mcl.write(f"load ('{examples / 'mcl/valley.py'}')\nvar a[dim]\ndisplay size(a)")
+    name = mcl.write(
+        f"quietly load ('{examples / 'mcl/terraces.py'}')\nvar a[dim]\ndisplay size(a)"
+    )
     assert empty(f"runmcl {name}") == "10\n"
 
 
