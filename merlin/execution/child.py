@@ -44,6 +44,7 @@ class Child:
 
     def __init__(self, command: Sequence[str], environment: Mapping[str, str] = {}) -> None:
         require_posix()
+        janitor.hire()
         self._socket, theirs = socket.socketpair()
         with theirs:
             self._process = subprocess.Popen(

@@ -18,12 +18,24 @@ Litter = int | str
 """A process group, or the path of a folder."""
 
 _lock = threading.Lock()
-_janitor: subprocess.Popen[bytes] | None = None
+_pipe: int | None = None  # to the janitor
+
+
+def hire() -> None:
+    """Start the janitor before the first child, so that no child is ever long unwatched."""
+    global _pipe
+    with _lock:
+        if _pipe is None:
+            _pipe = _start()
 
 
 def watch(litter: Litter) -> None:
     """See that this is removed if we end without calling `remove`."""
-    _tell(True, litter)
+    global _pipe
+    with _lock:  # `remove` takes no lock, since the garbage collector may call it at any moment.
+        if not _tell(True, litter):
+            _pipe = _start()
+            _tell(True, litter)
 
 
 def remove(litter: Litter) -> None:
@@ -40,39 +52,41 @@ def _sweep(litter: Litter) -> None:
             os.killpg(litter, signal.SIGKILL)
 
 
-def _tell(in_use: bool, litter: Litter) -> None:
-    global _janitor
-    if in_use:  # Only this half locks: `remove` may be called by the garbage collector.
-        with _lock:
-            if _janitor is None or _janitor.poll() is not None:
-                _janitor = _start()
-    if _janitor is not None and _janitor.stdin is not None:
-        with suppress(BrokenPipeError):
-            _janitor.stdin.write(json.dumps([in_use, litter]).encode() + b"\n")
+def _tell(in_use: bool, litter: Litter) -> bool:
+    """Whether a janitor is listening."""
+    with suppress(BrokenPipeError):
+        if _pipe is not None:
+            return os.write(_pipe, json.dumps([in_use, litter]).encode() + b"\n") > 0
+    return False
 
 
-def _start() -> subprocess.Popen[bytes]:
-    return subprocess.Popen(
-        [sys.executable, "-I", "-S", __file__],
-        bufsize=0,
-        stdin=subprocess.PIPE,
-        stdout=subprocess.DEVNULL,
-        stderr=subprocess.DEVNULL,
-        start_new_session=True,
-    )
+def _start() -> int:
+    theirs, ours = os.pipe()
+    try:
+        subprocess.run(
+            [sys.executable, "-I", "-S", __file__],
+            stdin=theirs,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            start_new_session=True,
+        )
+    finally:
+        os.close(theirs)
+    return ours
 
 
 def _forget() -> None:
     """In a forked copy of us, which would keep the janitor waiting after our death."""
-    global _janitor, _lock
-    if _janitor is not None and _janitor.stdin is not None:
-        _janitor.stdin.close()
-        _janitor.returncode = 0  # It is not the copy's child, to be waited for.
-    _janitor, _lock = None, threading.Lock()
+    global _pipe, _lock
+    if _pipe is not None:
+        os.close(_pipe)
+    _pipe, _lock = None, threading.Lock()
 
 
 def _serve() -> None:
     signal.signal(signal.SIGTERM, signal.SIG_IGN)  # a scheduler sends it to the whole job
+    if os.fork():  # Now it is nobody's child, and no one need wait for its end.
+        os._exit(0)
     left: set[Litter] = set()
     for line in sys.stdin:
         in_use, litter = json.loads(line)

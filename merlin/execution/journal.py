@@ -31,6 +31,7 @@ from merlin.numerics.arrays import Vector
 
 _MAGIC = b"MERLIN journal, format "
 _HEADER = _MAGIC + b"1\n"
+_FIRST_WRITE = 256  # bytes, at most: the header and the first problem
 
 _Key = tuple[int, str, bytes]
 
@@ -125,7 +126,9 @@ class Journal:
         """Only a file that is empty, or was cut short in its first line, may be started afresh."""
         if header.startswith(_MAGIC) and header.endswith(b"\n"):
             raise MerlinError(f"the journal {self.path} has a format that this MERLIN cannot read")
-        if not _HEADER.startswith(header):
+        # A power cut may leave zeros in place of what was being written.
+        whole = header + self._file.read(_FIRST_WRITE)
+        if len(whole) > _FIRST_WRITE or not _HEADER.startswith(whole.rstrip(b"\0")):
             raise MerlinError(f"{self.path} is not a journal, so it is left as it is")
 
     def _index(self, record: dict[str, Any], length: int, position: int) -> None:

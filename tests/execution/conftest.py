@@ -120,6 +120,7 @@ class Cluster:
     def grow_to(self, count):
         self.workers = {pid: w for pid, w in self.workers.items() if w.poll() is None}
         options = ["--host", "127.0.0.1", "--nthreads", "1", "--no-nanny", "--no-dashboard"]
+        options += ["--dashboard-address", "127.0.0.1:0"]  # where it answers health checks
         while len(self.workers) < count:
             worker = subprocess.Popen(
                 [sys.executable, "-m", "distributed.cli.dask_worker", self.address, *options],

@@ -40,16 +40,15 @@ def typed(cli):
 
 def test_a_session_comes_back_after_kill_9(stage, terminal, cli):
     commands = "title Night shift; fix 2; bfgs noc 30; alias b bfgs"
-    expected = cli("problem.py", "-c", f"{commands}; b", "--json").json
+    expected = cli("problem.py", "-c", commands, "--json").json
     child = terminal("problem.py")
     child.sendline(f"{commands}; workers")
     child.expect("one at a time")
     child.kill(signal.SIGKILL)
-    resumed = cli("--resume", "-c", "b", "--json").json
-    assert resumed["title"] == "Night shift"
-    assert [p["fixed"] for p in resumed["parameters"]] == [False, True, False, False]
-    assert resumed["value"] == pytest.approx(expected["value"], rel=0.05)
-    assert resumed["calls"]["function"] == expected["calls"]["function"]
+    resumed = cli("--resume", "--json").json
+    assert {**resumed, "calls": None} == {**expected, "calls": None}
+    further = cli("--resume", "-c", "b", "--json").json  # The alias and the panel are back too.
+    assert (further["value"] < expected["value"], further["calls"]["function"]) == (True, 60)
 
 
 def test_sigterm_ends_a_run_at_the_prompt_and_keeps_its_lowest_point(stage, terminal, cli):

@@ -31,12 +31,9 @@ _IDLE = re.compile(
     r"|return|continue|funmin=0\.?0*([de]0)?"
 )
 _END = re.compile(r"end((function|subroutine)\w*)?")
-# Kinds that the default flags leave alone, by their size in bytes.
-_OTHER_KINDS = {
-    4: r"4|real32|c_float|selected_real_kind\((p=)?[1-6](,[^()]*)?\)",
-    10: r"10|c_long_double|selected_real_kind\((p=)?1[6-8](,[^()]*)?\)",
-    16: r"16|real128|selected_real_kind\((p=)?(19|[23]\d)(,[^()]*)?\)",
-}
+# The kinds that the default flags leave alone: those of less and of more than double precision.
+_SINGLE = r"4|real32|c_float|selected_real_kind\((p=)?[1-6](,[^()]*)?\)"
+_EXTENDED = r"1[06]|real128|c_long_double|selected_real_kind\((p=)?(1[6-9]|[23]\d)(,[^()]*)?\)"
 
 
 class _Unit(NamedTuple):
@@ -66,8 +63,11 @@ def scan(path: Path) -> Source:
         if not all(map(_IDLE.fullmatch, unit.body)):
             _check_arguments(path, unit)
             symbols[unit.heading["routine"]].append(_symbol(unit))
-            sizes = [size for size in _OTHER_KINDS if _takes(unit, _real_type(size, statements))]
-            flags += [f"-freal-{size}-real-8" for size in sizes]
+            if _takes(unit, _real_type(_SINGLE, statements)):
+                flags.append("-freal-4-real-8")
+            if _takes(unit, _real_type(_EXTENDED, statements)):
+                routine = unit.heading["routine"].upper()
+                raise MerlinError(f"{path}: {routine} must take and give double precision, no more")
     return Source(path, text, whole, tuple(flags), symbols)
 
 
@@ -155,13 +155,12 @@ def _check_arguments(path: Path, unit: _Unit) -> None:
         raise MerlinError(f"{path}: the arrays of {sequence} need explicit shapes: X(N), not X(:)")
 
 
-def _real_type(size: int, statements: list[str]) -> re.Pattern[str]:
-    """The ways to declare a real of this size, with the names that the file gives its kind."""
-    kinds = _OTHER_KINDS[size]
+def _real_type(kinds: str, statements: list[str]) -> re.Pattern[str]:
+    """The ways to declare a real of these kinds, with the names that the file gives them."""
     naming = re.compile(rf"(\w+)=>?(?:{kinds})(?=[,)]|$)")
     definitions = (line for line in statements if "parameter" in line or line.startswith("use"))
     names = {found[1] for line in definitions for found in naming.finditer(line)} - {"kind"}
-    return re.compile(rf"real(\*{size}|\((kind=)?({'|'.join([kinds, *names])})\))")
+    return re.compile(rf"real(\*({kinds})|\((kind=)?({'|'.join([kinds, *names])})\))")
 
 
 def _takes(unit: _Unit, real: re.Pattern[str]) -> bool:

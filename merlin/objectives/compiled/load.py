@@ -30,16 +30,17 @@ class Compiled:
     library: Library
     symbols: dict[str, Symbol]
     digest: str
-    may_hold_dummies: bool
+    prebuilt: bool
+    """With no source to read, its dummies and its precision show only when it is called."""
 
     def problem(self, n: int, m: int | None) -> Problem:
         """Without M, a file that has both FUNMIN and SUBSUM is a general objective."""
         routines = {
-            name: Routine(self.library, name, symbol, m or 0)
+            name: Routine(self.library, name, symbol, m or 0, self.prebuilt)
             for name, symbol in self.symbols.items()
             if m or "m" not in ROUTINES[name]
         }
-        if self.may_hold_dummies and len(self.symbols) > 1:
+        if self.prebuilt and len(self.symbols) > 1:
             routines = {name: real for name, real in routines.items() if not real.is_empty(n)}
         if "subsum" not in routines:
             routines.pop("janal", None)

@@ -20,14 +20,19 @@ from merlin.objectives.compiled.source import ROUTINES, Symbol
 _UNSET = struct.pack("=Q", 0x7FF8_0000_4D45_524C)
 _ZERO = struct.pack("=d", -0.0)
 _SPARE = 256  # entries past the end of each array, to catch a routine that expects a longer one
+_BITS_OF_A_SINGLE = 2**32 * math.ulp(0.0)  # Read as a double, any single is less than this.
+_REBUILD = "build the library in double precision (gfortran: -fdefault-real-8 -fdefault-double-8)"
 
 
-@dataclass(frozen=True)
+@dataclass
 class Routine:
+    """`unproven` says that nothing yet shows the code to work in double precision."""
+
     library: Library
     name: str
     symbol: Symbol
     m: int
+    unproven: bool
 
     def __call__(self, x: Vector) -> float | Vector:
         n, m = len(x), self.m
@@ -67,12 +72,17 @@ class Routine:
     def _checked_value(self, value: float, n: int) -> float:
         if struct.pack("=d", abs(value)) == _UNSET:
             raise failed(f"FUNMIN read past the end of X; check N = {n}")
+        if self.unproven and 0 < value < _BITS_OF_A_SINGLE:
+            raise MerlinError(f"FUNMIN seems to return single precision; {_REBUILD}")
+        self.unproven &= value == 0
         return value
 
     def _completed(self, values: Vector, unset: Any, n: int) -> Vector:
         if self.name == "subsum" and unset.any():
             term = unset.argmax() + 1
-            raise failed(f"SUBSUM gave no value for term {term}; check N = {n} and M = {self.m}")
+            advice = f"check N = {n} and M = {self.m}" + f", or {_REBUILD}" * self.unproven
+            raise failed(f"SUBSUM gave no value for term {term}; {advice}")
+        self.unproven = False
         if self.name == "hanal":  # C code that thinks in rows fills the other triangle
             values = np.where(unset, values.T, values)
         return values + 0.0

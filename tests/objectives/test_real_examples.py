@@ -1,0 +1,24 @@
+"""The examples of real objectives reach what their comments promise."""
+
+import shutil
+
+import pytest
+
+
+@pytest.mark.skipif(not shutil.which("gfortran"), reason="gfortran is not installed")
+def test_thirteen_atoms_form_the_icosahedron(new_shell, examples):
+    shell = new_shell(examples / "lennard_jones.f90")
+    shell((examples / "lennard_jones.mer").read_text())
+    assert shell.session.value == pytest.approx(-44.326801, abs=5e-7)
+    assert shell.session.result.success
+
+
+def test_the_pendulum_gives_back_the_values_that_made_its_data(new_shell, examples, monkeypatch):
+    shell = new_shell()
+    monkeypatch.chdir(examples / "external")
+    shell((examples / "external" / "pendulum.mer").read_text())
+    assert shell.session.x == pytest.approx([1.5, 0.3, 0.8], abs=2e-4)
+
+
+def test_the_network_learns_its_curve(new_shell, examples):
+    assert new_shell(examples / "network.py").session.run("leve target 1e-6").status == "target"
