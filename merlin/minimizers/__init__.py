@@ -1,7 +1,7 @@
 """The minimizers, one file a method. Importing this package registers them."""
 
 from merlin.engine.registry import MINIMIZERS, minimizer
-from merlin.minimizers import (
+from merlin.minimizers import (  # noqa: F401
     auto,
     bfgs,
     congra,
@@ -15,6 +15,6 @@ from merlin.minimizers import (
     simplex,
     tolmin,
     trust,
-)  # noqa: F401
+)
 
 __all__ = ["MINIMIZERS", "minimizer"]

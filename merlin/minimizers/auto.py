@@ -1,16 +1,135 @@
-"""The automatic strategy."""
+"""The automatic strategy: descend, examine, and try something else where that falls short.
+
+1. A team of methods, chosen from what the problem offers, descends until the examination ends it.
+2. Where f proves rough or noisy, a method without derivatives goes on.
+3. After a stall, a plateau or a flat direction, a careful descent sets out from the start again.
+4. From a minimum, it looks along the axes for a deeper one.
+
+Steps 3 and 4 only scout: unless they find a lower point, the earlier verdict stands.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
 
 from merlin.engine.evaluator import Evaluator
 from merlin.engine.panel import Settings
 from merlin.engine.registry import MINIMIZERS, minimizer
-from merlin.engine.result import Iterates, Point
+from merlin.engine.result import Halt, Iterates, Point, Status, Stop
+from merlin.minimizers import quadra, simplex
+from merlin.minimizers.confirm import Course, examined, lowest
+from merlin.minimizers.convergence import Convergence
+from merlin.minimizers.lookout import other_basins
+from merlin.minimizers.relay import Relay, Runner
+from merlin.minimizers.survey import MOST_BY_VALUES
+from merlin.minimizers.teams import careful_runner, team_for
+from merlin.numerics.arrays import EPS
+
+_SCOUTING = {"ftol": 1e-5, "xtol": 1e-4}
+_CAREFUL = {"radius": 0.1, "scaling": "sizes"}
+_MOST_SCOUTS = 2
+_HOME = 0.05  # a scout this near the known minimum, against the sizes, has come back to it
+
+
+class _Strategy:
+    def __init__(self, evaluator: Evaluator, start: Point, settings: Settings) -> None:
+        self._evaluator, self._start = evaluator, start
+        self._settings = {
+            keyword: default
+            for name in ("simplex", "lbfgs", "leve", "bfgs")
+            for keyword, default in MINIMIZERS[name].panel.defaults().items()
+        } | dict(settings)
+        self._noise = 0.0
+
+    def run(self) -> Iterates:
+        team = team_for(self._evaluator)
+        self._evaluator.note(f"{team.runners[0].name}: {team.reason}")
+        stop = yield from self._settle(self._start)
+        if not (stop.success and stop.status != Status.SINGULAR) and self._worth_scouting():
+            stop = yield from self._unless_lower(stop, self._start_again)
+        earlier = None
+        while self._settings["explore"] and stop.success and stop is not earlier:
+            earlier = stop
+            if self._worth_scouting():
+                stop = yield from self._unless_lower(stop, self._explore)
+        return stop
+
+    def _course(self, point: Point, changes: Settings) -> Course:
+        settings = {**self._settings, **changes}
+        convergence = Convergence(self._evaluator, self._start, settings)
+        return Course(self._evaluator, settings, convergence, point.f)
+
+    def _settle(self, point: Point) -> Iterates:
+        """Steps 1 and 2."""
+        evaluator, course = self._evaluator, self._course(point, {})
+        relay = Relay(team_for(evaluator).runners)
+        stop = yield from examined(relay.descend, course, point, forgiving=True)
+        self._noise = course.noise
+        troubled = course.rough or course.noisy
+        if stop.status != Status.STALLED or not troubled or evaluator.n > MOST_BY_VALUES:
+            return stop
+        name, descend = ("quadra", quadra.descend) if course.noisy else ("simplex", simplex.descend)
+        evaluator.note(f"{name} takes over: f is {'noisy' if course.noisy else 'not smooth'} here")
+        point = lowest(evaluator)
+        return (yield from examined(descend, self._course(point, {}), point, derivatives=False))
+
+    def _worth_scouting(self) -> bool:
+        evaluator = self._evaluator
+        convergence = Convergence(evaluator, self._start, self._settings)
+        return evaluator.n <= MOST_BY_VALUES and not convergence.at_floor(evaluator.best.f)
+
+    def _unless_lower(self, stop: Stop, search: Callable[[float], None]) -> Iterates:
+        """The same verdict, unless `search(bar)` calls f below the bar; then a new descent's."""
+        evaluator = self._evaluator
+        best, curvature = evaluator.best, evaluator.curvature
+        bar = best.f - max(1e-8 * abs(best.f), 10 * self._noise)
+        try:
+            search(bar)
+        except Halt as halt:
+            if evaluator.best.f < bar or halt.stop.status not in (Status.CALLS, Status.TIME):
+                raise
+        if evaluator.best.f >= bar:
+            if evaluator.best.f >= best.f - 16 * EPS * abs(best.f):
+                evaluator.adopt(best)
+            evaluator.curvature = curvature
+            return stop
+        evaluator.note(f"leaving f = {best.f:.6g} for a lower place, f = {evaluator.best.f:.6g}")
+        yield lowest(evaluator)
+        return (yield from self._settle(lowest(evaluator)))
+
+    def _start_again(self, bar: float) -> None:
+        evaluator, runner = self._evaluator, careful_runner(self._evaluator)
+        evaluator.note(
+            f"{runner.name} tries short steps from the start: "
+            f"f = {evaluator.best.f:.6g} is no sharp minimum"
+        )
+        self._scout(runner, self._start, bar, _CAREFUL)
+
+    def _explore(self, bar: float) -> None:
+        evaluator, home = self._evaluator, lowest(self._evaluator)
+        evaluator.curvature = None
+        found = other_basins(evaluator, home, home.f - bar)[:_MOST_SCOUTS]
+        for point in found:
+            if evaluator.best.f < bar:
+                return
+            runner = team_for(evaluator).runners[0]
+            axis = evaluator.label(int(np.argmax(point.x != home.x)))
+            evaluator.note(f"{runner.name} looks for a deeper minimum: f falls again along {axis}")
+            self._scout(runner, point, bar, {}, home)
+
+    def _scout(
+        self, runner: Runner, point: Point, bar: float, changes: Settings, home: Point | None = None
+    ) -> None:
+        """A rough descent of two turns at most, which ends as soon as it passes the bar."""
+        evaluator = self._evaluator
+        evaluator.curvature, evaluator.central = None, False
+        most, near = evaluator.spent + 2 * runner.turn, _HOME * evaluator.sizes(point.x)
+        for x, f in runner.descend(self._course(point, {**_SCOUTING, **changes}), point):
+            if f < bar or evaluator.spent > most or (home and (abs(x - home.x) < near).all()):
+                return
 
 
 @minimizer(panel="auto")
 def auto(evaluator: Evaluator, start: Point, settings: Settings) -> Iterates:
     """Choose and change methods as the problem demands"""
-    chosen = MINIMIZERS["leve" if evaluator.has_residuals else "bfgs"]
-    evaluator.note(
-        f"{chosen.name}: the problem is {'' if evaluator.has_residuals else 'not '}a sum of squares"
-    )
-    return chosen.method(evaluator, start, {**chosen.panel.defaults(), **settings})
+    return _Strategy(evaluator, start, settings).run()

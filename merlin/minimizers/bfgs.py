@@ -13,8 +13,11 @@ from merlin.minimizers.memory import require_matrices
 from merlin.numerics.updates import bfgs_update, dfp_update
 
 
-def descend(course: Course, start: Point, update: Update = bfgs_update) -> Iterates:
-    return quasi_newton.descend(course, start, partial(CholeskyMetric, course, update=update))
+def descend(
+    course: Course, start: Point, update: Update = bfgs_update, thrifty: bool = False
+) -> Iterates:
+    metric = partial(CholeskyMetric, course, update=update)
+    return quasi_newton.descend(course, start, metric, thrifty)
 
 
 @minimizer(panel="bfgs")

@@ -24,6 +24,8 @@ from merlin.minimizers.survey import MOST_BY_GRADIENTS, Survey, complete_survey,
 from merlin.numerics.arrays import EPS, Mask, Vector, column_norms
 
 _MOST_IDLE_ROUNDS = 3
+_NARROW = 1e-6  # softness below which a valley is narrow
+_NOISY = 1e-9  # of f or of its fall, whichever is larger
 _FLAT = 1e-11  # softness below which a direction counts as flat
 
 
@@ -37,6 +39,9 @@ class Course:
     began: float  # f at the start of this descent
     guide: Guide | None = None
     doubt: str = ""  # why the last examination did not end the run
+    rough: bool = False  # it found a kink, a jump or the edge of where f is defined
+    noise: float = 0.0  # the noise that it measured in f
+    noisy: bool = False  # that is far more than rounding
 
 
 Descent = Callable[[Course, Point], Iterates]
@@ -49,6 +54,18 @@ def confirmed(
     settings: Settings,
     *,
     derivatives: bool = True,
+) -> Iterates:
+    """A whole run of one method."""
+    course = Course(evaluator, settings, Convergence(evaluator, start, settings), start.f)
+    return examined(descend, course, start, derivatives=derivatives)
+
+
+def examined(
+    descend: Descent,
+    course: Course,
+    start: Point,
+    *,
+    derivatives: bool = True,
     forgiving: bool = False,
 ) -> Iterates:
     """Descend and examine in turn. A descent that returns success has its own evidence.
@@ -56,7 +73,7 @@ def confirmed(
     Without `derivatives` the user's are never called. With `forgiving`, wrong ones are replaced
     by differences instead of ending the run.
     """
-    course = Course(evaluator, settings, Convergence(evaluator, start, settings), start.f)
+    evaluator = course.evaluator
     if not derivatives:
         evaluator.use_differences()
     examiner = _Examiner(course, derivatives, forgiving)
@@ -65,12 +82,12 @@ def confirmed(
         verdict = claim if claim.success else examiner.examine(claim)
         if verdict is not None:
             return verdict
-        start = _lowest(evaluator)
+        start = lowest(evaluator)
         course.began = start.f
         yield start
 
 
-def _lowest(evaluator: Evaluator) -> Point:
+def lowest(evaluator: Evaluator) -> Point:
     return Point(evaluator.best.x.copy(), evaluator.best.f)
 
 
@@ -91,7 +108,7 @@ class _Examiner:
 
     def _examine_by_gradients(self, claim: Stop) -> Stop | None:
         """The cheap way, for a clear minimum: n calls of the gradient and two of f."""
-        evaluator, centre = self._evaluator, _lowest(self._evaluator)
+        evaluator, centre = self._evaluator, lowest(self._evaluator)
         g = evaluator.gradient(*centre)
         newton = newton_step.from_gradients(evaluator, centre.x, g)
         verdict = newton and self._converged(centre, g, newton, claim)
@@ -112,7 +129,7 @@ class _Examiner:
         return None if verdict is None or newton.saddle else verdict._replace(success=True)
 
     def _examine_lightly(self, claim: Stop) -> Stop | None:
-        evaluator, centre = self._evaluator, _lowest(self._evaluator)
+        evaluator, centre = self._evaluator, lowest(self._evaluator)
         g = evaluator.gradient(*centre)
         newton = newton_step.by_conjugate_gradients(evaluator, centre, g)
         noise = noise_level(evaluator, centre)
@@ -125,13 +142,14 @@ class _Examiner:
         return self._gave_up(claim, newton, 100 * noise, "check the gradient with gradcheck")
 
     def _examine_by_values(self, claim: Stop) -> Stop | None:
-        evaluator, centre = self._evaluator, _lowest(self._evaluator)
+        evaluator, centre = self._evaluator, lowest(self._evaluator)
         g = evaluator.gradient(*centre) if evaluator.exact_gradient else None
         noise = noise_level(evaluator, centre)
-        wanted = _wanted_change(
-            noise, max(abs(centre.f), self._course.convergence.first - centre.f)
-        )
+        size = max(abs(centre.f), self._course.convergence.first - centre.f)
+        wanted = _wanted_change(noise, size)
         found = survey_axes(evaluator, centre, self._first_steps(centre, wanted), wanted)
+        self._course.rough = any(probe.kinked or probe.walled for probe in found.axes)
+        self._course.noise, self._course.noisy = noise, noise > _NOISY * size
         if g is not None and (wrong := _wrong_entries(found, g, noise)).any():
             if verdict := self._distrust_gradient(found, g, wrong):
                 return verdict
@@ -141,8 +159,8 @@ class _Examiner:
         try_step(evaluator, centre, newton, noise)
         gain = centre.f - evaluator.best.f
         verdict = self._converged(centre, g, newton, claim)
-        if verdict is None and newton.fall <= wanted and not newton.saddle:
-            verdict = _within_noise(newton.fall, wanted, noise)
+        if verdict is None and wanted < size:
+            verdict = _beyond_measure(found, newton, gain, wanted, noise)
         if verdict and gain <= 4 * newton.fall + max(10 * noise, wanted / 256):
             return self._qualified(verdict, found, wanted)
         self._course.guide = guide_from(found, wanted, max(gain, wanted))
@@ -151,13 +169,17 @@ class _Examiner:
         return self._gave_up(claim, newton, wanted, _advice(evaluator, found))
 
     def _first_steps(self, centre: Point, wanted: float) -> Vector:
-        """Start from the method's idea of the curvature, if it has one; the probes correct it."""
+        """Start from the method's idea of the curvature, if it has one; the probes correct it.
+
+        A very short step may mean a kink, which only probes of two lengths reveal.
+        """
         evaluator = self._evaluator
         sizes = evaluator.sizes(centre.x)
         if evaluator.curvature is None:
             return 2.0**-20 * sizes
         steps = math.sqrt(wanted) / column_norms(evaluator.curvature.factor())
-        return np.where(np.isfinite(steps), np.clip(steps, 2.0**-44 * sizes, sizes / 64), sizes)
+        least = 2.0**-44 if self._course.convergence.at_floor(centre.f) else 2.0**-24
+        return np.where(np.isfinite(steps), np.clip(steps, least * sizes, sizes / 64), sizes)
 
     def _distrust_gradient(self, found: Survey, g: Vector, wrong: Mask) -> Stop | None:
         evaluator, slopes = self._evaluator, found.axis_slopes / found.steps
@@ -211,7 +233,11 @@ class _Examiner:
         if gain > 0 and self._idle_rounds < _MOST_IDLE_ROUNDS:
             shape = "a saddle point" if newton.saddle else f"f could fall by {newton.fall:.1e}"
             self._course.doubt = f"not yet a minimum ({shape})"
+            if self._course.noisy:
+                self._course.doubt += f"; a noise of {self._course.noise:.0e} now sets the steps"
             return None
+        if verdict := self._course.convergence.negligible(evaluator.best.f, newton.fall):
+            return verdict._replace(status=Status.SINGULAR, success=True)
         return stalled(
             f"no step lowers f, though it should fall by {newton.fall:.1e} "
             f"(converged is below {little:.1e}); {advice}"
@@ -221,6 +247,22 @@ class _Examiner:
 def _wanted_change(noise: float, size: float) -> float:
     """The change of f at which a central difference's truncation error matches the noise."""
     return noise * min(max(float(np.cbrt(size / noise)), 100.0), 1e6)
+
+
+def _beyond_measure(
+    found: Survey, newton: NewtonStep, gain: float, wanted: float, noise: float
+) -> Stop | None:
+    """A small predicted fall that no step bears out is an error of the measurement.
+
+    Not so in a very narrow valley, which may merely bend away from the step. Margins excuse a
+    direction that curves down, since it may lead through them.
+    """
+    unfounded = gain <= max(10 * noise, wanted / 256) and found.softness > _NARROW
+    limit = wanted if unfounded else 100 * noise
+    excused = unfounded and any(probe.one_sided for probe in found.live_axes)
+    if newton.fall > limit or (newton.saddle and not excused):
+        return None
+    return _within_noise(newton.fall, limit, noise)
 
 
 def _within_noise(fall: float, limit: float, noise: float) -> Stop:

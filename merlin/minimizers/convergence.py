@@ -38,11 +38,18 @@ class Convergence:
 
         The start lends its sizes then, but only up to 1: a distant start must not loosen a test.
         """
-        floor = _NEGLIGIBLE_FALL * min(self.first - point.f, 1.0)
-        if fall > floor:
+        if (claim := self.negligible(point.f, fall)) is None:
             return None
         sizes = np.maximum(np.abs(point.x), np.minimum(self._evaluator.typical, 1.0))
-        if not (length <= _NEAR * sizes).all():
+        return claim if (length <= _NEAR * sizes).all() else None
+
+    def at_floor(self, f: float) -> bool:
+        """f has fallen to zero, as a sum of squares can. That is no accident, so it ends there."""
+        return abs(f) <= 1e-12 * min(self.first - f, 1.0)
+
+    def negligible(self, f: float, fall: float) -> Stop | None:
+        floor = _NEGLIGIBLE_FALL * min(self.first - f, 1.0)
+        if not fall <= floor:
             return None
         return Stop(Status.F, f"f can fall by {fall:.1e}, which is negligible (below {floor:.1e})")
 

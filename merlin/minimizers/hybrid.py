@@ -22,8 +22,6 @@ _ROOT = 1e-9
 
 
 class _Dogleg(Descent):
-    secant_failures = 2
-
     def step(self, model: GaussNewton, scale: Vector, radius: float) -> Vector:
         return model.dogleg(scale, radius)
 
@@ -35,7 +33,7 @@ def hybrid(evaluator: Evaluator, start: Point, settings: Settings) -> Iterates:
     latest: list[Descent] = []
 
     def descend(course: Course, point: Point) -> Iterates:
-        latest[:] = [_Dogleg(course, point)]
+        latest[:] = [_Dogleg(course, point, secant_failures=2)]
         return latest[0].run()
 
     stop = yield from confirmed(descend, evaluator, start, settings)

@@ -63,8 +63,8 @@ class _LimitedMetric:
         return 1 / self._inverse
 
 
-def descend(course: Course, start: Point) -> Iterates:
-    return quasi_newton.descend(course, start, partial(_LimitedMetric, course))
+def descend(course: Course, start: Point, thrifty: bool = False) -> Iterates:
+    return quasi_newton.descend(course, start, partial(_LimitedMetric, course), thrifty)
 
 
 @minimizer(panel="lbfgs")

@@ -22,12 +22,16 @@ _MOST_REFINEMENTS = 40
 
 
 class Descent:
-    """Moré's method as it stands. Subclasses turn on the cheaper steps."""
+    """Moré's method, with two ways to spare calls.
 
-    secant_failures = 0  # poor steps allowed on a Broyden-updated Jacobian; 0 never updates
-    corrects_steps = False  # bend a poor step along the curve of the residuals
+    `secant_failures` poor steps are allowed on a Broyden-updated Jacobian; 0 never updates it.
+    `corrects_steps` bends a poor step along the curve of the residuals.
+    """
 
-    def __init__(self, course: Course, start: Point) -> None:
+    def __init__(
+        self, course: Course, start: Point, secant_failures: int = 0, corrects_steps: bool = False
+    ) -> None:
+        self.secant_failures, self.corrects_steps = secant_failures, corrects_steps
         self._course, self._evaluator, self._settings = course, course.evaluator, course.settings
         self._point = start
         self._scale = np.zeros_like(start.x)
@@ -68,7 +72,7 @@ class Descent:
         self._fresh, self._failures = True, 0
         norms, rule = self.model.norms, self._settings["scaling"]
         if rule == "largest":  # section 3.4, step 3
-            self._scale = np.maximum(self._scale * 1, norms)
+            self._scale = np.maximum(self._scale, norms)
         elif rule == "current":
             self._scale = norms
         else:
@@ -133,7 +137,7 @@ class Descent:
         """
         (x, f), (jacobian, residuals) = self._point, self._linear
         damping, correction = self.model.damping, np.zeros_like(step)
-        for _ in range(int(2)):
+        for _ in range(2):
             if sample.residuals is None or f - sample.f > 0.75 * predicted:
                 break
             miss = sample.residuals - residuals - jacobian @ (sample.x - x)
@@ -212,3 +216,7 @@ class Descent:
         """Gauss-Newton is not drawn to saddles, so a full-rank model that led here is evidence."""
         limit = 1e10 if self._evaluator.exact_jacobian else 1e6
         return (self._moved or not self._point.f) and self.model.condition() < limit
+
+
+def descend(course: Course, start: Point) -> Iterates:
+    return Descent(course, start).run()

@@ -4,17 +4,13 @@ from merlin.engine.evaluator import Evaluator
 from merlin.engine.panel import Settings
 from merlin.engine.registry import minimizer
 from merlin.engine.result import Iterates, Point
-from merlin.minimizers.confirm import Course, confirmed
-from merlin.minimizers.least_squares import Descent
+from merlin.minimizers.confirm import confirmed
+from merlin.minimizers.least_squares import descend
 from merlin.minimizers.memory import require_matrices
-
-
-def _descend(course: Course, start: Point) -> Iterates:
-    return Descent(course, start).run()
 
 
 @minimizer(panel="leve", needs_residuals=True)
 def leve(evaluator: Evaluator, start: Point, settings: Settings) -> Iterates:
     """Levenberg-Marquardt, for a sum of squares"""
     require_matrices(8, evaluator.n)
-    return confirmed(_descend, evaluator, start, settings)
+    return confirmed(descend, evaluator, start, settings)

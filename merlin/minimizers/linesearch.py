@@ -47,14 +47,14 @@ class LineSearch:
                 break
             trial = Trial(t, x, evaluator.value(x))
             if trial.f > start.f + self._rho * t * slope or trial.f >= best.f:  # eq. 1
-                t, beyond = _section(best, trial, hasty=count > 2 and best is origin), trial
+                t, beyond = section(best, trial, hasty=count > 2 and best is origin), trial
                 continue
             trial = Trial(t, x, trial.f, self._slope(trial, best, direction))
             if self._flat_enough(trial.slope, slope) or (t == longest and trial.slope < 0):
                 return trial
             if trial.slope * (t - best.t) >= 0:
                 beyond = best
-            t = min(_extend(best, trial), longest) if beyond is None else _section(trial, beyond)
+            t = min(_extend(best, trial), longest) if beyond is None else section(trial, beyond)
             best = trial
         return None if best is origin else best
 
@@ -76,7 +76,7 @@ class LineSearch:
         return gain <= EPS * abs(best.f) or np.array_equal(x, best.x)
 
 
-def _section(best: Trial, other: Trial, hasty: bool = False) -> float:
+def section(best: Trial, other: Trial, hasty: bool = False) -> float:
     """A step between two trials, truncated by eq. 4. Repeated failures allow a harder cut."""
     if math.isnan(other.slope):
         t = tangent_minimum(best.t, best.f, best.slope, other.t, other.f)

@@ -12,8 +12,8 @@ def require_matrices(count: int, n: int, parameters: int | None = None) -> None:
     needed = 8 * count * n * n
     if needed > 1 << 28 and needed > (available := memory_size()):
         raise MerlinError(
-            f"this method needs {needed / 2**30:.3g} GiB for {parameters or n} parameters, and there are "
-            f"{available / 2**30:.3g} GiB; use lbfgs, which needs no matrix"
+            f"this method needs {needed / 2**30:.3g} GiB for {parameters or n} parameters, and "
+            f"there are {available / 2**30:.3g} GiB; use lbfgs, which needs no matrix"
         )
 
 

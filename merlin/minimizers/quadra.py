@@ -4,7 +4,6 @@ It follows Powell's NEWUOA and BOBYQA: one call an iteration, and a resolution b
 region shrinks only when the points lie close enough to vouch for the model.
 """
 
-import math
 
 import numpy as np
 

@@ -11,10 +11,12 @@ import numpy as np
 
 from merlin.engine.evaluator import Evaluator
 from merlin.engine.result import Iterates, Point
+from merlin.minimizers.coasting import coast, is_quadratic
 from merlin.minimizers.confirm import Course
 from merlin.minimizers.convergence import stalled
 from merlin.minimizers.guide import first_scale
 from merlin.minimizers.linesearch import LineSearch
+from merlin.minimizers.value_search import ValueSearch
 from merlin.numerics.arrays import EPS, Vector, norm
 
 
@@ -33,10 +35,14 @@ class Metric(Protocol):
 
 
 def descend(
-    course: Course, point: Point, new_metric: Callable[[Point, Vector], Metric]
+    course: Course,
+    point: Point,
+    new_metric: Callable[[Point, Vector], Metric],
+    thrifty: bool = False,
 ) -> Iterates:
+    """The textbook iteration; with `thrifty`, auto's, which wrings more from each call."""
     evaluator, convergence = course.evaluator, course.convergence
-    line = LineSearch(evaluator, course.settings)
+    line = ValueSearch(evaluator) if thrifty else LineSearch(evaluator, course.settings)
     g = evaluator.gradient(*point)
     if claim := convergence.claim_by_gradient(point, g):
         return claim
@@ -55,16 +61,30 @@ def descend(
             evaluator.sharpen()
             g = evaluator.gradient(*point)
             continue
-        delta, point = found.x - point.x, Point(found.x, found.f)
+        delta, fall, point = found.x - point.x, point.f - found.f, Point(found.x, found.f)
         if evaluator.may_sharpen:
             watch_differences(course, point, metric.diagonal(), delta, -found.t * slope)
         gamma, g = -g, evaluator.gradient(*point)
         gamma += g
-        if delta.dot(gamma) > -1e-10 * found.t * slope:
+        slope, curvature = found.t * slope, float(delta.dot(gamma))
+        expected = -slope - curvature / 2
+        if curvature > -1e-10 * slope:
+            if thrifty and fall > 1e3 * EPS * abs(point.f):
+                gamma *= _stiffening(fall - expected, curvature)
             metric.update(delta, gamma)
         yield point
+        if thrifty and evaluator.exact_gradient and is_quadratic(fall, expected):
+            point, g = yield from coast(course, metric, point, g)
         if claim := convergence.claim_by_gradient(point, g):
             return claim
+
+
+def _stiffening(surplus: float, mean: float) -> float:
+    """The curvature late in a step, where the next one starts, against its mean (Yuan 1991).
+
+    `surplus` is how much more f fell than a quadratic with the same slopes would have.
+    """
+    return 1 + min(max(2 * surplus / mean, -0.5), 1.0)
 
 
 def watch_differences(

@@ -123,7 +123,7 @@ def _claim(course: Course, simplex: _Simplex) -> Stop | None:
     return course.convergence.claim(best, extent, deviation if deviation >= 0 else math.inf)
 
 
-def _descend(course: Course, start: Point) -> Iterates:
+def descend(course: Course, start: Point) -> Iterates:
     simplex = _Simplex(course.evaluator, _first_vertices(course, start), course.settings)
     while not (claim := _claim(course, simplex)):
         for _ in range(len(simplex.values) + 4):
@@ -137,4 +137,4 @@ def _descend(course: Course, start: Point) -> Iterates:
 def simplex(evaluator: Evaluator, start: Point, settings: Settings) -> Iterates:
     """The simplex of Nelder and Mead, without derivatives"""
     require_matrices(4, evaluator.n)
-    return confirmed(_descend, evaluator, start, settings, derivatives=False)
+    return confirmed(descend, evaluator, start, settings, derivatives=False)

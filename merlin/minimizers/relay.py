@@ -1,0 +1,76 @@
+"""Two methods take turns at a long descent, and the one that gains more a call gets more calls.
+
+Each starts from the other's point and curvature. Most descents end within the first turn.
+"""
+
+import math
+from collections.abc import Generator
+from dataclasses import dataclass
+
+from merlin.engine.result import Iterates, Point, Stop
+from merlin.minimizers.confirm import Course, Descent
+
+
+@dataclass
+class Runner:
+    name: str
+    descend: Descent
+    turn: int  # the calls that it is allowed before its pace is judged
+    pace: float = math.inf  # the share of f that a call gained in its latest turn
+    streak: int = 0  # its turns in a row
+    patience: int = 2  # the streak after which even a slower rival has another try
+
+
+class Relay:
+    def __init__(self, runners: list[Runner]) -> None:
+        self._runners = runners
+
+    def descend(self, course: Course, point: Point) -> Iterates:
+        """The leader runs; its rival has a turn if it was faster, and now and then if not."""
+        evaluator = course.evaluator
+        if course.doubt:
+            evaluator.note(f"{self._runners[0].name} goes on: {course.doubt}")
+        iterates = self._runners[0].descend(course, point)
+        while True:
+            leader, rival = self._runners[0], self._runners[-1]
+            end = yield from _turn(course, leader, iterates, point)
+            if isinstance(end, Stop):
+                return end
+            point = end
+            leader.streak += 1
+            if leader is rival or (leader.pace > rival.pace and leader.streak < leader.patience):
+                continue
+            if leader.pace < rival.pace < math.inf:
+                rival.patience *= 2
+            leader.streak = 0
+            self._runners.reverse()
+            evaluator.note(
+                f"{rival.name} takes over at f = {point.f:.6g}: "
+                f"{leader.name} gains {leader.pace:.1e} of f a call"
+            )
+            course.guide = None
+            iterates = rival.descend(course, point)
+
+
+def _turn(
+    course: Course, runner: Runner, iterates: Iterates, start: Point
+) -> Generator[Point, None, Point | Stop]:
+    """Where the runner got to with its calls, or its claim. Its pace is that of the later half."""
+    began = halfway = _cost(course)
+    point = middle = start
+    while (spent := _cost(course)) < began + runner.turn:
+        if spent <= began + runner.turn / 2:
+            halfway, middle = spent, point
+        try:
+            point = next(iterates)
+        except StopIteration as end:
+            return Stop(*end.value)
+        yield point
+    share = (middle.f - point.f) / (max(abs(middle.f), abs(point.f)) or 1.0)
+    runner.pace = share / (spent - halfway)
+    return point
+
+
+def _cost(course: Course) -> int:
+    calls = course.evaluator.calls
+    return calls.function + calls.gradient + calls.jacobian + calls.hessian
