@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from merlin.engine.result import Stop as Stop
     from merlin.errors import MerlinError as MerlinError
     from merlin.errors import Undefined as Undefined
+    from merlin.fitting.api import fit as fit
     from merlin.numerics.sphere import minimize_quadratic as minimize_quadratic
     from merlin.shell.registry import command as command
     from merlin.shell.session import Session as Session

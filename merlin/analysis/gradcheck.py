@@ -39,7 +39,7 @@ class Check:
     def unsure(self) -> Mask:
         """The entries that agree only because the measurement is too rough to tell."""
         size = np.abs(self.measured).max(axis=0)
-        return (
+        return np.asarray(
             ~self.wrong
             & (self.doubt > 0.01 * np.maximum(size, np.abs(self.supplied)))
             & (np.abs(self.supplied - self.measured) > 0.01 * size)

@@ -17,6 +17,7 @@ from merlin.engine.result import Iterates, Point, Status, Stop
 from merlin.engine.table import listing
 from merlin.minimizers import newton_step
 from merlin.minimizers.convergence import Convergence, stalled
+from merlin.minimizers.creases import mark_creases
 from merlin.minimizers.guide import Guide, guide_from
 from merlin.minimizers.newton_step import NewtonStep, try_step
 from merlin.minimizers.noise import noise_level
@@ -144,12 +145,13 @@ class _Examiner:
     def _examine_by_values(self, claim: Stop) -> Stop | None:
         evaluator, centre = self._evaluator, lowest(self._evaluator)
         g = evaluator.gradient(*centre) if evaluator.exact_gradient else None
-        noise = noise_level(evaluator, centre)
         size = max(abs(centre.f), self._course.convergence.first - centre.f)
+        noise = noise_level(evaluator, centre)
+        if noise > _NOISY * size:  # much rests on it then, and one estimate is often too low
+            noise = max(noise, noise_level(evaluator, centre, first_span=2.0**-31))
         wanted = _wanted_change(noise, size)
         found = survey_axes(evaluator, centre, self._first_steps(centre, wanted), wanted)
-        self._course.rough = any(probe.kinked or probe.walled for probe in found.axes)
-        self._course.noise, self._course.noisy = noise, noise > _NOISY * size
+        self._take_note(found, noise, size)
         if g is not None and (wrong := _wrong_entries(found, g, noise)).any():
             if verdict := self._distrust_gradient(found, g, wrong):
                 return verdict
@@ -160,26 +162,47 @@ class _Examiner:
         gain = centre.f - evaluator.best.f
         verdict = self._converged(centre, g, newton, claim)
         if verdict is None and wanted < size:
-            verdict = _beyond_measure(found, newton, gain, wanted, noise)
+            verdict = self._beyond_measure(found, newton, gain, wanted)
         if verdict and gain <= 4 * newton.fall + max(10 * noise, wanted / 256):
             return self._qualified(verdict, found, wanted)
+        if found.creased and not self._derivatives:
+            return self._kink_verdict(found, wanted)
         self._course.guide = guide_from(found, wanted, max(gain, wanted))
         evaluator.differences.calibrate(np.abs(found.steps), ~found.flat)
         evaluator.known_gradient = None
         return self._gave_up(claim, newton, wanted, _advice(evaluator, found))
 
-    def _first_steps(self, centre: Point, wanted: float) -> Vector:
-        """Start from the method's idea of the curvature, if it has one; the probes correct it.
+    def _take_note(self, found: Survey, noise: float, size: float) -> None:
+        course = self._course
+        course.noise, course.noisy = noise, noise > _NOISY * size
+        if not course.noisy and not course.convergence.at_floor(found.centre.f):
+            mark_creases(self._evaluator, found, noise)
+        course.rough = any(probe.kinked or probe.walled for probe in found.axes)
 
-        A very short step may mean a kink, which only probes of two lengths reveal.
+    def _beyond_measure(
+        self, found: Survey, newton: NewtonStep, gain: float, wanted: float
+    ) -> Stop | None:
+        """A small predicted fall that no step bears out is an error of the measurement.
+
+        Not so in a very narrow valley, which may merely bend away from the step. Margins excuse a
+        direction that curves down, since it may lead through them.
         """
+        noise = self._course.noise
+        unfounded = gain <= max(10 * noise, wanted / 256) and found.softness > _NARROW
+        limit = 10 * noise if self._course.noisy else wanted if unfounded else 100 * noise
+        excused = unfounded and any(probe.one_sided for probe in found.live_axes)
+        if newton.fall > limit or (newton.saddle and not excused):
+            return None
+        return _within_noise(newton.fall, limit, noise)
+
+    def _first_steps(self, centre: Point, wanted: float) -> Vector:
+        """Start from the method's idea of the curvature, if it has one; the probes correct it."""
         evaluator = self._evaluator
         sizes = evaluator.sizes(centre.x)
         if evaluator.curvature is None:
             return 2.0**-20 * sizes
         steps = math.sqrt(wanted) / column_norms(evaluator.curvature.factor())
-        least = 2.0**-44 if self._course.convergence.at_floor(centre.f) else 2.0**-24
-        return np.where(np.isfinite(steps), np.clip(steps, least * sizes, sizes / 64), sizes)
+        return np.where(np.isfinite(steps), np.clip(steps, 2.0**-44 * sizes, sizes / 64), sizes)
 
     def _distrust_gradient(self, found: Survey, g: Vector, wrong: Mask) -> Stop | None:
         evaluator, slopes = self._evaluator, found.axis_slopes / found.steps
@@ -204,7 +227,7 @@ class _Examiner:
                 f"f does not change with {_names(evaluator, found.flat | level)}, so this may be "
                 "a plateau and no minimum; try another start",
             )
-        if any(probe.kinked for probe in found.axes) and found.live.sum() > 1:
+        if found.creased:
             return self._kink_verdict(found, wanted)
         if found.flat.any():
             flat = f"f does not depend on {_names(evaluator, found.flat)}"
@@ -246,23 +269,7 @@ class _Examiner:
 
 def _wanted_change(noise: float, size: float) -> float:
     """The change of f at which a central difference's truncation error matches the noise."""
-    return noise * min(max(float(np.cbrt(size / noise)), 100.0), 1e6)
-
-
-def _beyond_measure(
-    found: Survey, newton: NewtonStep, gain: float, wanted: float, noise: float
-) -> Stop | None:
-    """A small predicted fall that no step bears out is an error of the measurement.
-
-    Not so in a very narrow valley, which may merely bend away from the step. Margins excuse a
-    direction that curves down, since it may lead through them.
-    """
-    unfounded = gain <= max(10 * noise, wanted / 256) and found.softness > _NARROW
-    limit = wanted if unfounded else 100 * noise
-    excused = unfounded and any(probe.one_sided for probe in found.live_axes)
-    if newton.fall > limit or (newton.saddle and not excused):
-        return None
-    return _within_noise(newton.fall, limit, noise)
+    return noise * min(max(float(np.cbrt(size / noise)), 400.0), 1e6)
 
 
 def _within_noise(fall: float, limit: float, noise: float) -> Stop:

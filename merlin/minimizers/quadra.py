@@ -4,7 +4,6 @@ It follows Powell's NEWUOA and BOBYQA: one call an iteration, and a resolution b
 region shrinks only when the points lie close enough to vouch for the model.
 """
 
-
 import numpy as np
 
 from merlin.engine.evaluator import Curvature, Evaluator
@@ -74,9 +73,9 @@ class _Descent:
         points = self._set
         if not points.refit():
             return False
-        if points.farthest() > max(2.0 * self._radius, 10 * self._resolution):
-            if points.replace_farthest(max(self._radius / 2, self._resolution)):
-                return True
+        spread = points.farthest() > max(2.0 * self._radius, 10 * self._resolution)
+        if spread and points.replace_farthest(max(self._radius / 2, self._resolution)):
+            return True
         if self._radius > self._resolution or ratio > 0:
             return True
         self._radius, self._resolution = self._resolution / 2, self._resolution / 10

@@ -44,16 +44,14 @@ def descend(
     evaluator, convergence = course.evaluator, course.convergence
     line = ValueSearch(evaluator) if thrifty else LineSearch(evaluator, course.settings)
     g = evaluator.gradient(*point)
-    if claim := convergence.claim_by_gradient(point, g):
-        return claim
     metric = new_metric(point, g)
-    while True:
+    while not (claim := convergence.claim_by_gradient(point, g)):
         direction = metric.direction(point.x, g)
         slope = float(g.dot(direction))
         if not -math.inf < slope < 0:
             return stalled("the model has no direction that leads downhill")
         if claim := convergence.claim(point, direction, -slope / 2):
-            return claim
+            break
         found = line.search(point, slope, direction)
         if found is None and not evaluator.may_sharpen:
             return stalled("the line search found no lower point")
@@ -61,22 +59,36 @@ def descend(
             evaluator.sharpen()
             g = evaluator.gradient(*point)
             continue
-        delta, fall, point = found.x - point.x, point.f - found.f, Point(found.x, found.f)
-        if evaluator.may_sharpen:
-            watch_differences(course, point, metric.diagonal(), delta, -found.t * slope)
-        gamma, g = -g, evaluator.gradient(*point)
-        gamma += g
-        slope, curvature = found.t * slope, float(delta.dot(gamma))
-        expected = -slope - curvature / 2
-        if curvature > -1e-10 * slope:
-            if thrifty and fall > 1e3 * EPS * abs(point.f):
-                gamma *= _stiffening(fall - expected, curvature)
-            metric.update(delta, gamma)
+        before, point = point, Point(found.x, found.f)
+        g, quadratic = _learn(course, metric, before, point, g, found.t * slope, thrifty)
         yield point
-        if thrifty and evaluator.exact_gradient and is_quadratic(fall, expected):
+        if thrifty and quadratic and evaluator.exact_gradient:
             point, g = yield from coast(course, metric, point, g)
-        if claim := convergence.claim_by_gradient(point, g):
-            return claim
+    return claim
+
+
+def _learn(
+    course: Course,
+    metric: Metric,
+    before: Point,
+    point: Point,
+    g: Vector,
+    slope: float,
+    by_values_too: bool,
+) -> tuple[Vector, bool]:
+    """Update the metric for a step. Returns the new gradient, and whether f was quadratic."""
+    delta, fall = point.x - before.x, before.f - point.f
+    if course.evaluator.may_sharpen:
+        watch_differences(course, point, metric.diagonal(), delta, -slope)
+    new = course.evaluator.gradient(*point)
+    gamma = new - g
+    curvature = float(delta.dot(gamma))
+    expected = -slope - curvature / 2
+    if curvature > -1e-10 * slope:
+        if by_values_too and fall > 1e3 * EPS * abs(point.f):
+            gamma *= _stiffening(fall - expected, curvature)
+        metric.update(delta, gamma)
+    return new, is_quadratic(fall, expected)
 
 
 def _stiffening(surplus: float, mean: float) -> float:

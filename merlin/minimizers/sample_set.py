@@ -98,7 +98,7 @@ class SampleSet:
         return gradient, prior + change
 
     def _fit_residuals(self, lowest: int) -> tuple[Vector, Matrix]:
-        """∇f = 2Jᵀr and ∇²f = 2JᵀJ + 2Σ rₖ∇²rₖ; the sum is the Hessian of one fit, that to rᵀr(x)."""
+        """∇f = 2Jᵀr and ∇²f = 2JᵀJ + 2Σ rₖ∇²rₖ; the sum is the Hessian of a fit to rᵀr(x)."""
         residuals = np.array([sample.residuals for sample in self._samples])
         centre = residuals[lowest]
         jacobian = self._system.gradients(residuals - centre)

@@ -37,6 +37,11 @@ class Survey:
         return ~self.held & ~self.flat
 
     @property
+    def creased(self) -> bool:
+        """There is a kink, and room to slide along it."""
+        return any(probe.kinked for probe in self.axes) and self.live.sum() > 1
+
+    @property
     def live_axes(self) -> list[Probe]:
         return [probe for probe, live in zip(self.axes, self.live, strict=True) if live]
 

@@ -48,4 +48,5 @@ class DampedSolver:
         slopes = self._values * (b @ self._u)
         if not slopes.any():
             return np.zeros(self._vt.shape[1])
-        return double_dogleg(np.diag(self._values), slopes, radius, bias=0.0) @ self._vt
+        step = double_dogleg(np.diag(self._values), slopes, radius, bias=0.0)
+        return np.asarray(step @ self._vt)

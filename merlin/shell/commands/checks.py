@@ -47,7 +47,7 @@ def hessian(session: Session, call: Call) -> Reply:
         parts = [*shown, *_triangle(session.table, matrix), verdict]
     else:
         changed = "" if lowest > limit else ", with its eigenvalues made positive,"
-        parts = [verdict, f"Its Cholesky factor{changed} is stored for `useh 1`."]
+        parts = [verdict, Text(f"Its Cholesky factor{changed} is stored for `useh 1`.")]
     return Reply(*parts, definite=lowest > limit, lowest=lowest)
 
 

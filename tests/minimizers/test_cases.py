@@ -1,0 +1,85 @@
+"""Problems of kinds that are known to trip optimizers, put to every method at its defaults."""
+
+import math
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import merlin
+
+
+def test_tiny_values_pass_no_absolute_tolerance(solve):
+    t, truth = np.linspace(1, 2, 100), [1.2e-8, 1.4, 0.11]
+
+    def peak(p):
+        return p[0] * np.exp(-((t - p[1]) ** 2) / (2 * p[2] ** 2))
+
+    found = solve(lambda p: peak(p) - peak(truth), [1.5e-8, 1.6, 0.2])
+    assert found.success
+    assert_allclose(np.abs(found.x), truth, rtol=1e-5)
+
+
+def test_a_huge_offset(solve):
+    t = 2.442e9 + 2000.0 * np.arange(-15, 16)
+    data = 25 * np.exp(-((t - 2.442e9) ** 2) / (2 * 12000.0**2))
+
+    def misfit(p):
+        area, centre, width = p
+        height = area / (width * math.sqrt(2 * math.pi))
+        return height * np.exp(-((t - centre) ** 2) / (2 * width**2)) - data
+
+    found = solve(misfit, [7e5, 2.442e9 + 1000, 11000.0])
+    assert found.success
+    assert found.x[0] == pytest.approx(751988.48, rel=1e-6)
+
+
+def test_infinite_on_a_margin(method):
+    found = merlin.minimize(lambda x: x[0] - math.log(x[0]), [5], bounds=[(0, 10)], method=method)
+    assert found.success
+    assert found.x[0] == pytest.approx(1, rel=1e-5)
+
+
+def test_the_best_point_of_a_kink_is_kept(method):
+    seen = []
+
+    def size(x):
+        seen.append(abs(x[0]))
+        return seen[-1]
+
+    found = merlin.minimize(size, [1.1], jac=np.sign, method=method)
+    assert found.fun == min(seen) < 1e-8
+
+
+def test_no_call_leaves_the_box_from_its_corner(solve):
+    found = solve(lambda x: x, [0.6, 20.0], bounds=[(0, 0.6), (0, 20)])
+    points = np.array(solve.points)
+    assert ((points >= 0) & (points <= [0.6, 20])).all()
+    assert found.success
+    assert_allclose(found.x, [0, 0], atol=1e-6)
+
+
+def test_a_start_on_a_margin_leaves_it(method):
+    found = merlin.minimize(lambda x: x[0] ** 2 - 3, [4.0], bounds=[(0, 4)], method=method)
+    assert found.success
+    assert found.x[0] == pytest.approx(0, abs=1e-5)
+
+
+def test_a_margin_met_on_the_way_does_not_hold(solve):
+    found = solve(lambda x: x, [1.0, 1.0], bounds=[(-0.3, None)] * 2)
+    assert found.success
+    assert_allclose(found.x, [0, 0], atol=1e-6)
+
+
+@pytest.mark.parametrize("x0", [(0.0, 0.0), (0.75, 0.75)])
+def test_least_squares_at_a_margin(solve, x0):
+    found = solve(lambda x: [10 * (x[1] - x[0] ** 2), 1 - x[0]], x0, bounds=[(None, 0.75)] * 2)
+    assert found.success
+    assert_allclose(found.x, [0.75, 0.5625], atol=1e-6)
+
+
+@pytest.mark.parametrize("rounded", [lambda f: round(f, 6), np.float32], ids=["six", "float32"])
+def test_a_rounded_objective(method, rounded):
+    found = merlin.minimize(lambda x: rounded(sum((x - [1, 2]) ** 2)), [0, 0], method=method)
+    assert found.success
+    assert_allclose(found.x, [1, 2], atol=2e-3)
