@@ -2,8 +2,9 @@
 
 import codecs
 import os
+import re
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -17,6 +18,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_CODING = re.compile(rb"(?:.*\n)??[ \t]*#[^\r\n]*?coding[:=][ \t]*([-\w.]+)")
 
 
 class Decoded(NamedTuple):
@@ -25,6 +27,20 @@ class Decoded(NamedTuple):
     text: str
     encoding: str
     guessed: bool = False
+
+    def doubt(self, name: str) -> str | None:
+        """A warning for the first line, comments aside, whose letters rest on the guess."""
+        for number, line in enumerate(self.text.split("\n") if self.guessed else (), 1):
+            if not line.isascii() and not line.lstrip().startswith("#"):
+                return misgiving(f"{name}, line {number}", self.encoding, line.strip())
+        return None
+
+
+def misgiving(place: str, encoding: str, text: str) -> str:
+    return (
+        f"{place}: this is not UTF-8, so it was read as {encoding}: {text:.60} "
+        "(if that is wrong, save the file as UTF-8)"
+    )
 
 
 def decode(data: bytes, name: str = "the input", encoding: str | None = None) -> Decoded:
@@ -39,7 +55,7 @@ def decode(data: bytes, name: str = "the input", encoding: str | None = None) ->
             continue
         text = text.lstrip("\ufeff").rstrip("\x1a\0")  # DOS ends a file with Ctrl-Z
         if "\0" in text:
-            raise MerlinError(f"{name} is not text")
+            raise MerlinError(f"{name} is not text: it holds a zero byte")
         if "\r" in text:
             text = text.replace("\r\n", "\n").replace("\r", "\n")
         return Decoded(text, attempt, guessed=not known and attempt != "utf-8")
@@ -59,13 +75,33 @@ def wide_encoding(data: bytes) -> str | None:
     return None
 
 
+def declared_encoding(data: bytes) -> str | None:
+    """The code page that a comment in the first two lines names, as in `# coding: cp1253`."""
+    match = _CODING.match(data[:1000])
+    return match[1].decode() if match else None
+
+
+def decode_as(data: bytes, name: str, declared: str | None) -> Decoded:
+    """Like `decode`, with a declared code page in place of the guess.
+
+    Valid UTF-8 overrules it: an editor that converts a file leaves the declaration as it was.
+    """
+    decoded = decode(data, name)
+    return decode(data, name, declared) if decoded.guessed and declared else decoded
+
+
 def read_bytes(path: Path) -> bytes:
     with reporting("read", path):
         return path.read_bytes()
 
 
-def read_text(path: Path, encoding: str | None = None) -> str:
-    return decode(read_bytes(path), str(path), encoding).text
+def read_text(path: Path, warn: Callable[[str], None] | None = None) -> str:
+    """The file's text. `warn` hears of letters that rest on a guess at the code page."""
+    data = read_bytes(path)
+    decoded = decode_as(data, str(path), declared_encoding(data))
+    if warn and (doubt := decoded.doubt(str(path))):
+        warn(doubt)
+    return decoded.text
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:

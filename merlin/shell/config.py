@@ -54,7 +54,8 @@ def _refuse(message: str) -> None:
 
 def _apply(session: "Session", path: Path, complain: Callable[[str], None]) -> None:
     try:
-        settings = list(_settings(session, path, tomllib.loads(files.read_text(path))))
+        content = tomllib.loads(files.read_text(path, session.warn))
+        settings = list(_settings(session, path, content))
     except (tomllib.TOMLDecodeError, MerlinError, RecursionError) as error:
         complain(str(error) if str(path) in str(error) else f"{path}: {error}")
         return
@@ -69,8 +70,8 @@ def _settings(
     session: "Session", path: Path, content: dict[str, Any]
 ) -> Iterator[tuple[str, Callable[[], object]]]:
     """Each setting's place and action. Plug-ins come first, since their panels may be set."""
-    if content.pop("format", FORMAT) != FORMAT:
-        raise MerlinError(f"this MERLIN reads format {FORMAT} only")
+    if str(given := content.pop("format", FORMAT)) != str(FORMAT):
+        raise MerlinError(f"this MERLIN reads format {FORMAT} only, not {given!s:.40}")
     listed = content.pop("plugins", [])
     if not isinstance(listed, list) or not all(isinstance(name, str) for name in listed):
         raise MerlinError('plugins must be a list of file names, as in ["mine.py"]')

@@ -55,8 +55,11 @@ class Input:
     @classmethod
     def _of_bytes(cls, chunks: Iterable[bytes], name: str, path: Path | None = None) -> Self:
         def lines() -> Iterator[str]:
-            for chunk in chunks:
-                decoded = files.decode(chunk, name)
+            declared = None
+            for k, chunk in enumerate(chunks):
+                if k < 2:  # from a pipe, each chunk is a line
+                    declared = declared or files.declared_encoding(chunk)
+                decoded = files.decode_as(chunk, name, declared)
                 if decoded.guessed and source._guessed is None:
                     source._guessed = decoded.encoding
                 yield from decoded.text.removesuffix("\n").split("\n")
@@ -69,10 +72,7 @@ class Input:
         if not self._guessed or statement.source.isascii():
             return None
         encoding, self._guessed = self._guessed, ""
-        return (
-            f"{self.name}, line {self.line}: this is not UTF-8, so it was read as {encoding}: "
-            f"{statement.source:.60}"
-        )
+        return files.misgiving(f"{self.name}, line {self.line}", encoding, statement.source)
 
     @property
     def will_ask(self) -> bool:
@@ -98,6 +98,11 @@ class Input:
         if isinstance(ahead, MerlinError):  # reported in its turn, after the command has run
             return None
         return self.take()
+
+    def peek(self) -> Statement | None:
+        """The next statement, if it has been read already."""
+        ahead = self._waiting[0][1] if self._waiting else None
+        return ahead if isinstance(ahead, Statement) else None
 
     def next_line(self, question: str) -> str | None:
         """The next line as it stands, passing over any statements that wait on this one."""

@@ -13,6 +13,7 @@ from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError
 from merlin.objectives import loading
 from merlin.objectives.loading import Draft
+from merlin.shell import annotations
 from merlin.shell.call import integer
 from merlin.shell.origins import BUILDERS, Origin, StandIn, builder
 from merlin.shell.replies import counted
@@ -67,6 +68,8 @@ def reload(session: "Session") -> None:
     old, origin, results = session.state.workspace, session.state.origin, session.results
     if origin is None:
         raise MerlinError("there is no problem from a file or a command to reload")
+    added = annotations.of(session)
+    annotations.apply(session, annotations.Annotations())
     BUILDERS[origin.kind].rebuild(session, origin.details)
     if old is None or session.state.workspace is None:
         return
@@ -76,12 +79,23 @@ def reload(session: "Session") -> None:
     if len(new.table) == len(old.table):
         new.table = old.table
         carry_modes(session, old.modes)
-        return
-    session.table, kept = _merged(old.table, new.table)
-    session.warn(
-        f"the problem had {len(old.table)} parameters and now has {len(new.table)}; "
-        f"the {kept} that it still has keep their values, margins and status"
-    )
+    else:
+        session.table, kept = _merged(old.table, new.table)
+        session.warn(
+            f"the problem had {len(old.table)} parameters and now has {len(new.table)}; "
+            f"the {kept} that it still has keep their values, margins and status"
+        )
+    _carry_annotations(session, added)
+
+
+def _carry_annotations(session: "Session", added: annotations.Annotations) -> None:
+    """Formulas that name a parameter which has gone are dropped, not a reason to refuse."""
+    for field, noun in (("level", "error level"), ("ties", "ties"), ("derived", "derived values")):
+        try:
+            change = {field: getattr(added, field)}
+            annotations.apply(session, replace(annotations.of(session), **change))
+        except MerlinError as error:
+            session.warn(f"the {noun} could not be kept: {error}")
 
 
 def _merged(old: Table, new: Table) -> tuple[Table, int]:

@@ -3,7 +3,7 @@
 import json
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -73,8 +73,8 @@ def write(path: Path, records: Sequence[Record], append: bool) -> None:
     stored.write(path, "records", text, append)
 
 
-def read(path: Path) -> list[Record]:
-    return parse(stored.read(path, "records").split("\n"), str(path))
+def read(path: Path, warn: Callable[[str], None] | None = None) -> list[Record]:
+    return parse(stored.read(path, "records", warn).split("\n"), str(path))
 
 
 def lines_of(record: Record, legend: bool = False) -> list[str]:

@@ -15,7 +15,7 @@ from merlin.engine.result import Calls, Result, Status
 from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError
 from merlin.numerics.arrays import Vector
-from merlin.shell import problems, records, stored
+from merlin.shell import annotations, problems, records, stored
 from merlin.shell.call import choice
 from merlin.shell.definitions import check_alias, listing, parse_macros
 from merlin.shell.origins import BUILDERS, Origin, StandIn, not_loaded
@@ -55,7 +55,7 @@ def restore(session: Session, path: Path, run_code: bool = False) -> None:
     A problem that is code is loaded only with `run_code`. Otherwise the loaded problem stays, and
     if there is none, a stand-in holds the table until `reload`.
     """
-    text, before = stored.read(path, "session"), Snapshot.of(session.state)
+    text, before = stored.read(path, "session", session.warn), Snapshot.of(session.state)
     try:
         _restore(session, json.loads(text), run_code)
     except BaseException as error:
@@ -77,6 +77,7 @@ def _workspace_content(session: Session, workspace: Workspace) -> dict[str, Any]
     return {
         "point": records.lines_of(records.current(session, "")),
         "derivatives": asdict(workspace.modes),
+        "annotations": annotations.stored(session),
         "calls": asdict(workspace.calls),
         "calls_at_reset": asdict(workspace.calls_at_reset),
         "hessian": hessian,
@@ -202,8 +203,10 @@ def _restore_problem(
             )
         if not rebuilt and origin and state.origin and origin.place != state.origin.place:
             session.warn(f"the session was saved with {origin.label}; {state.origin.label} stays")
+        annotations.apply(session, annotations.Annotations())
         # A workspace of its own leaves the old one, with its counters, to `undo`.
         session.install(session.workspace.problem, table, session.state.origin)
+    annotations.restore(session, content.get("annotations"))
     _restore_derived(session, content)
     if not problems.is_loaded(session) and math.isfinite(record.value):
         session.workspace.derived.sample = Sample(table.values[table.free], record.value)

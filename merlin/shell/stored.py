@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Literal
@@ -13,7 +13,7 @@ from merlin.errors import MerlinError
 Kind = Literal["records", "session", "macros"]
 
 VERSIONS = {"records": 1, "session": 1, "macros": 1}
-_HEADER = re.compile(r"# MERLIN (records|session|macros), format ([0-9]{1,6})\b")
+_HEADER = re.compile(r"#\sMERLIN\s(records|session|macros),\sformat\s([0-9]{1,6})\b")
 
 
 def kind_of(path: Path) -> str | None:
@@ -34,9 +34,9 @@ def check_version(text: str, path: Path) -> None:
         raise MerlinError(f"{path} has format {header[2]}, which needs a newer MERLIN")
 
 
-def read(path: Path, kind: Kind) -> str:
+def read(path: Path, kind: Kind, warn: Callable[[str], None] | None = None) -> str:
     """All that follows the header, from the end of its line."""
-    text = files.read_text(path)
+    text = files.read_text(path, warn)
     header = _HEADER.match(text)
     if not header or header[1] != kind:
         actual = f"; it is a {header[1]} file" if header else ""
@@ -60,9 +60,14 @@ def check_writable(path: Path, kind: Kind) -> None:
 def write(path: Path, kind: Kind, body: str, append: bool = False) -> None:
     with _exclusive(path):
         check_writable(path, kind)
-        earlier = read(path, kind)[1:] if append and _has_content(path) else ""
+        earlier = read(path, kind, _refuse)[1:] if append and _has_content(path) else ""
         header = f"# MERLIN {kind}, format {VERSIONS[kind]}\n"
         files.write_atomically(path, header + earlier + body)
+
+
+def _refuse(doubt: str) -> None:
+    """Adding to a file rewrites it, which would make a wrong guess at its letters permanent."""
+    raise MerlinError(f"{doubt}; it was left as it is")
 
 
 def _has_content(path: Path) -> bool:

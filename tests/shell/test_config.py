@@ -66,3 +66,9 @@ def test_nothing_in_the_working_folder_is_read_unasked(new_shell, folder):
         (folder / name).parent.mkdir(exist_ok=True)
         (folder / name).write_text('[aliases]\nplanted = "stop"')
     assert "planted" not in new_shell()("alias")
+
+
+def test_a_guess_at_the_code_page_is_reported(new_shell, own, capsys):
+    own.write_bytes('# café\n[aliases]\nhi = "echo café"'.encode("cp1252"))
+    assert new_shell()("hi") == "café\n"
+    assert "line 3: this is not UTF-8" in capsys.readouterr().err

@@ -169,3 +169,13 @@ def test_a_full_disk_or_a_kill_leaves_the_earlier_content(three, folder, killed)
     else:
         assert done.stderr.count("cannot write") == 3
         assert set(folder.iterdir()) == set(before)
+
+
+def test_a_file_in_a_code_page_is_read_with_a_warning_and_never_rewritten(shell, folder, capsys):
+    shell("godfather 1 ρ; memo r")
+    resaved = (folder / "r").read_text("utf-8").encode("cp1253")
+    (folder / "r").write_bytes(resaved)
+    shell("pick r")
+    assert "r, line 5: this is not UTF-8" in capsys.readouterr().err
+    assert "left as it is" in shell.error("memo r")
+    assert (folder / "r").read_bytes() == resaved

@@ -86,3 +86,26 @@ def test_a_damaged_file_is_restored_whole_or_not_at_all(shell, folder):
             shell("shortdis; modedis; macros; bfgs noc 3 useh 1; undo; undo")
         assert shell.session.state is state
     assert refused > len(texts) / 2
+
+
+@pytest.mark.parametrize("way", ["restore s", "restore s; reload", "load p.py; restore s", None])
+def test_ties_derived_values_and_the_error_level_come_back(new_shell, folder, way):
+    source = "x0, names = [0, 0], ['a', 'b']\nobjective = lambda x: (x[0]-1)**2 + (x[1]-3)**2"
+    (folder / "p.py").write_text(source)
+    first = new_shell("p.py")
+    first("tie b = 2*a; derive c = a + b; errorlevel 4; save s")
+    shown = first("tie; derive; errorlevel")
+    second = new_shell() if way else first
+    second(way or "untie b; tie a = b; errorlevel 1; restore s")
+    assert second("tie; derive; errorlevel") == shown
+    assert second.session.run("reload; bfgs").x[0] == pytest.approx(1.4)
+
+
+def test_reload_frees_a_parameter_whose_tie_has_lost_its_meaning(new_shell, folder, capsys):
+    (folder / "p.py").write_text("names = ['a', 'b', 'c']\nobjective = sum")
+    shell = new_shell("p.py")
+    shell("tie b = 2*c")
+    (folder / "p.py").write_text("names = ['a', 'b']\nobjective = sum")
+    shell("reload")
+    assert "the ties could not be kept" in capsys.readouterr().err
+    assert shell.session.table.free.all()

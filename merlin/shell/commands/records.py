@@ -33,7 +33,8 @@ def _named(place: Path | str) -> str:
 
 
 def _read(session: Session, place: Path | str) -> Sequence[Record]:
-    found = records.read(place) if isinstance(place, Path) else session.state.shelves.get(place)
+    shelves = session.state.shelves
+    found = records.read(place, session.warn) if isinstance(place, Path) else shelves.get(place)
     if not found:
         raise MerlinError(f"{_named(place)} holds no records")
     return found
