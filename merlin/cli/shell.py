@@ -12,10 +12,12 @@ from typing import Any
 from merlin import files
 from merlin.cli import execution
 from merlin.cli.json_output import json_only
+from merlin.errors import MerlinError
 from merlin.objectives.loading import is_problem_file
 from merlin.shell import plugins, problems, syntax
 from merlin.shell.dispatcher import Leave
 from merlin.shell.inputs import Input
+from merlin.shell.prompt import HOW_TO_BEGIN, converse
 from merlin.shell.session import Session
 
 _EPILOG = """other forms:
@@ -24,6 +26,7 @@ _EPILOG = """other forms:
 
 Commands come from -c, the command file or standard input; a terminal gives the
 prompt, where `help` says more."""
+_DATA_ENDINGS = (".csv", ".tsv", ".xls", ".xlsx", ".ods", ".npy", ".npz")
 
 
 def main(argv: Sequence[str]) -> int:
@@ -40,6 +43,8 @@ def main(argv: Sequence[str]) -> int:
                 problems.load(session, files.user_path(options.problem), options.n, options.m)
             with execution.applied(session, options):
                 status = _obey(session, options)
+                if not (argv or options.interactive or session.dispatcher.history):
+                    session.show(HOW_TO_BEGIN)
                 if options.json and problems.is_loaded(session):
                     session.workspace.value()
         finally:
@@ -97,8 +102,6 @@ def _obey(session: Session, options: argparse.Namespace) -> int:
         if options.script:
             _run_script(session, options.script)
         if options.interactive:
-            from merlin.shell.prompt import converse
-
             return converse(session)
         if not options.commands and not options.script:
             session.dispatcher.follow(Input.of_standard_input())
@@ -113,6 +116,10 @@ def _run_script(session: Session, name: str) -> None:
         session.dispatcher.follow(Input.of_standard_input())
     elif path.suffix.lower() in (".mcl", ".moc"):
         session.dispatcher.follow(Input([f"runmcl {syntax.quote(name)}"]))
+    elif path.suffix.lower() in _DATA_ENDINGS:
+        raise MerlinError(f"{name} holds data, not commands; `merlin fit {name} FORMULA` fits it")
+    elif not path.exists() and session.dispatcher.meanings(name.partition(" ")[0]):
+        raise MerlinError(f"there is no file {name}; to run a command, use -c {syntax.quote(name)}")
     else:
         session.dispatcher.follow(Input.of_file(path))
 

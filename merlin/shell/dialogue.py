@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from merlin.shell.session import Session
 
 _SHORTEST_SURE_ABBREVIATION = 4  # where input must follow, a shorter word is taken for a name
+_ASIDES = (["help"], ["stop"], ["quit"], ["exit"])
 
 
 @dataclass(frozen=True)
@@ -33,9 +34,25 @@ class Dialogue:
         wants_panel = command.minimizer and session.state.modes["panels"] == "panelon"
         if not (self.source.will_ask and wants_panel):
             return self.more()
+        return self._under_panel(self.source)
+
+    def _under_panel(self, source: Input) -> Statement | None:
+        """Show the panel and wait. Asking for help or leaving must not start the run."""
+        command, session = self.command, self.session
         panel = views.panel(command.panel, session.panel(command.name))
+        if not session.display.fits(panel, spare=3):  # the hint, the prompt and the status bar
+            panel = views.without_menus(panel)
         session.display.tell(panel, views.PANEL_HINT)
-        return self._answer(command.name, required=False)
+        while True:
+            answer = self._answer(command.name, required=False)
+            ahead = source.peek() if answer is None else None
+            if answer and answer.name.endswith("?"):
+                session.call("help", command.name, *filter(None, [answer.name[:-1]]))
+            elif ahead and session.dispatcher.meanings(ahead.name) in _ASIDES:
+                source.take()
+                session.dispatcher.execute(ahead, {})
+            else:
+                return answer
 
     def ask(self, question: str) -> Statement | None:
         """A line that the command needs."""

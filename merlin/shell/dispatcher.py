@@ -7,10 +7,11 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from merlin import files
+from merlin.engine import driver
 from merlin.engine.panel import read_number
 from merlin.engine.result import Result, Status
 from merlin.errors import MerlinError, UserCodeError, suggestion
-from merlin.shell import problems, syntax
+from merlin.shell import hints, problems, syntax
 from merlin.shell.call import Call, divide
 from merlin.shell.dialogue import Dialogue
 from merlin.shell.inputs import Input
@@ -116,12 +117,13 @@ class Dispatcher:
         fitting = self.meanings(word)
         if len(fitting) == 1:
             return fitting[0]
-        if fitting:
-            raise MerlinError(f"{word} could be {', '.join(fitting[:-1])} or {fitting[-1]}")
         workspace, label = self.session.state.workspace, word.partition("=")[0]
         if workspace and label in workspace.table.labels:
             raise MerlinError(f"{label} is a parameter, not a command; `point {label} 1.5` sets it")
-        hint = suggestion(word, self._names()) or "; `list` shows them all"
+        if fitting:
+            choices = f"{', '.join(fitting[:-1])} or {fitting[-1]}"
+            raise MerlinError(f"{word} could be {choices}{hints.foreign(word)}")
+        hint = hints.for_unknown_command(word, self._names())
         raise MerlinError(f"there is no command {word:.40}{hint}")
 
     def _names(self) -> list[str]:
@@ -156,7 +158,8 @@ class Dispatcher:
         if _VACANT.fullmatch(word) and not self.meanings(word):
             self.session.warn(f"{word} does nothing until a plug-in takes that name")
             return None
-        name = self.resolve(word)
+        assigns = statement.typed(1).startswith("=") and word.lower() not in self._names()
+        name = self.resolve(f"{word}=" if assigns else word)  # `v = 3` abbreviates no command
         if name not in COMMANDS:
             return self._run_alias(name, statement)
         return self._run_command(COMMANDS[name], statement, settings)
@@ -175,10 +178,11 @@ class Dispatcher:
         return self.follow(Input(lines, f"macro {name}"))
 
     def _run_alias(self, name: str, statement: Statement) -> object:
-        data = None
-        for expanded in syntax.parse(f"{self.session.state.aliases[name]} {statement.typed(1)}"):
-            data = self.execute(expanded)
-        return data
+        """Only an alias's last command may take the next line as its input."""
+        *first, last = syntax.parse(f"{self.session.state.aliases[name]} {statement.typed(1)}")
+        for expanded in first:
+            self.execute(expanded, {})
+        return self.execute(last)
 
     def _run_command(
         self, command: Command, statement: Statement, settings: Mapping[Any, Any] | None
@@ -187,14 +191,14 @@ class Dispatcher:
         if command.minimizer and command.name != "auto" and session.state.modes["user"] == "rookie":
             raise MerlinError(f"the rookie mode has only auto; `expert` brings {command.name} back")
         if command.minimizer:
-            problems.require(session)
+            driver.require_fit(session.workspace, command.minimizer)
         source = self.inputs[-1] if self.inputs and settings is None else None
         dialogue = Dialogue(session, command, source)
         next_line = dialogue.opening() if len(statement.parts) == 1 else None
         if next_line and self._depth == 1:
             self.history[-1] = f"{self.history[-1]} {next_line.source}".rstrip()
         given = next_line or Statement(statement.parts[1:])
-        with self._doubting(command, next_line):
+        with _advising(command, given), self._doubting(command, next_line):
             words, changes = divide(command, given.words)
             changes |= command.panel.check(settings or {})
             values = session.panel(command.name) | changes
@@ -205,8 +209,10 @@ class Dispatcher:
             return self._call(command, call)
 
     def _call(self, command: Command, call: Call) -> object:
+        printing = self.session.display.capturing() if command.is_plugin else nullcontext()
         with self._redirected(call.input.redirection), _blaming(command):
-            data = command.handler(self.session, call)
+            with printing:
+                data = command.handler(self.session, call)
             self.commit()
             self.session.show(data)
         if isinstance(data, Result) and data.status == Status.INTERRUPTED:
@@ -236,6 +242,18 @@ class Dispatcher:
         path = files.user_path(redirection.file)
         self.session.protect(path)
         return self.session.display.diverted(path, redirection.append)
+
+
+@contextmanager
+def _advising(command: Command, given: Statement) -> Iterator[None]:
+    try:
+        yield
+    except MerlinError as error:
+        if type(error) is not MerlinError:
+            raise
+        if hint := hints.for_refused_input(command, given.typed(), str(error)):
+            raise MerlinError(f"{error}{hint}") from error
+        raise
 
 
 @contextmanager

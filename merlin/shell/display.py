@@ -1,10 +1,11 @@
 """The display: the one place that writes what commands have to say."""
 
+import io
 import os
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from typing import TextIO
 
@@ -58,6 +59,19 @@ class Diversion:
                 self._file.close()
 
 
+class _Printed(io.TextIOBase):
+    """Stands for standard output, and hands on each finished line."""
+
+    def __init__(self, show: Callable[[Text], None]) -> None:
+        self._show, self.unfinished = show, ""
+
+    def write(self, text: str) -> int:
+        *lines, self.unfinished = (self.unfinished + text).split("\n")
+        for line in lines:
+            self._show(Text(line, verbatim=True))
+        return len(text)
+
+
 class Display:
     """Normal output goes to `output` or a diversion, and warnings and errors to standard error.
 
@@ -106,6 +120,13 @@ class Display:
         for block in blocks:
             self._write(self.stream, self._format(block, wants_colour(self.stream)))
 
+    def fits(self, block: Text | Grid, spare: int) -> bool:
+        """Whether the screen has room for the block and `spare` more lines."""
+        if not self.on_screen:
+            return True
+        height = os.get_terminal_size(self.stream.fileno()).lines or 24
+        return self._format(block, colour=False).count("\n") + 1 + spare <= height
+
     def warn(self, message: str) -> None:
         if self._printout() != "noprint":
             self._complain(Text(f"warning: {message}", "warning"))
@@ -124,6 +145,21 @@ class Display:
         finally:
             self._diversions.pop()
             diversion.close()
+
+    @contextmanager
+    def capturing(self) -> Iterator[None]:
+        """Meanwhile, `print` follows the redirection and the printout mode like other output."""
+        if self.stream is sys.stdout and not self._diversion and self._printout() == "fullprint":
+            yield
+            return
+        output, self._output = self._output, self.stream
+        printed = _Printed(self.show)
+        try:
+            with redirect_stdout(printed):
+                yield
+        finally:
+            self._output = output
+        printed.write("\n" if printed.unfinished else "")
 
     @contextmanager
     def activity(self, describe: Callable[[], str]) -> Iterator[None]:

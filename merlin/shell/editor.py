@@ -53,6 +53,7 @@ class Editor(Completer, Lexer):
             enable_history_search=True,
             auto_suggest=AutoSuggestFromHistory() if colour else None,
             bottom_toolbar=(lambda: status_line(session)) if settings.statusbar else None,
+            enable_suspend=True,
             vi_mode=settings.keys == "vi",
             reserve_space_for_menu=6,
             output=create_output(sys.stdout),

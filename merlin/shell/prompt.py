@@ -11,7 +11,7 @@ from merlin.shell.inputs import Input
 from merlin.shell.replies import Text
 from merlin.shell.session import Session
 
-_HOW_TO_BEGIN = """\
+HOW_TO_BEGIN = """\
 MERLIN. Begin with `load problem.py`, or `function (x-1)^2 + (y-2)^2`.
 To fit: `data FILE`, then `model y = a*exp(-x/b)`. `auto` minimizes.
 `shortdis` shows the point, `help` says more, Tab completes, Ctrl-D leaves."""
@@ -37,8 +37,8 @@ def converse(session: Session) -> int:
 def _greeting(session: Session) -> Text:
     state = session.state
     if state.workspace is None and state.draft is None:
-        return Text(_HOW_TO_BEGIN)
-    keys = _HOW_TO_BEGIN.rpartition("\n")[2]
+        return Text(HOW_TO_BEGIN)
+    keys = HOW_TO_BEGIN.rpartition("\n")[2]
     commands = "`auto` minimizes, `point` and `fix` set parameters, `list` names every command."
     return Text(f"MERLIN. Loaded {problems.description(session)}.\n{commands}\n{keys}")
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from merlin.engine.evaluator import Modes
 from merlin.engine.problem import Problem
-from merlin.engine.result import Result
+from merlin.engine.result import Calls, Result
 from merlin.engine.table import Table
 from merlin.engine.workspace import Derived, Workspace
 from merlin.objectives.loading import Draft
@@ -55,17 +55,17 @@ class Snapshot(NamedTuple):
     """A state, with what its workspace then held."""
 
     state: State
-    held: tuple[Problem, Table, Modes, Derived] | None
+    held: tuple[Problem, Table, Modes, Derived, Calls] | None
 
     @classmethod
     def of(cls, state: State) -> "Snapshot":
         w = state.workspace
-        return cls(state, None if w is None else (w.problem, w.table, w.modes, w.derived))
+        return cls(state, w and (w.problem, w.table, w.modes, w.derived, w.calls_at_reset))
 
     def reinstate(self) -> State:
         w = self.state.workspace
         if w and self.held and self.differs(Snapshot.of(self.state)):
-            w.problem, w.table, w.modes, w.derived = self.held
+            w.problem, w.table, w.modes, w.derived, w.calls_at_reset = self.held
         return self.state
 
     def differs(self, other: "Snapshot") -> bool:
@@ -73,5 +73,6 @@ class Snapshot(NamedTuple):
             return True
         if self.held is None or other.held is None:
             return False
-        problem, table, modes, _ = self.held
-        return problem is not other.held[0] or table is not other.held[1] or modes != other.held[2]
+        problem, table, modes, _, reset = self.held
+        same = problem is other.held[0] and table is other.held[1] and reset is other.held[4]
+        return not same or modes != other.held[2]

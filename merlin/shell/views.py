@@ -31,6 +31,11 @@ def panel(declared: Panel, values: Mapping[str, Any]) -> Grid:
     return Grid(("No", "Keyword", "Value", "Description", "Menu"), rows, "><><<")
 
 
+def without_menus(panel: Grid) -> Grid:
+    """A panel with a line for each entry, for a low screen."""
+    return Grid(panel.headings[:-1], [row[:-1] for row in panel.rows], panel.align)
+
+
 def _menu(entry: Entry) -> str:
     low, high = entry.range
     if entry.type == "integer" and high - low <= 2:

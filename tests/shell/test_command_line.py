@@ -56,6 +56,8 @@ def test_json_after_an_error_has_the_state_and_null_for_no_margin(cli, examples)
         (["-c", "quit 7; echo never"], 7, ""),
         (["deck"], 1, "error: deck, line 3: there is no command bgfs; did you mean bfgs?\n"),
         (["absent.py"], 1, "error: cannot read absent.py: no such file or directory\n"),
+        (["bfgs noc 5"], 1, 'to run a command, use -c "bfgs noc 5"\n'),
+        (["runs.csv"], 1, "`merlin fit runs.csv FORMULA` fits it\n"),
         (["-n", "0"], 2, "must be a positive integer, not 0\n"),
     ],
 )
@@ -64,6 +66,10 @@ def test_exit_statuses(cli, folder, arguments, status, complaint):
     done = cli(*arguments)
     assert (done.returncode, done.stdout) == (status, "")
     assert done.stderr.endswith(complaint)
+
+
+def test_without_any_input_it_says_how_to_begin(cli):
+    assert len(cli().stdout.splitlines()) == 3
 
 
 def test_utf16_through_a_pipe_and_ascii_output(cli):

@@ -122,3 +122,8 @@ def test_a_faulty_edit_loses_neither_the_macro_nor_the_text(shell, folder, edit)
     assert str(kept) in error
     assert "my work" in kept.read_text()
     assert shell(".a") == "before\n"
+
+
+def test_only_the_last_command_of_an_alias_takes_the_next_line(shell):
+    shell('alias both "simplex; bfgs"\nboth\nnoc 5')
+    assert [shell.session.panel(name)["noc"] for name in ("simplex", "bfgs")] == [None, 5]

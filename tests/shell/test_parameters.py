@@ -216,3 +216,8 @@ def test_a_session_from_python(capsys):
         session.run("quit 4; point 1 0")
         assert (session.exit_status, session.x[0]) == (4, pytest.approx(3))
     assert "bfgs converged" in capsys.readouterr().out
+
+
+def test_undo_takes_back_a_reset(shell):
+    shell("point 1 3; valdis; reset; undo")
+    assert (shell.session.x[0], shell.session.workspace.calls_since_reset.function) == (3, 1)

@@ -85,3 +85,11 @@ def test_entry_points_and_the_option(cli, folder, examples):
     assert done.returncode == 0
     assert done.stdout.startswith("from a package\n")
     assert "the plug-in absent was not loaded" in done.stderr
+
+
+def test_what_a_plugin_prints_goes_where_other_output_goes(shell, folder, capsys):
+    body = 'print("a"); session.show("b"); print("c", end="")'
+    (folder / "p.py").write_text(HELLO.replace('return "{}"', body))
+    assert shell("plugin p.py > out; hello >> out; noprint; hello; fullprint; hello") == "a\nb\nc\n"
+    assert (folder / "out").read_text().endswith("hello.\na\nb\nc\n")
+    assert not capsys.readouterr().out

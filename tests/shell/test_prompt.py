@@ -106,6 +106,20 @@ def test_completion_a_panel_an_error_and_ctrl_d(terminal, examples, folder):
     assert t.leave() == 0
 
 
+def test_a_panel_fits_a_low_screen_and_help_or_leaving_starts_no_run(terminal, examples):
+    t = terminal(examples / "rosenbrock.py", "-n", 2)
+    assert "Ctrl-L" in t.enter("clear")
+    assert "the mode is general" in t.enter("general; leve")
+    t.child.setwinsize(24, 80)
+    panel = t.enter("bfgs")
+    assert "Keyword" in panel
+    assert "Menu" not in panel
+    assert "Syntax: fix" in t.enter("help fix")
+    assert "noc: Most function calls" in t.enter("noc?")
+    assert t.leave("quit 4\r") == 4
+    assert "iteration" not in t.everything.rpartition("noc: Most")[2]
+
+
 def test_ctrl_c_stops_a_run_and_keeps_its_lowest_point(terminal, folder):
     (folder / "slow.py").write_text(SLOW)
     t = terminal("slow.py")

@@ -58,6 +58,12 @@ def test_control_characters_do_not_reach_the_terminal(shell):
         ("valdis 3", "valdis takes no input"),
         ("valdis >", "needs a file name"),
         ("x1 = 3", "x1 is a parameter, not a command"),
+        ("minimize", "did you mean auto?"),
+        ("run", "could be runmcl or runs; did you mean auto?"),
+        ("help noc", "it is a keyword, as in `help "),
+        ("point 1 0,5", "if 0,5 is one number, write 0.5"),
+        ("bfgs ftol 1,5e-3", "if 1,5e-3 is one number, write 1.5e-3"),
+        ("restore my file", "a name with blanks needs quotes"),
         ("shortdis\nbgfs", "bgfs is no command, nor input for shortdis"),
         ("roll\nbgfs", "did you mean bfgs?"),
         ("3", "gives N = 3, but the problem has 2"),
@@ -126,3 +132,23 @@ def test_command_files_however_they_were_saved(shell, folder, capsys, encoding, 
     assert (shell.session.x[0], shell.session.state.title) == (0.5, "Ångström’s fit")
     doubt = "a.mer, line 4: this is not UTF-8, so it was read as cp1252"
     assert (doubt in capsys.readouterr().err) == (encoding == "cp1252")
+
+
+@pytest.mark.parametrize("text", ["a", "a = 3", "v = 3", "v=3"])
+def test_a_parameter_is_not_taken_for_an_abbreviation(shell, text):
+    shell("godfather 1 a 2 v")
+    assert f"{text[0]} is a parameter, not a command" in shell.error(text)
+
+
+def test_a_bare_file_name_gets_the_command_that_reads_it(shell, folder):
+    for name, verb in (("p.py", "load"), ("p.mer", "source")):
+        (folder / name).touch()
+        assert f"`{verb} {name}`" in shell.error(name)
+
+
+@pytest.mark.parametrize("encoding", ["cp1253", "utf-8"])
+def test_a_command_file_may_name_its_code_page(shell, cli, folder, capsys, encoding):
+    deck = "# coding: cp1253\r\n\r\necho Ιωάννινα\r\n".encode(encoding)
+    (folder / "a.mer").write_bytes(deck)
+    assert (shell("source a.mer"), capsys.readouterr().err) == ("Ιωάννινα\n", "")
+    assert cli(stdin=deck, env={"PYTHONUTF8": "1"}).stdout == "Ιωάννινα\n"

@@ -3,8 +3,8 @@
 import sys
 from collections import defaultdict
 
-from merlin.errors import MerlinError, suggestion
-from merlin.shell import config, dispatcher, helptext, plugins, problems, syntax, views
+from merlin.errors import MerlinError
+from merlin.shell import config, dispatcher, helptext, hints, plugins, problems, syntax, views
 from merlin.shell.call import Call, choice, integer
 from merlin.shell.registry import COMMANDS, command
 from merlin.shell.replies import Grid, Reply, Text
@@ -24,7 +24,8 @@ def help_(session: Session, call: Call) -> Reply:
     if word in session.state.macros:
         return Reply(*session.state.macros[word])
     if not session.dispatcher.meanings(word):
-        raise MerlinError(f"there is no help on {word:.40}{suggestion(word, [*COMMANDS, *topics])}")
+        hint = hints.for_unknown_subject(word, topics)
+        raise MerlinError(f"there is no help on {word:.40}{hint}")
     name = session.dispatcher.resolve(word)
     if name not in COMMANDS:
         return Reply(f"{name} is an alias for: {session.state.aliases[name]}")

@@ -34,8 +34,11 @@ def macro(session: Session, call: Call) -> None:
 
 
 @command(topic=TOPIC)
-def clear(session: Session, call: Call) -> None:
+def clear(session: Session, call: Call) -> str | None:
     """End the recording of a macro; otherwise do nothing."""
+    inputs = session.dispatcher.inputs
+    typed = inputs and inputs[-1].interactive
+    return "No macro is being recorded; Ctrl-L clears the screen." if typed else None
 
 
 @command(usage="[MACRO ...]", topic=TOPIC)
@@ -65,7 +68,7 @@ def msave(session: Session, call: Call) -> str:
 @command(usage="FILE", topic=TOPIC)
 def mload(session: Session, call: Call) -> str:
     """Read macros from a file."""
-    text = files.read_text(call.path())
+    text = files.read_text(call.path(), session.warn)
     stored.check_version(text, call.path())
     found = definitions.parse_macros(text, str(call.path()))
     session.change(macros={**session.state.macros, **found})
