@@ -17,7 +17,7 @@ from merlin.engine.result import Iterates, Point, Status, Stop
 from merlin.engine.table import listing
 from merlin.minimizers import newton_step
 from merlin.minimizers.convergence import Convergence, stalled
-from merlin.minimizers.creases import mark_creases
+from merlin.minimizers.creases import least_slope, mark_creases
 from merlin.minimizers.guide import Guide, guide_from
 from merlin.minimizers.newton_step import NewtonStep, try_step
 from merlin.minimizers.noise import noise_level
@@ -27,6 +27,7 @@ from merlin.numerics.arrays import EPS, Mask, Vector, column_norms
 _MOST_IDLE_ROUNDS = 3
 _NARROW = 1e-6  # softness below which a valley is narrow
 _NOISY = 1e-9  # of f or of its fall, whichever is larger
+_DIP = 2048.0  # probe changes: how far f may still fall within the reach of a test for a kink
 _FLAT = 1e-11  # softness below which a direction counts as flat
 
 
@@ -238,14 +239,16 @@ class _Examiner:
         return verdict
 
     def _kink_verdict(self, found: Survey, wanted: float) -> Stop | None:
-        """No quadratic can vouch for a kink. A direct search that finds nothing anew can."""
-        evaluator = self._evaluator
+        """No quadratic can vouch for a kink, but the slopes on its sides can."""
+        evaluator, limit = self._evaluator, 1e-4
+        size = max(abs(probe.bend) / 2 for probe in found.axes if probe.kinked) or wanted
+        slope = least_slope(evaluator, found, limit * size) / size
+        if slope <= limit and found.centre.f - evaluator.best.f <= _DIP * wanted:
+            figures = f"cancel to {slope:.1e} of their size (limit {limit:g})"
+            return Stop(Status.GRADIENT, f"f has a kink here, whose slopes {figures}", success=True)
         gain, self._previous = self._previous - evaluator.best.f, evaluator.best.f
-        if self._derivatives:
+        if self._derivatives or gain <= wanted:
             return stalled(f"no step lowers f, but {_advice(evaluator, found)}")
-        if gain <= wanted:
-            message = f"f has a kink here; a fresh search gained {gain:.1e} (limit {wanted:.1e})"
-            return Stop(Status.F, message, success=True)
         self._course.guide = None
         return None
 

@@ -1,5 +1,6 @@
-"""A test for a crease, which a survey can take for the bottom of a very steep bowl."""
+"""Creases, which a survey can take for the bottom of a steep bowl, and the way along them."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -7,21 +8,63 @@ import numpy as np
 from merlin.engine.evaluator import Evaluator
 from merlin.minimizers.noise import uneven_shares
 from merlin.minimizers.survey import Survey
+from merlin.numerics.arrays import Vector, norm
+from merlin.numerics.hull import nearest_in_hull
 
 _SHORT = 2.0**-21  # of a parameter's size: smooth functions seldom need so short a probe
+_RADIUS = 1024.0  # in probe steps, so that a difference seldom straddles the crease
 
 
 def mark_creases(evaluator: Evaluator, found: Survey, noise: float) -> None:
     """Mark very short probes as kinked if, well beyond them, f bends as |t| does and not as t²."""
     (x, f), box = found.centre, evaluator.box
     lengths = np.abs(found.steps)
-    roomy = np.minimum(box.upper - x, x - box.lower) > 128 * lengths
+    roomy = np.minimum(box.upper - x, x - box.lower) > 2048 * lengths
     suspects = found.live & roomy & (lengths < _SHORT * evaluator.sizes(x))
     if not suspects.any():
         return
     line = np.where(suspects, lengths * uneven_shares(len(x)), 0.0)
-    rises = evaluator.values([box.move(x, t * line) for t in (16, -16, 128, -128)]) - f
+    rises = evaluator.values([box.move(x, t * line) for t in (256, -256, 2048, -2048)]) - f
     near, far = rises[0] + rises[1], rises[2] + rises[3]
     if near > 100 * noise and far < 24 * near:  # a crease gives 8 times, a parabola 64
         for i in np.flatnonzero(suspects):
             found.axes[i] = replace(found.axes[i], kinked=True)
+
+
+def least_slope(evaluator: Evaluator, found: Survey, enough: float) -> float:
+    """The steepest way down a crease, as a change of f for each probe step; `enough` ends it.
+
+    This is gradient sampling (Burke, Lewis and Overton 2005): at a minimum, the gradients on the
+    crease's sides have 0 in their convex hull. If they point a way down instead, it is followed.
+    """
+    (x, f), box = found.centre, evaluator.box
+    room = np.minimum(box.upper - x, x - box.lower) / (2 * _RADIUS)
+    axes = np.diag(np.minimum(np.abs(found.steps), room))[found.live]
+    if not axes.any(axis=1).all():
+        return math.inf
+    chance, gradients = np.random.default_rng(0), []
+    heading, slope = np.zeros(len(axes)), math.inf
+    for _ in range(8 * len(axes) + 8):
+        aside = chance.standard_normal(len(axes))
+        near = x + _RADIUS * (0.7 * heading + 0.3 * aside / norm(aside)) @ axes
+        values = evaluator.values(
+            [box.move(near, sign * axis) for axis in axes for sign in (1, -1)]
+        )
+        if not np.isfinite(values).all():
+            return math.inf
+        gradients.append((values[::2] - values[1::2]) / 2)
+        nearest = nearest_in_hull(np.array(gradients))
+        if (slope := norm(nearest)) <= enough:
+            break
+        heading = -nearest / slope
+        if _follow(evaluator, x, f - _RADIUS * slope / 2, _RADIUS * heading @ axes):
+            break
+    return slope
+
+
+def _follow(evaluator: Evaluator, x: Vector, bar: float, step: Vector) -> bool:
+    """Whether the step passes the bar; if so, it is lengthened while f falls."""
+    passed = False
+    while (f := evaluator.value(evaluator.box.move(x, step))) < bar:
+        passed, bar, step = True, f, 4 * step
+    return passed

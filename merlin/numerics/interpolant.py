@@ -16,7 +16,8 @@ class Interpolant:
     def __init__(self, offsets: Matrix) -> None:
         count, n = offsets.shape
         self.distances: Vector = np.sqrt(np.einsum("ij,ij->i", offsets, offsets))
-        self._unit = float(np.median(self.distances[self.distances > 0]))
+        apart = self.distances[self.distances > 0]
+        self._unit = float(np.median(apart)) if apart.size else 1.0
         self._y = offsets / self._unit
         system = np.zeros((count + n + 1, count + n + 1))
         system[:count, :count] = (self._y @ self._y.T) ** 2 / 2

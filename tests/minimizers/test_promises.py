@@ -134,7 +134,7 @@ def test_any_other_exception_reaches_the_caller(solve):
 
 def test_an_interrupt_keeps_the_lowest_point(solve):
     def interrupted(x):
-        if len(solve.points) == 15:
+        if len(solve.points) == 9:
             raise KeyboardInterrupt
         return rosenbrock(x)
 
