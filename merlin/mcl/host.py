@@ -35,11 +35,13 @@ class Signature:
 
 
 class Catalog(Protocol):
-    """The registered commands, plug-ins included."""
+    """The registered commands, plug-ins included, and a way to voice a doubt."""
 
     def names(self) -> Iterable[str]: ...
 
     def signature(self, name: str) -> Signature | None: ...
+
+    def warn(self, text: str) -> None: ...
 
 
 class Host(Catalog, Protocol):
@@ -74,8 +76,6 @@ class Host(Catalog, Protocol):
         ...
 
     def display(self, text: str) -> None: ...
-
-    def warn(self, text: str) -> None: ...
 
     def ask(self, prompt: str) -> list[str]:
         """The words of the next line of input."""

@@ -1,5 +1,6 @@
 """Programs in files: reading either form, and writing the compiled one."""
 
+import re
 from pathlib import Path
 
 from merlin import files
@@ -7,6 +8,8 @@ from merlin.errors import MerlinError
 from merlin.mcl import limits, moc
 from merlin.mcl.code import Program
 from merlin.mcl.host import Catalog
+
+_STRING_OR_COMMENT = re.compile(r"""('[^']*'|"[^"]*")|#.*""")
 
 
 def locate(path: Path) -> Path:
@@ -18,17 +21,22 @@ def locate(path: Path) -> Path:
 
 
 def load(path: Path, catalog: Catalog) -> Program:
-    text = _read(path)
+    text, encoding, is_guess = _read(path)
     if _has_moc_ending(path) or moc.is_moc(text):
         return moc.loads(str(path), text)
     from merlin.mcl.compiler import compile_program  # a compiled program has no need of Lark
 
+    if is_guess and (line := _first_line_beyond_ascii(text)):
+        catalog.warn(
+            f"{path}, line {line}: this is not UTF-8, so it was read as {encoding}; "
+            "if its letters come out wrong, save it as UTF-8"
+        )
     return compile_program(str(path), text, catalog)
 
 
 def compile_file(source: Path, target: Path | None, catalog: Catalog) -> Path:
     """Write the compiled program, by default beside its source. Return where."""
-    if _has_moc_ending(source) or moc.is_moc(_read(source)):
+    if _has_moc_ending(source) or moc.is_moc(_read(source).text):
         raise MerlinError(f"{source} is already compiled; give its source, or run it with runmcl")
     program = load(source, catalog)
     target = target or source.with_suffix(".moc")
@@ -36,6 +44,14 @@ def compile_file(source: Path, target: Path | None, catalog: Catalog) -> Path:
         raise MerlinError(f"{target} exists and is not a compiled program; choose another name")
     files.write_atomically(target, moc.dumps(program))
     return target
+
+
+def _first_line_beyond_ascii(text: str) -> int | None:
+    """Comments and blanks do not count, since no result depends on how they are decoded."""
+    for number, line in enumerate(text.split("\n"), 1):
+        if not "".join(_STRING_OR_COMMENT.sub(r"\1", line).split()).isascii():
+            return number
+    return None
 
 
 def _is_replaceable(path: Path) -> bool:
@@ -49,11 +65,11 @@ def _has_moc_ending(path: Path) -> bool:
     return path.suffix.lower() == ".moc"
 
 
-def _read(path: Path) -> str:
+def _read(path: Path) -> files.Decoded:
     data = _head(path, limits.FILE_SIZE + 1)
     if len(data) > limits.FILE_SIZE:
         raise MerlinError(f"{path} is too large for a program: over {limits.FILE_SIZE:,} bytes")
-    return files.decode(data, str(path)).text
+    return files.decode(data, str(path))
 
 
 def _head(path: Path, size: int) -> bytes:

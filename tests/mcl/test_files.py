@@ -97,3 +97,20 @@ def test_other_encodings_and_line_endings(mcl, folder, name, encoding, ending):
     text = (folder / name).read_text("utf-8").rstrip()
     (folder / name).write_bytes(text.replace("\n", ending).encode(encoding))
     assert mcl.shell(f"runmcl {name}") == "é 2\n"
+
+
+@pytest.mark.parametrize(
+    ("line", "encoding", "is_doubted"),
+    [
+        ("display 'é'", "gbk", True),
+        ("display '# é'", "cp1252", True),
+        ("display 'é'", "utf-8", False),
+        ("display\u00a0'e'  # l'été", "cp1252", False),
+    ],
+)
+def test_a_guess_at_the_code_page_is_told_where_it_matters(
+    folder, capsys, line, encoding, is_doubted
+):
+    (folder / "plan.mcl").write_bytes(f"program\n{line}\nend".encode(encoding))
+    assert main(["mcl", "plan.mcl"]) == 0
+    assert ("plan.mcl, line 2: this is not UTF-8" in capsys.readouterr().err) == is_doubted
