@@ -59,6 +59,8 @@ def _emit_call(
         if signature:
             with _blaming(keyword):
                 signature.check_result(key(keyword))
+    if signature:
+        _check_word_count(signature, name, words)
 
     expressions.values([*words, *settings.values()])
     wanted = tuple(key(keyword) for keyword, _ in results)
@@ -69,6 +71,15 @@ def _emit_call(
         expressions.emit(name, "invoke", *operands)
     for _, place in results:
         expressions.receive(place)
+
+
+def _check_word_count(signature: Signature, name: Token, words: list[Any]) -> None:
+    """Refuse only what must fail: an array is many words, and further words may set the panel."""
+    if len(words) < signature.fewest and all(word.data == "number" for word in words):
+        raise mistake(name, f"{name} lacks input; give it {signature.usage} in brackets")
+    if len(words) > signature.most and not signature.panel.entries:
+        takes = signature.usage or "no input"
+        raise mistake(words[int(signature.most)], f"{name} takes {takes}; remove this")
 
 
 def _check_target(expressions: Expressions, keyword: Token, place: Any) -> None:

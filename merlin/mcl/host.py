@@ -11,12 +11,18 @@ from merlin.errors import MerlinError, suggestion
 
 @dataclass(frozen=True)
 class Signature:
-    """A command's settings, and the names of its results if they are known before it runs."""
+    """A command's input, and the names of its results if they are known before it runs.
+
+    `usage` names its plain words, of which it takes from `fewest` to `most`.
+    """
 
     name: str
     panel: Panel
     results: tuple[str, ...] | None
-    is_minimizer: bool = False
+    is_minimizer: bool
+    usage: str
+    fewest: int
+    most: float
 
     def entry(self, keyword: str) -> Entry:
         if not self.panel.entries:

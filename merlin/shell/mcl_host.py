@@ -47,7 +47,8 @@ class SessionHost:
         command = COMMANDS[_registered(name)]
         undeclared = command.is_plugin and command.results == ("calls",)
         results = None if undeclared else command.results
-        return Signature(command.name, command.panel, results, results == RUN_RESULTS)
+        words = command.usage.line, command.usage.fewest, command.usage.most
+        return Signature(command.name, command.panel, results, results == RUN_RESULTS, *words)
 
     @property
     def has_problem(self) -> bool:

@@ -64,6 +64,10 @@ def test_setting_parameters_keeps_every_bit(mcl):
     assert (table.fixed.tolist(), table.steps.tolist()) == ([False, True], [2, 2])
 
 
+def test_one_array_may_give_all_the_words_of_a_command(mcl):
+    assert mcl("point ([1, 5, 2, 6])\ndisplay x") == ["5 6"]
+
+
 def test_a_variable_hides_a_session_value(mcl):
     assert mcl("var value = 3; x = 4\nx = 5\ndisplay value, x") == ["3 5"]
     assert mcl.shell.session.x.tolist() == [-1.2, 1]
