@@ -3,6 +3,7 @@
 import math
 import operator
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from random import Random
 from statistics import NormalDist
@@ -50,7 +51,7 @@ def operate(symbol: str, left: Value, right: Value) -> Value:
         except (ArithmeticError, ValueError) as error:
             raise _no_value(f"{spell(left)} {symbol} {spell(right)}", error) from None
     if isinstance(left, Array) or isinstance(right, Array):
-        return elementwise(symbol, partial(_operate_in_array, symbol), (left, right))
+        return _operate_on_arrays(symbol, left, right)
     if isinstance(left, str) and isinstance(right, str):
         if symbol == "+":
             return bounded(left + right)
@@ -60,6 +61,18 @@ def operate(symbol: str, left: Value, right: Value) -> Value:
         return float(symbol == "!=")
     hint = "; text(n) makes a string of a number" if symbol == "+" else ""
     raise MerlinError(f"{symbol} cannot take {describe(left)} and {describe(right)}{hint}")
+
+
+def _operate_on_arrays(symbol: str, left: Value, right: Value) -> Value:
+    """Numbers go through the bare operator. The slow way takes the rest, and words any fault."""
+    if symbol in _ARITHMETIC and _holds_numbers(left) and _holds_numbers(right):
+        with suppress(ArithmeticError, ValueError):
+            return elementwise(symbol, OPERATORS[symbol], (left, right))
+    return elementwise(symbol, partial(_operate_in_array, symbol), (left, right))
+
+
+def _holds_numbers(value: Value) -> bool:
+    return set(map(type, elements(value))) == {float}
 
 
 def _operate_in_array(symbol: str, left: Scalar, right: Scalar) -> float:
@@ -107,9 +120,10 @@ def _numeric(name: str, compute: Callable[..., float], count: int = 1) -> Functi
 
 def _reduction(name: str, compute: Callable[[list[float]], float]) -> Function:
     """A function of any mixture of numbers and arrays."""
+    role = f"each element in {name}"
 
     def reduce(*given: Value) -> float:
-        items = [number(v, f"each element in {name}") for value in given for v in elements(value)]
+        items = [number(item, role) for value in given for item in elements(value)]
         return math.nan if any(map(math.isnan, items)) else float(compute(items))
 
     return Function(reduce, range(1, 1000))

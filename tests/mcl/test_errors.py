@@ -122,6 +122,8 @@ def test_a_file_that_is_not_one_whole_program(shell, folder, text, advice):
         ("display a + x", "one shape, not 3 and 2"),
         ("display name + 'a'", "must be a number"),
         ("display sqrt(a - 1)", "sqrt(-1) is undefined"),
+        ("display [1, 2]/[1, n]", "2 / 0 is a division by zero"),
+        ("display ['a', 'b'] + 'c'", "must be a number"),
         ("display [a, 1]", "all arrays of one shape"),
         ("display clip(1, 2, n)", "clip(1, 2, 0) is undefined"),
         ("x = random(lower, upper)", "finite limits"),
