@@ -27,14 +27,23 @@ def test_cycle(shell, run):
     np.testing.assert_allclose(shell.session.x, [1, 1], atol=1e-6)
 
 
-def test_share_does_what_none_of_its_methods_does_alone(new_shell, examples, run):
+def test_share_does_what_none_of_its_methods_does_alone(new_shell, examples, folder):
+    """One method may cross one set of terraces by luck, so there are three sets."""
+    text = (examples / "mcl/terraces.py").read_text("utf-8")
+    for k, counts in enumerate(["3, -7, 12, 5", "13, -27, 42, 35", "30, -70, 120, 50"]):
+        (folder / f"terraces{k}.py").write_text(
+            re.sub(r"counts - \[.*?]", f"counts - [{counts}]", text)
+        )
+
+    def final_values(line):
+        for k in range(3):
+            shell = new_shell(folder / f"terraces{k}.py")
+            shell(line)
+            yield shell.session.value
+
     for method in ("bfgs", "simplex", "roll"):
-        alone = new_shell(examples / "mcl/terraces.py")
-        alone(f"{method} noc 10000")
-        assert alone.session.value > 1e-3
-    shell = new_shell(examples / "mcl/terraces.py")
-    run(shell, "share.mcl", 10000)
-    assert shell.session.value < 1e-10
+        assert any(f > 1e-3 for f in final_values(f"{method} noc 10000"))
+    assert max(final_values(f"runmcl '{examples / 'mcl/share.mcl'}' 10000")) < 1e-10
 
 
 def test_share_favours_bfgs_in_a_smooth_valley(new_shell, run):
