@@ -33,7 +33,7 @@ def hessian(session: Session, call: Call) -> Reply:
     workspace = session.workspace
     derived, shown = workspace.derived, []
     if call["do"] == "calculate" or derived.hessian is None:
-        source = best_source(workspace) if call["use"] == "auto" else call["use"]
+        source = call["use"] or best_source(workspace)
         derived.hessian = measure_hessian(workspace, cast(Source, source))
         derived.other["hessian source"] = source
         shown.append(Text(f"The Hessian, from {_SOURCES[source]}:"))

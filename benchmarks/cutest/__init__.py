@@ -1,0 +1,1 @@
+"""MERLIN beside its peers on problems of the CUTEst collection."""

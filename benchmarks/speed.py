@@ -1,0 +1,72 @@
+"""Time an iteration beside SciPy's same method, on the extended Rosenbrock function."""
+
+import time
+import tracemalloc
+from functools import partial
+
+import numpy as np
+from scipy import optimize
+
+import merlin
+
+# Our method, SciPy's, n, the most iterations, and the rounds of which the fastest counts.
+PAIRS = [
+    ("bfgs", "BFGS", 10, 1000, 40),
+    ("bfgs", "BFGS", 1000, 25, 3),
+    ("congra", "CG", 10, 1000, 40),
+    ("congra", "CG", 1000, 1000, 20),
+    ("simplex", "Nelder-Mead", 10, 2000, 10),
+    ("lbfgs", "L-BFGS-B", 100_000, 1000, 3),
+]
+
+
+def value(x):
+    odd = x[::2]
+    valley, offset = x[1::2] - odd * odd, 1 - odd
+    return 100 * valley.dot(valley) + offset.dot(offset)
+
+
+def gradient(x):
+    odd, g = x[::2], np.empty_like(x)
+    g[1::2] = 200 * (x[1::2] - odd * odd)
+    g[::2] = -2 * odd * g[1::2] - 2 * (1 - odd)
+    return g
+
+
+def seconds_an_iteration(run):
+    began = time.perf_counter()
+    iterations = run().nit
+    return (time.perf_counter() - began) / iterations
+
+
+def peak_vectors(run, n):
+    """The most memory that a run holds, in vectors of n numbers."""
+    tracemalloc.start()
+    run()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / (8 * n)
+
+
+def runs(ours, theirs, n, most):
+    start, jac = np.resize([-1.2, 1.0], n), None if ours == "simplex" else gradient
+    return (
+        partial(merlin.minimize, value, start, jac=jac, method=ours, iter=most),
+        partial(optimize.minimize, value, start, jac=jac, method=theirs, options={"maxiter": most}),
+    )
+
+
+def main():
+    print(f"{'Method':<9}{'SciPy':<13}{'n':>8}{'Ours, µs':>11}{'SciPy, µs':>11}{'Ratio':>7}")
+    for ours, theirs, n, most, rounds in PAIRS:
+        both = runs(ours, theirs, n, most)
+        times = np.min([[seconds_an_iteration(run) for run in both] for _ in range(rounds)], axis=0)
+        mine, peer = 1e6 * times
+        print(f"{ours:<9}{theirs:<13}{n:>8}{mine:>11.0f}{peer:>11.0f}{mine / peer:>7.2f}")
+    for n in (10_000, 100_000):
+        mine, peer = (peak_vectors(run, n) for run in runs("lbfgs", "L-BFGS-B", n, 1000))
+        print(f"Peak memory at n = {n}, in vectors: lbfgs {mine:.0f}, L-BFGS-B {peer:.0f}")
+
+
+if __name__ == "__main__":
+    main()
