@@ -60,7 +60,8 @@ class Snapshot(NamedTuple):
     @classmethod
     def of(cls, state: State) -> "Snapshot":
         w = state.workspace
-        return cls(state, w and (w.problem, w.table, w.modes, w.derived, w.calls_at_reset))
+        held = None if w is None else (w.problem, w.table, w.modes, w.derived, w.calls_at_reset)
+        return cls(state, held)
 
     def reinstate(self) -> State:
         w = self.state.workspace
