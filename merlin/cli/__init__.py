@@ -1,5 +1,6 @@
 """The command line."""
 
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -15,7 +16,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if argv is None else argv)
     module = _SUBCOMMANDS[arguments.pop(0)] if set(arguments[:1]) & set(_SUBCOMMANDS) else None
     try:
-        status: int = import_module(module or "merlin.cli.shell").main(arguments)
+        program = import_module(module or "merlin.cli.shell")
+        gc.freeze()  # What is imported stays for good; searching it for garbage slows the exit.
+        status: int = program.main(arguments)
     except KeyboardInterrupt:
         return 130
     except BrokenPipeError:  # the reader has gone, as `head` does; nothing more can be said

@@ -15,7 +15,7 @@ from merlin.minimizers.search_steps import first_steps
 from merlin.numerics.arrays import Vector
 
 
-def _descend(course: Course, point: Point, rng: np.random.Generator) -> Iterates:
+def _descend(course: Course, point: Point, rng: "np.random.Generator") -> Iterates:
     evaluator, settings = course.evaluator, course.settings
     steps = np.abs(first_steps(course, point.x))
     first, mark, successes, failed_cycles = point, point, 0, 0
@@ -39,7 +39,7 @@ def _descend(course: Course, point: Point, rng: np.random.Generator) -> Iterates
     return stalled(f"{failed_cycles} cycles in a row found nothing lower")
 
 
-def _cycle(course: Course, point: Point, steps: Vector, rng: np.random.Generator) -> Point | None:
+def _cycle(course: Course, point: Point, steps: Vector, rng: "np.random.Generator") -> Point | None:
     """The first lower point among one cycle's trials.
 
     After a failure, exclusion cuts off the part of the box that lies beyond the trial. It cuts one

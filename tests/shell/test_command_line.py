@@ -72,6 +72,16 @@ def test_without_any_input_it_says_how_to_begin(cli):
     assert len(cli().stdout.splitlines()) == 3
 
 
+@pytest.mark.parametrize("option", [[], ["--plugin"]])
+def test_a_file_that_the_users_code_leaves_open_is_written_out(cli, folder, option):
+    (folder / "p.py").write_text(
+        "import merlin\nlog = open('log', 'w')\nlog.write('kept')\n"
+        "@merlin.command\ndef objective(x): return 0"
+    )
+    assert cli(*option, "p.py", "-c", "stop").returncode == 0
+    assert (folder / "log").read_text() == "kept"
+
+
 def test_utf16_through_a_pipe_and_ascii_output(cli):
     deck = "echo 1 ≤ τ\r\nnonsense\r\n".encode("utf-16")
     done = cli(stdin=deck, env={"PYTHONIOENCODING": "ascii"})
