@@ -7,6 +7,7 @@ import io
 import json
 import re
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -75,6 +76,9 @@ class Host(SessionHost):
         return ["2"]
 
 
+catalog = cache(Host)  # compiling changes nothing, so one session serves for all of it
+
+
 def run(program, host):
     for routine in program.routines:
         object.__setattr__(routine, "code", Metered(routine.code))
@@ -84,11 +88,10 @@ def run(program, host):
 
 def failure_of(text):
     """The error that the text ends in, if any. Whatever compiles must survive as a .moc file."""
-    host = Host()
     try:
-        program = compile_program("plan.mcl", text, host)
+        program = compile_program("plan.mcl", text, catalog())
         assert moc.loads("plan.moc", moc.dumps(program)) == program
-        run(program, host)
+        run(program, Host())
     except MclError as error:
         return str(error)
     except merlin.MerlinError as error:
@@ -164,7 +167,7 @@ def test_well_formed_programs_with_any_values(statement):
         f"program\nvar n = 1; a[2]; m[2, 2]\nfunction f(t) = t + n\n{statement}\nend\n"
         "subprogram s (p; q)\np = q\nq[1] = p\nend"
     )
-    compile_program("plan.mcl", text, Host())
+    compile_program("plan.mcl", text, catalog())
     assert_clean(text)
 
 
