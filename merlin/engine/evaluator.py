@@ -13,7 +13,7 @@ from merlin.engine.problem import Kind, Problem, Runner
 from merlin.engine.result import Calls
 from merlin.engine.table import Table
 from merlin.errors import MerlinError
-from merlin.numerics.arrays import Matrix, Vector
+from merlin.numerics.arrays import Matrix, Vector, same
 
 GradientMode = Literal["auto", "anal", "fast", "quad", "numer"]
 
@@ -127,9 +127,12 @@ class Evaluator(Gate):
     def gradient(self, x: Vector, f: float) -> Vector:
         """∇f at x, where the value is f. An undefined entry of the user's is differenced."""
         known = self.known_gradient
-        if known is not None and known[0][0] == x[0] and np.array_equal(known[0], x):
+        if known is not None and same(known[0], x):
             return known[1]
-        g = self.supplied_gradients([x])[0] if self.exact_gradient or self._supplied.any() else None
+        if self.exact_gradient and self.problem.gradient is not None:
+            g = self._free_columns(self.called_gradient(x), "gradient")
+        else:
+            g = self.supplied_gradients([x])[0] if self._supplied.any() else None
         if g is None or not (self.exact_gradient and math.isfinite(g.dot(g))):
             g = self._fill_by_differences(x, f, np.full(self.n, math.nan) if g is None else g)
         self.known_gradient = x.copy(), g
@@ -187,7 +190,7 @@ class Evaluator(Gate):
 
         def defined(near: Sequence[Vector]) -> list[Vector | None]:
             found = self.supplied_gradients(near)
-            return [v if v is not None and np.isfinite(v).all() else None for v in found]
+            return [v if v is not None and math.isfinite(v.dot(v)) else None for v in found]
 
         columns = range(self.n) if columns is None else columns
         matrix = np.zeros((self.n, self.n))

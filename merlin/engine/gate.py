@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -124,6 +124,13 @@ class Gate:
             found[k] = None if answer is None else np.asarray(answer)
         return found
 
+    def called_gradient(self, x: Vector) -> Vector | None:
+        """`derivatives` for one gradient, without the cost of a batch."""
+        if self._runner is not None or self._deadline < math.inf or not self._admits(x):
+            return self.derivatives("gradient", [x])[0]
+        self._tally.gradient += 1
+        return cast("Vector | None", invoke(self.problem, "gradient", self.whole(x)))
+
     def aside(self, kind: Kind, x: Vector) -> Vector | None:
         """A counted function call whose answer is not f, such as residuals in general mode."""
         if self.spent >= self.limits.calls:
@@ -166,7 +173,7 @@ class Gate:
         """A point that has overflowed counts as undefined; one outside the margins is a fault."""
         if not math.isfinite(x.dot(x)) and not np.isfinite(x).all():
             return False
-        if not self.box.contains(x):
+        if self.box.bounded and not self.box.contains(x):
             raise MerlinError("the minimizer asked for a point outside the margins")
         return True
 

@@ -94,6 +94,8 @@ def _one_number(answer: Any) -> float:
 
 def _real_array(answer: Any, kind: Kind) -> Vector:
     """A copy in double precision. A complex entry, as from (-1)**0.5, is undefined."""
+    if type(answer) is np.ndarray and answer.dtype.char == "d":
+        return answer.copy()
     try:
         values = np.array(answer.toarray() if hasattr(answer, "toarray") else answer)
         if values.dtype.kind == "c":

@@ -13,6 +13,11 @@ Sampler = Callable[[Sequence[Vector]], Sequence[Any]]
 """Gives a number or an array for each point, or None where it is undefined."""
 
 _BATCH_NUMBERS = 1 << 21  # bounds a batch's memory, however many parameters there are
+_PATTERNS: dict[int, list[tuple[int, ...]]] = {
+    1: [(1,), (-1,)],
+    2: [(1, -1), (1, 2), (-1, -2)],
+    6: [(1, -1, 2, -2, 3, -3), (1, 2, 3, 4, 5, 6), (-1, -2, -3, -4, -5, -6)],
+}
 
 
 class Request(NamedTuple):
@@ -59,12 +64,8 @@ def _stencils(box: Box, x: Vector, request: Request) -> Iterator[list[float]]:
     here, low, high = float(x[index]), float(box.lower[index]), float(box.upper[index])
     step = max(step, 4 * EPS * abs(here))
     step = min(step, max(high - here, here - low) / points)
-    one_sided = list(range(1, points + 1))
-    patterns = [one_sided, [-k for k in one_sided]]
-    if points > 1:
-        patterns.insert(0, [sign * k for k in one_sided[: points // 2] for sign in (1, -1)])
     for length in (step * (1 - 4 * EPS), step / 1024):
-        for pattern in patterns:
+        for pattern in _PATTERNS[points]:
             nodes = [here + k * length for k in pattern]
             if low <= min(nodes) and max(nodes) <= high and len({here, *nodes}) > points:
                 yield nodes
@@ -78,6 +79,8 @@ def _moved(x: Vector, index: int, value: float) -> Vector:
 
 def _slope(offsets: list[float], rises: list[Any]) -> Any:
     """The derivative at 0 of the polynomial through (0, 0) and each (offset, rise)."""
+    if len(offsets) == 1:
+        return rises[0] / offsets[0]
     return sum(
         rise / t * math.prod(other / (other - t) for other in offsets if other != t)
         for t, rise in zip(offsets, rises, strict=True)

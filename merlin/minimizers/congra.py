@@ -27,6 +27,7 @@ class _Directions:
         self._evaluator, self._scale = course.evaluator, scale
         self._formula: str = course.settings["formula"]
         self._last = self._slopes = np.zeros_like(scale)
+        self._square = 0.0  # of the last slopes
         self.age = 0  # steps since the last restart
 
     def next(self, point: Point, g: Vector) -> Vector:
@@ -36,28 +37,24 @@ class _Directions:
             slopes[held] = 0.0
             if self._last[held].any():
                 self.age = 0
-        direction = -slopes
-        if self.age:
-            conjugate = self._conjugate(point, slopes)
-            leaves_box = box.bounded and box.blocked(point.x, conjugate).any()
-            if conjugate.dot(slopes) < -1e-3 * slopes.dot(slopes) and not leaves_box:
-                direction = conjugate
-            else:
-                self.age = 0
+        square = float(slopes.dot(slopes))
+        direction = self._conjugate(point, slopes, square) if self.age and self._square else -slopes
+        leaves_box = box.bounded and box.blocked(point.x, direction).any()
+        if leaves_box or not direction.dot(slopes) < -1e-3 * square:
+            direction, self.age = -slopes, 0
         self._last, self._slopes, self.age = direction, slopes, self.age + 1
+        self._square = square
         return direction * self._scale
 
-    def _conjugate(self, point: Point, slopes: Vector) -> Vector:
-        before = self._slopes
+    def _conjugate(self, point: Point, slopes: Vector, square: float) -> Vector:
         if self._formula == "pr":
-            return (
-                max((slopes - before).dot(slopes) / before.dot(before), 0.0) * self._last - slopes
-            )
+            share = (square - float(slopes.dot(self._slopes))) / self._square
+            return max(share, 0.0) * self._last - slopes
         if self.age > len(slopes) > 2 - (self._formula == "fr"):
             self.age = 0
             return -slopes
         if self._formula == "fr":
-            return np.asarray(slopes.dot(slopes) / before.dot(before) * self._last - slopes)
+            return square / self._square * self._last - slopes
         return self._generalized(point, slopes)
 
     def _generalized(self, point: Point, slopes: Vector) -> Vector:
@@ -82,24 +79,26 @@ def _descend(course: Course, point: Point) -> Iterates:
     g = evaluator.gradient(*point)
     scale = course.guide.lengths if course.guide else first_lengths(evaluator, point, g)
     directions = _Directions(course, scale)
-    fall, quiet = math.nan, 0
+    fall, length, quiet = math.nan, math.nan, 0
     while not (claim := convergence.claim_by_gradient(point, g)):
         direction = directions.next(point, g)
         slope = float(g.dot(direction))
         if not -math.inf < slope < 0:
             return stalled("no direction leads downhill")
-        # Expect the fall of the last step again (Fletcher 1987, eq. 2.6.8).
-        found = line.search(point, slope, direction, -2 * fall / slope if fall > 0 else 1.0)
+        # Expect the fall of the last step again (Fletcher 1987, eq. 2.6.8), but not from a much
+        # longer step: near the minimum each fall is far below the last.
+        first = min(-2 * fall / slope, 4 * length) if fall > 0 else 1.0
+        found = line.search(point, slope, direction, first)
         if found is None:
             if directions.age == 1 and not evaluator.may_sharpen:
                 return stalled("the line search found no lower point")
             evaluator.sharpen()
             g, directions.age, fall = evaluator.gradient(*point), 0, math.nan
             continue
-        fall, point = point.f - found.f, Point(found.x, found.f)
+        fall, length, point = point.f - found.f, found.t, Point(found.x, found.f)
         g = evaluator.gradient(*point)
         yield point
-        claim = convergence.claim(point, found.t * direction, fall)
+        claim = convergence.claim(point, length * direction, fall)
         quiet = quiet + 1 if claim else 0
         if claim and quiet == _QUIET_STEPS:
             return claim

@@ -28,6 +28,8 @@ class Convergence:
         x, f = point
         if fall <= self.ftol * abs(f):
             return self.by_f(fall / (abs(f) or 1.0))
+        if fall > _NEGLIGIBLE_FALL and abs(step.item(0)) > self.xtol * abs(x.item(0)):
+            return None  # the usual case, settled without arithmetic on arrays
         length = np.abs(step)
         if (length <= self.xtol * np.abs(x)).all():
             return self.by_x(float((length / (np.abs(x) + TINY)).max()))

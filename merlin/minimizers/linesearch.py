@@ -3,12 +3,10 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from merlin.engine.evaluator import Evaluator
 from merlin.engine.panel import Settings
 from merlin.engine.result import Point
-from merlin.numerics.arrays import EPS, Vector
+from merlin.numerics.arrays import EPS, Vector, same
 from merlin.numerics.interpolation import cubic_minimum, tangent_minimum
 
 _MOST_TRIALS = 60
@@ -73,7 +71,7 @@ class LineSearch:
     def _exhausted(best: Trial, t: float, x: Vector, first_slope: float) -> bool:
         """Rounding would hide whatever is left to gain."""
         gain = abs((t - best.t) * first_slope)
-        return gain <= EPS * abs(best.f) or np.array_equal(x, best.x)
+        return gain <= EPS * abs(best.f) or same(x, best.x)
 
 
 def section(best: Trial, other: Trial, hasty: bool = False) -> float:

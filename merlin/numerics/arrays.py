@@ -33,3 +33,8 @@ def column_norms(a: Matrix) -> Vector:
 def power_of_two(size: float) -> float:
     """The largest power of two not above `size`: a unit that adds no rounding error."""
     return math.ldexp(0.5, math.frexp(size)[1])
+
+
+def same(a: Vector, b: Vector) -> bool:
+    """Whether two points are equal, at a fraction of the cost of np.array_equal."""
+    return a.item(0) == b.item(0) and not np.count_nonzero(a != b)

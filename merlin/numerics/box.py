@@ -23,11 +23,11 @@ class Box:
     def move(self, x: Vector, step: Vector) -> Vector:
         """x + step, kept inside. A step that reaches a margin but for rounding lands on it."""
         moved = x + step
-        if self.bounded:
-            stretched = step * (1 + 8 * EPS)
-            moved = np.where(stretched <= self.lower - x, self.lower, moved)
-            moved = np.where(stretched >= self.upper - x, self.upper, moved)
-        return self.clip(moved)
+        if not self.bounded:
+            return moved
+        stretched = step * (1 + 8 * EPS)
+        moved = np.where(stretched <= self.lower - x, self.lower, moved)
+        return self.clip(np.where(stretched >= self.upper - x, self.upper, moved))
 
     def reach(self, x: Vector, direction: Vector) -> float:
         """The largest t for which x + t·direction is inside."""
