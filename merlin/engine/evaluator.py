@@ -49,7 +49,7 @@ class Curvature:
     """
 
     factor: Callable[[], Matrix]
-    radius: float | None = None
+    region: tuple[Vector, float] | None = None  # a trust region's scale vector and radius
 
 
 class Evaluator(Gate):

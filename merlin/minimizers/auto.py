@@ -107,7 +107,6 @@ class _Strategy:
 
     def _explore(self, bar: float) -> None:
         evaluator, home = self._evaluator, lowest(self._evaluator)
-        evaluator.curvature = None
         found = other_basins(evaluator, home, home.f - bar)[:_MOST_SCOUTS]
         for point in found:
             if evaluator.best.f < bar:

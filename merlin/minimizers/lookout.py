@@ -1,11 +1,14 @@
-"""A look around a minimum for signs of a deeper one, at four calls a parameter."""
+"""A look around a minimum for signs of a deeper one, at two to four calls a parameter."""
+
+import math
 
 import numpy as np
 
 from merlin.engine.evaluator import Evaluator
 from merlin.engine.result import Point
+from merlin.numerics.arrays import Matrix, Vector, column_norms
 
-_SHARES = (0.3, 0.9)  # of a parameter's size, or of its room to a margin
+_NEAR, _FAR = 0.3, 0.9  # of a parameter's size, or of its room to a margin
 
 
 def other_basins(evaluator: Evaluator, centre: Point, least: float) -> list[Point]:
@@ -13,13 +16,23 @@ def other_basins(evaluator: Evaluator, centre: Point, least: float) -> list[Poin
 
     In a single bowl f only rises along every ray from the bottom, and there are none.
     """
-    box, x = evaluator.box, centre.x
+    box, (x, f) = evaluator.box, centre
     sizes = evaluator.sizes(x)
-    rooms = np.array([np.minimum(sizes, box.upper - x), -np.minimum(sizes, x - box.lower)])
+    rooms = np.minimum(sizes, box.upper - x), -np.minimum(sizes, x - box.lower)
     rays = [ray for room in rooms for ray in np.diag(room) if ray.any()]
-    points = [box.move(x, share * ray) for ray in rays for share in _SHARES]
-    values = evaluator.values(points).reshape(-1, len(_SHARES))
-    nearer = np.column_stack([np.full(len(values), centre.f), values[:, :-1]])
-    fallen = (values < nearer - least) & (np.isfinite(nearer) | (values < centre.f))
-    found = [Point(points[k], float(values.flat[k])) for k in np.flatnonzero(fallen)]
+    fars = evaluator.samples([box.move(x, _FAR * ray) for ray in rays])
+    # A ray that rises much less than the curvature at the minimum predicts may cross a ridge.
+    bowl = _rises_of_the_bowl(evaluator, _FAR * np.array(rays))
+    doubtful = [
+        (ray, far) for ray, far, rise in zip(rays, fars, bowl, strict=True) if far.f - f < rise / 2
+    ]
+    nears = evaluator.values([box.move(x, _NEAR * ray) for ray, _ in doubtful])
+    pairs = zip(doubtful, nears, strict=True)
+    found = [Point(far.x, far.f) for (_, far), near in pairs if far.f + least < near < math.inf]
     return sorted(found, key=lambda point: point.f)
+
+
+def _rises_of_the_bowl(evaluator: Evaluator, steps: Matrix) -> Vector:
+    if evaluator.curvature is None:
+        return np.full(len(steps), math.inf)
+    return column_norms(evaluator.curvature.factor() @ steps.T) ** 2 / 2

@@ -29,14 +29,16 @@ class _Region:
     def __init__(self, course: Course, point: Point, g: Vector) -> None:
         evaluator, guide = course.evaluator, course.guide
         self._box = evaluator.box
-        stored = evaluator.curvature.radius if evaluator.curvature else None
+        stored = evaluator.curvature.region if evaluator.curvature else None
         self.metric = CholeskyMetric(course, point, g, bfgs_update)
         if guide is not None:
             self.scale, self.radius = 1 / guide.lengths, math.inf
+        elif stored is not None:
+            self.scale, self.radius = stored
         else:
             unit = course.settings["scale"] == "unit"
             self.scale = np.ones_like(g) if unit else 1 / first_scale(evaluator, point.x)
-            self.radius = stored or course.settings["radius"]
+            self.radius = course.settings["radius"]
 
     def step(self, x: Vector, g: Vector, radius: float) -> tuple[Vector, float]:
         """The step for this radius, and the fall in f that the model predicts for it."""
@@ -65,7 +67,7 @@ def _descend(course: Course, point: Point) -> Iterates:
         f, slope = evaluator.value(x), float(g.dot(step))
         length = norm(region.scale * step)
         region.radius = next_radius(region.radius, length, point.f - f, predicted, slope)
-        region.metric.stored.radius = region.radius
+        region.metric.stored.region = region.scale, region.radius
         if f < point.f:
             step, point = x - point.x, Point(x, f)
             if evaluator.may_sharpen:

@@ -1,0 +1,133 @@
+"""The decisions of auto, each on a problem that calls for it."""
+
+import zlib
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import rosen, rosen_der, rosen_hess
+
+import merlin
+
+START = [-1.2, 1.0]
+
+
+def told(found, words):
+    return any(words in note for note in found.notes)
+
+
+def test_it_chooses_by_what_the_problem_offers():
+    def first_note(found):
+        assert found.success
+        return found.notes[0].partition(":")[0]
+
+    assert first_note(merlin.minimize(rosen, START)) == "bfgs"
+    assert first_note(merlin.minimize(rosen, START, jac=rosen_der, hess=rosen_hess)) == "newton"
+    assert first_note(merlin.least_squares(lambda x: x - 1, START)) == "leve"
+    assert (
+        first_note(merlin.minimize(lambda x: x @ x, np.ones(500), jac=lambda x: 2 * x)) == "lbfgs"
+    )
+
+
+def test_a_quadratic_costs_about_one_gradient_a_parameter():
+    weights = np.logspace(0, 3, 12)
+
+    def calls(method):
+        found = merlin.minimize(
+            lambda x: weights @ x**2, np.ones(12), jac=lambda x: 2 * weights * x, method=method,
+            target=1e-10,
+        )  # fmt: skip
+        return found.nfev + found.njev
+
+    assert calls("auto") < 0.7 * calls("bfgs")
+
+
+@pytest.mark.parametrize(
+    "slip", [lambda g: g * [1, -1], lambda g: g + np.r_[0.5, 0], np.zeros_like]
+)
+def test_it_reports_a_wrong_gradient_and_does_without(slip):
+    found = merlin.minimize(rosen, START, jac=lambda x: slip(rosen_der(x)))
+    assert told(found, "the supplied derivatives disagree with f")
+    assert found.success
+    assert_allclose(found.x, [1, 1], rtol=1e-5)
+
+
+def test_it_reports_a_wrong_jacobian_and_does_without():
+    found = merlin.least_squares(
+        lambda x: [10 * (x[1] - x[0] ** 2), 1 - x[0]],
+        START,
+        jac=lambda x: [[20 * x[0], 10], [-1, 0]],
+    )
+    assert told(found, "the supplied derivatives disagree with f")
+    assert_allclose(found.x, [1, 1], rtol=1e-5)
+
+
+@pytest.mark.parametrize("level", [1e-9, 1e-6, 1e-3])
+@pytest.mark.parametrize("seed", range(4))
+def test_it_measures_noise_and_gets_down_to_it(level, seed):
+    def noisy(x):
+        return rosen(x) + level * (zlib.crc32(x.tobytes(), seed) / 2**31 - 1)
+
+    found = merlin.minimize(noisy, START)
+    assert "noise" in found.message
+    assert rosen(found.x) < 30 * level
+
+
+def test_simplex_takes_over_at_a_crease():
+    found = merlin.minimize(lambda x: 1 + 10 * abs(x[1] - x[0] ** 2) + (1 - x[0]) ** 2, START)
+    assert told(found, "simplex takes over")
+    assert found.success
+    assert found.fun == pytest.approx(1, abs=1e-6)
+
+
+def test_bfgs_takes_over_where_large_residuals_slow_leve():
+    def residuals(x):
+        return [x[0] + 1, 0.999 * x[0] ** 2 + x[0] - 1]
+
+    slow = merlin.least_squares(residuals, [1.0], method="leve")
+    found = merlin.least_squares(residuals, [1.0], explore=False)
+    assert told(found, "bfgs takes over")
+    assert found.fun == pytest.approx(2, abs=1e-10)
+    assert found.nfev < slow.nfev / 3
+
+
+def test_it_sets_out_again_after_a_leap_onto_a_plateau():
+    t = np.arange(1.0, 9.0)
+
+    def misfit(p):
+        return np.sum((p[0] * np.exp(-p[1] * t) - 40 * np.exp(-0.7 * t)) ** 2)
+
+    found = merlin.minimize(misfit, [200.0, 0.5])
+    assert told(found, "short steps from the start")
+    assert found.success
+    assert_allclose(found.x, [40, 0.7], rtol=1e-5)
+
+
+def rippled(x):
+    return 1 + x @ x + 20 * np.sum(np.sin(x) ** 2)
+
+
+def test_it_leaves_a_minimum_for_a_deeper_one_unless_told_to_stay():
+    found, stayed = (merlin.minimize(rippled, [3.1, 2.9], explore=on) for on in (True, False))
+    assert told(found, "for a lower place")
+    assert (found.success, found.fun) == (True, pytest.approx(1))
+    assert stayed.success
+    assert stayed.fun > 9
+
+
+def test_a_budget_that_ends_the_look_around_does_not_undo_the_success():
+    def bowl(x):
+        return 1 + np.sum((x - 2) ** 2)
+
+    settled = merlin.minimize(bowl, [1.0, 5.0], explore=False)
+    cut = merlin.minimize(bowl, [1.0, 5.0], noc=settled.nfev + 3)
+    assert (cut.success, cut.nfev) == (True, settled.nfev + 3)
+
+
+def test_a_near_minimum_of_a_function_with_no_floor_is_kept():
+    found = merlin.minimize(lambda x: x[0] ** 3 - 3 * x[0], [2.0])
+    assert (found.success, found.x[0]) == (True, pytest.approx(1))
+
+
+def test_the_shell_prints_each_decision(shell):
+    assert "leve: f is a sum of squares" in shell("auto")
