@@ -31,7 +31,7 @@ def home(tmp_path_factory, monkeypatch):
     monkeypatch.setenv("MERLIN_DEBUG", "1")  # a fault of ours must not pass for a clean error
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     monkeypatch.setenv("EDITOR", "true")  # an editor that changes nothing
-    for name in ("NO_COLOR", "VISUAL", "COLUMNS", "LINES"):
+    for name in ("NO_COLOR", "VISUAL", "COLUMNS", "LINES", "PYTHONDONTWRITEBYTECODE"):
         monkeypatch.delenv(name, raising=False)
     return folder
 

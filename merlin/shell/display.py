@@ -209,7 +209,7 @@ class Display:
     def _emit(stream: TextIO, text: str) -> None:
         encoding = getattr(stream, "encoding", None) or "utf-8"
         if not text.isascii() and not encoding.lower().startswith("utf"):
-            text = text.translate(_ASCII).encode(encoding, "replace").decode(encoding)
+            text = text.translate(_ASCII).encode(encoding, "backslashreplace").decode(encoding)
         stream.write(text)
         stream.flush()
 

@@ -105,14 +105,14 @@ def status_line(session: Session) -> str:
     sample = workspace.derived.sample
     value = figure(sample.f if sample.f < math.inf else math.nan, 10) if sample else "?"
     free = f"{workspace.table.free.sum()} of {len(workspace.table)} free"
-    parts = [f"f = {value}", counted(workspace.calls.function, "call"), free]
+    parts = [f"f = {value}", counted(workspace.calls.function, "call")]
     if result:
-        parts.insert(2, f"{result.method}: {'converged' if result.success else result.status}")
+        parts.append(f"{result.method}: {'converged' if result.success else result.status}")
     if (printout := session.state.modes["printout"]) != "fullprint":
         parts.append(printout)
     if session.display.hideout:
         parts.append(f"output to {session.display.hideout.path.name}")
-    return harmless(" " + " | ".join(parts))
+    return harmless(" " + " | ".join([*parts, free]))  # a narrow screen cuts off the end
 
 
 class _History(FileHistory):

@@ -85,7 +85,7 @@ def test_a_file_that_the_users_code_leaves_open_is_written_out(cli, folder, opti
 def test_utf16_through_a_pipe_and_ascii_output(cli):
     deck = "echo 1 ≤ τ\r\nnonsense\r\n".encode("utf-16")
     done = cli(stdin=deck, env={"PYTHONIOENCODING": "ascii"})
-    assert (done.returncode, done.stdout) == (1, "1 <= ?\n")
+    assert (done.returncode, done.stdout) == (1, "1 <= \\u03c4\n")
     assert "standard input, line 2" in done.stderr
 
 

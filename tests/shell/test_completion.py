@@ -61,4 +61,4 @@ def test_highlighting(session):
 def test_the_status_line_makes_no_call(session):
     assert status_line(session) == " f = ? | 0 calls | 2 of 2 free"
     session.run("fix 2; bfgs noc 1; noprint")
-    assert status_line(session) == " f = 24.2 | 1 call | bfgs: calls | 1 of 2 free | noprint"
+    assert status_line(session) == " f = 24.2 | 1 call | bfgs: calls | noprint | 1 of 2 free"
