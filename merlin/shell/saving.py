@@ -73,7 +73,11 @@ def restore(session: Session, path: Path, run_code: bool = False) -> None:
 def _workspace_content(session: Session, workspace: Workspace) -> dict[str, Any]:
     curvature, hessian = workspace.derived.curvature, None
     if curvature is not None and workspace.table.free.sum() <= _LARGEST_HESSIAN:
-        hessian = {"factor": [_row(row) for row in curvature.factor()], "radius": curvature.radius}
+        region = curvature.region
+        hessian = {
+            "factor": [_row(row) for row in curvature.factor()],
+            "region": region and {"scale": _row(region[0]), "radius": float(region[1])},
+        }
     return {
         "point": records.lines_of(records.current(session, "")),
         "derivatives": asdict(workspace.modes),
@@ -230,5 +234,6 @@ def _restore_derived(session: Session, content: Mapping[str, Any]) -> None:
     if hessian := content["hessian"]:
         n = int(workspace.table.free.sum())
         factor = np.array([_numbers(row) for row in hessian["factor"]]).reshape(n, n)
-        radius = None if hessian["radius"] is None else float(hessian["radius"])
-        workspace.derived.curvature = Curvature(factor.copy, radius)
+        saved = hessian["region"]
+        region = (_numbers(saved["scale"]).reshape(n), float(saved["radius"])) if saved else None
+        workspace.derived.curvature = Curvature(factor.copy, region)

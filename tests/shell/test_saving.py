@@ -28,14 +28,15 @@ def test_the_sample_file(shell):
     assert session.run("pick store; go").success
 
 
-def test_a_restored_session_shows_the_same_and_goes_on_the_same(shell, new_shell, examples):
+@pytest.mark.parametrize("method", ["bfgs", "trust"])
+def test_a_restored_session_shows_and_goes_on_the_same(shell, new_shell, examples, method):
     shell("title τ; godfather 2 b; margin 1 -2 2; step b 0.5; quad; lastback; alias go auto")
-    shell("macro .m; bfgs; clear; memo; reset; bfgs noc 30; save s")
+    shell(f"macro .m; bfgs; clear; memo; reset; {method} noc 30; save s")
     other = new_shell(examples / "rosenbrock.py", n=2)
     other("restore s")
     assert other.session.workspace.calls_since_reset == shell.session.workspace.calls_since_reset
     assert other(EVERYTHING) == shell(EVERYTHING)
-    first, second = (each.session.run("bfgs useh 1") for each in (shell, other))
+    first, second = (each.session.run(f"{method} useh 1") for each in (shell, other))
     assert (first.x.tolist(), first.nfev) == (second.x.tolist(), second.nfev)
 
 
