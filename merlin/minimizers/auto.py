@@ -5,7 +5,8 @@
 3. After a stall, a plateau or a flat direction, a careful descent sets out from the start again.
 4. From a minimum, it looks along the axes for a deeper one.
 
-Steps 3 and 4 only scout: unless they find a lower point, the earlier verdict stands.
+Steps 3 and 4 only scout: unless they find a lower point, the earlier verdict stands. A first
+descent that takes very long is put aside for them too.
 """
 
 from collections.abc import Callable
@@ -28,6 +29,7 @@ from merlin.numerics.arrays import EPS
 _SCOUTING = {"ftol": 1e-5, "xtol": 1e-4}
 _CAREFUL = {"radius": 0.1, "scaling": "sizes"}
 _MOST_SCOUTS = 2
+_LONG = 3  # turns
 _HOME = 0.05  # a scout this near the known minimum, against the sizes, has come back to it
 
 
@@ -40,19 +42,34 @@ class _Strategy:
             for keyword, default in MINIMIZERS[name].panel.defaults().items()
         } | dict(settings)
         self._noise = 0.0
+        self._started_again = False
 
     def run(self) -> Iterates:
         team = team_for(self._evaluator)
         self._evaluator.note(f"{team.runners[0].name}: {team.reason}")
-        stop = yield from self._settle(self._start)
-        if not (stop.success and stop.status != Status.SINGULAR) and self._worth_scouting():
-            stop = yield from self._unless_lower(stop, self._start_again)
-        earlier = None
-        while self._settings["explore"] and stop.success and stop is not earlier:
-            earlier = stop
-            if self._worth_scouting():
-                stop = yield from self._unless_lower(stop, self._explore)
+        stop = yield from self._first_descent(_LONG * team.runners[0].turn)
+        sharp = stop.success and stop.status != Status.SINGULAR
+        if not sharp and self._finds_lower(self._start_again):
+            stop = yield from self._move_on()
+        while stop.success and self._finds_lower(self._explore):
+            stop = yield from self._move_on()
         return stop
+
+    def _first_descent(self, long: int) -> Iterates:
+        """A descent that takes very long may be following a valley that leads nowhere."""
+        iterates = self._settle(self._start)
+        while self._evaluator.spent < long:
+            try:
+                yield next(iterates)
+            except StopIteration as end:
+                return Stop(*end.value)
+        if self._finds_lower(self._start_again) or self._finds_lower(self._explore):
+            iterates = self._move_on()
+        return (yield from iterates)
+
+    def _move_on(self) -> Iterates:
+        yield (point := lowest(self._evaluator))
+        return (yield from self._settle(point))
 
     def _course(self, point: Point, changes: Settings) -> Course:
         settings = {**self._settings, **changes}
@@ -78,10 +95,12 @@ class _Strategy:
         convergence = Convergence(evaluator, self._start, self._settings)
         return evaluator.n <= MOST_BY_VALUES and not convergence.at_floor(evaluator.best.f)
 
-    def _unless_lower(self, stop: Stop, search: Callable[[float], None]) -> Iterates:
-        """The same verdict, unless `search(bar)` calls f below the bar; then a new descent's."""
+    def _finds_lower(self, search: Callable[[float], None]) -> bool:
+        """Whether `search(bar)` calls f below the bar. If not, all is left as it was."""
+        if not self._worth_scouting():
+            return False
         evaluator = self._evaluator
-        best, curvature = evaluator.best, evaluator.curvature
+        best, curvature, central = evaluator.best, evaluator.curvature, evaluator.central
         bar = best.f - max(1e-8 * abs(best.f), 10 * self._noise)
         try:
             search(bar)
@@ -91,21 +110,25 @@ class _Strategy:
         if evaluator.best.f >= bar:
             if evaluator.best.f >= best.f - 16 * EPS * abs(best.f):
                 evaluator.adopt(best)
-            evaluator.curvature = curvature
-            return stop
+            evaluator.curvature, evaluator.central = curvature, central
+            return False
         evaluator.note(f"leaving f = {best.f:.6g} for a lower place, f = {evaluator.best.f:.6g}")
-        yield lowest(evaluator)
-        return (yield from self._settle(lowest(evaluator)))
+        return True
 
     def _start_again(self, bar: float) -> None:
+        if self._started_again:
+            return
         evaluator, runner = self._evaluator, careful_runner(self._evaluator)
+        self._started_again = True
         evaluator.note(
             f"{runner.name} tries short steps from the start: "
-            f"f = {evaluator.best.f:.6g} is no sharp minimum"
+            f"f = {evaluator.best.f:.6g} is no clear minimum"
         )
         self._scout(runner, self._start, bar, _CAREFUL)
 
     def _explore(self, bar: float) -> None:
+        if not self._settings["explore"]:
+            return
         evaluator, home = self._evaluator, lowest(self._evaluator)
         found = other_basins(evaluator, home, home.f - bar)[:_MOST_SCOUTS]
         for point in found:

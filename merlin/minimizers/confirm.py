@@ -235,7 +235,10 @@ class _Examiner:
             return Stop(Status.SINGULAR, f"{verdict.message}, but {flat}", success=True)
         if found.softness < _FLAT:
             flat = f"one direction is flat (curvature {found.softness:.0e} of the axes')"
-            return Stop(Status.SINGULAR, f"{verdict.message}, but {flat}", success=True)
+            # Terms that cancel in a flat valley make noise, which then hides the way along it.
+            f, course = found.centre.f, self._course
+            blurred = course.noise > _NOISY * abs(f) and not course.convergence.at_floor(f)
+            return Stop(Status.SINGULAR, f"{verdict.message}, but {flat}", success=not blurred)
         return verdict
 
     def _kink_verdict(self, found: Survey, wanted: float) -> Stop | None:

@@ -12,6 +12,7 @@ from merlin.numerics.arrays import TINY, Vector
 
 _NEGLIGIBLE_FALL = 1e-20
 _NEAR = 1e-5
+_ROUNDING = 1e-13  # of x
 
 
 class Convergence:
@@ -32,8 +33,14 @@ class Convergence:
             return None  # the usual case, settled without arithmetic on arrays
         length = np.abs(step)
         if (length <= self.xtol * np.abs(x)).all():
-            return self.by_x(float((length / (np.abs(x) + TINY)).max()))
+            share = float((length / (np.abs(x) + TINY)).max())
+            return self.by_x(share) if self.is_short(share, f, fall) else None
         return self._vanished(point, length, fall)
+
+    def is_short(self, share: float, f: float, fall: float) -> bool:
+        """Far from the origin, a step that is a small share of x can still matter to f."""
+        matters = fall > self.xtol * max(abs(f), self.first - f) and share > _ROUNDING
+        return share <= self.xtol and not matters
 
     def _vanished(self, point: Point, length: Vector, fall: float) -> Stop | None:
         """Relative tests never pass where both f and a parameter tend to zero.
@@ -47,7 +54,10 @@ class Convergence:
 
     def at_floor(self, f: float) -> bool:
         """f has fallen to zero, as a sum of squares can. That is no accident, so it ends there."""
-        return abs(f) <= 1e-12 * min(self.first - f, 1.0)
+        return abs(f) <= self.floor(f)
+
+    def floor(self, f: float) -> float:
+        return 1e-12 * min(self.first - f, 1.0)
 
     def negligible(self, f: float, fall: float) -> Stop | None:
         floor = _NEGLIGIBLE_FALL * min(self.first - f, 1.0)

@@ -162,7 +162,7 @@ class Descent:
         if cosine <= convergence.gtol:
             return convergence.by_gradient(cosine)
         step = model.full_step()
-        if (share := self._relative(step)) <= convergence.xtol:
+        if convergence.is_short(share := self._relative(step), f, model.fall(step)):
             return convergence.by_x(share)
         if (share := model.fall(step) / f) <= convergence.ftol:
             return convergence.by_f(share)

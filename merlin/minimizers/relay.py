@@ -7,8 +7,10 @@ import math
 from collections.abc import Generator
 from dataclasses import dataclass
 
-from merlin.engine.result import Iterates, Point, Stop
+from merlin.engine.result import Iterates, Point, Status, Stop
 from merlin.minimizers.confirm import Course, Descent
+
+_CRAWL = 1.9  # pace times turn: the later half of a turn left more than a twentieth of f
 
 
 @dataclass
@@ -37,6 +39,8 @@ class Relay:
             if isinstance(end, Stop):
                 return end
             point = end
+            if course.convergence.at_floor(point.f) and leader.pace * leader.turn < _CRAWL:
+                return _at_floor(point.f, course.convergence.floor(point.f))
             leader.streak += 1
             if leader is rival or (leader.pace > rival.pace and leader.streak < leader.patience):
                 continue
@@ -50,6 +54,11 @@ class Relay:
             )
             course.guide = None
             iterates = rival.descend(course, point)
+
+
+def _at_floor(f: float, floor: float) -> Stop:
+    message = f"f = {f:.1e} is as good as zero (limit {floor:.1e}), but its valley is nearly flat"
+    return Stop(Status.SINGULAR, message, success=True)
 
 
 def _turn(

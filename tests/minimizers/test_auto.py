@@ -131,3 +131,16 @@ def test_a_near_minimum_of_a_function_with_no_floor_is_kept():
 
 def test_the_shell_prints_each_decision(shell):
     assert "leve: f is a sum of squares" in shell("auto")
+
+
+def test_a_step_that_is_short_only_beside_a_huge_x_is_no_convergence():
+    found = merlin.minimize(lambda x: np.cosh(x[0] - 1e9) + np.cosh(x[1] - 2e9), [1e9 + 9, 2e9 - 7])
+    assert found.success
+    assert found.fun == pytest.approx(2, abs=1e-6)
+
+
+def test_it_does_not_crawl_for_ever_once_f_is_zero():
+    found = merlin.minimize(lambda x: x[0] ** 8 + 100 * (x[1] - x[0] ** 2) ** 2, [1.0, 2.0])
+    assert found.success
+    assert found.fun < 1e-12
+    assert found.nfev < 1500
