@@ -67,6 +67,12 @@ class Gate:
         """The calls made since this gate was opened."""
         return self._tally - self._tally_before
 
+    @property
+    def cost(self) -> int:
+        """The calls of all the routines together."""
+        calls = self.calls
+        return calls.function + calls.gradient + calls.jacobian + calls.hessian
+
     def whole(self, x: Vector) -> Vector:
         """A new array of all the parameters, the fixed ones included."""
         if self.n == len(self.table.values):

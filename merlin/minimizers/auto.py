@@ -48,22 +48,24 @@ class _Strategy:
         team = team_for(self._evaluator)
         self._evaluator.note(f"{team.runners[0].name}: {team.reason}")
         stop = yield from self._first_descent(_LONG * team.runners[0].turn)
-        sharp = stop.success and stop.status != Status.SINGULAR
-        if not sharp and self._finds_lower(self._start_again):
+        flat = stop.status == Status.SINGULAR and self._settings["explore"]
+        if (flat or not stop.success) and self._finds_lower(self._start_again):
             stop = yield from self._move_on()
-        while stop.success and self._finds_lower(self._explore):
+        while stop.success and self._settings["explore"] and self._finds_lower(self._explore):
             stop = yield from self._move_on()
         return stop
 
     def _first_descent(self, long: int) -> Iterates:
         """A descent that takes very long may be following a valley that leads nowhere."""
         iterates = self._settle(self._start)
-        while self._evaluator.spent < long:
+        while self._evaluator.cost < long:
             try:
                 yield next(iterates)
             except StopIteration as end:
                 return Stop(*end.value)
-        if self._finds_lower(self._start_again) or self._finds_lower(self._explore):
+        if self._settings["explore"] and any(
+            map(self._finds_lower, (self._start_again, self._explore))
+        ):
             iterates = self._move_on()
         return (yield from iterates)
 
@@ -127,8 +129,6 @@ class _Strategy:
         self._scout(runner, self._start, bar, _CAREFUL)
 
     def _explore(self, bar: float) -> None:
-        if not self._settings["explore"]:
-            return
         evaluator, home = self._evaluator, lowest(self._evaluator)
         found = other_basins(evaluator, home, home.f - bar)[:_MOST_SCOUTS]
         for point in found:
@@ -145,9 +145,9 @@ class _Strategy:
         """A rough descent of two turns at most, which ends as soon as it passes the bar."""
         evaluator = self._evaluator
         evaluator.curvature, evaluator.central = None, False
-        most, near = evaluator.spent + 2 * runner.turn, _HOME * evaluator.sizes(point.x)
+        most, near = evaluator.cost + 2 * runner.turn, _HOME * evaluator.sizes(point.x)
         for x, f in runner.descend(self._course(point, {**_SCOUTING, **changes}), point):
-            if f < bar or evaluator.spent > most or (home and (abs(x - home.x) < near).all()):
+            if f < bar or evaluator.cost > most or (home and (abs(x - home.x) < near).all()):
                 return
 
 

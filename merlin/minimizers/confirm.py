@@ -185,12 +185,14 @@ class _Examiner:
     ) -> Stop | None:
         """A small predicted fall that no step bears out is an error of the measurement.
 
-        Not so in a very narrow valley, which may merely bend away from the step. Margins excuse a
-        direction that curves down, since it may lead through them.
+        Less is allowed in a very narrow valley, which may merely bend away from the step. Margins
+        excuse a direction that curves down, since it may lead through them.
         """
         noise = self._course.noise
-        unfounded = gain <= max(10 * noise, wanted / 256) and found.softness > _NARROW
-        limit = 10 * noise if self._course.noisy else wanted if unfounded else 100 * noise
+        unfounded = gain <= max(10 * noise, wanted / 256)
+        limit = 10 * noise if self._course.noisy else 100 * noise
+        if unfounded and not self._course.noisy:
+            limit = max(limit, wanted if found.softness > _NARROW else wanted / 256)
         excused = unfounded and any(probe.one_sided for probe in found.live_axes)
         if newton.fall > limit or (newton.saddle and not excused):
             return None
@@ -233,7 +235,7 @@ class _Examiner:
         if found.flat.any():
             flat = f"f does not depend on {_names(evaluator, found.flat)}"
             return Stop(Status.SINGULAR, f"{verdict.message}, but {flat}", success=True)
-        if found.softness < _FLAT:
+        if found.softness < _FLAT or found.curved:
             flat = f"one direction is flat (curvature {found.softness:.0e} of the axes')"
             # Terms that cancel in a flat valley make noise, which then hides the way along it.
             f, course = found.centre.f, self._course

@@ -65,9 +65,9 @@ def _turn(
     course: Course, runner: Runner, iterates: Iterates, start: Point
 ) -> Generator[Point, None, Point | Stop]:
     """Where the runner got to with its calls, or its claim. Its pace is that of the later half."""
-    began = halfway = _cost(course)
+    began = halfway = course.evaluator.cost
     point = middle = start
-    while (spent := _cost(course)) < began + runner.turn:
+    while (spent := course.evaluator.cost) < began + runner.turn:
         if spent <= began + runner.turn / 2:
             halfway, middle = spent, point
         try:
@@ -78,8 +78,3 @@ def _turn(
     share = (middle.f - point.f) / (max(abs(middle.f), abs(point.f)) or 1.0)
     runner.pace = share / (spent - halfway)
     return point
-
-
-def _cost(course: Course) -> int:
-    calls = course.evaluator.calls
-    return calls.function + calls.gradient + calls.jacobian + calls.hessian

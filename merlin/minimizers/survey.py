@@ -31,6 +31,7 @@ class Survey:
     bends: Matrix
     softness: float = 1.0  # the least curvature, against that along the axes
     complete: bool = True  # the cross terms were measured
+    curved: bool = False  # the minima, if such they are, run on along a curve
 
     @property
     def live(self) -> Mask:
@@ -88,7 +89,7 @@ def complete_survey(evaluator: Evaluator, found: Survey, wanted: float, g: Vecto
     user's gradient g, if it is to be believed, spares most of the calls of f.
     """
     found.complete = len(found.slopes) <= (MOST_BY_VALUES if g is None else MOST_BY_GRADIENTS)
-    probes = found.live_axes
+    probes = axes = found.live_axes
     for passes_left in reversed(range(_MOST_PASSES if found.complete and probes else 0)):
         if g is None or not _cross_by_gradients(evaluator, found, g):
             _cross_by_values(evaluator, found, probes)
@@ -98,6 +99,10 @@ def complete_survey(evaluator: Evaluator, found: Survey, wanted: float, g: Vecto
             break
         lines = (found.basis / units) @ vectors * np.sqrt(wanted / np.maximum(abs(values), 1e-8))
         probes = _probe_soft_lines(evaluator, found, lines, wanted)
+    if probes is not axes and _has_false_saddle(evaluator, found, wanted):
+        _keep_probes_only(found, probes)
+        found.curved = True
+        found.slopes = _near_slopes(evaluator, found) if g is None else g @ found.basis
     if probes:
         found.softness = _softness(found, wanted)
 
@@ -107,9 +112,40 @@ def _probe_soft_lines(
 ) -> list[Probe]:
     probes = probe_lines(evaluator, found.centre, list(lines.T), wanted, farthest=2.0**10)
     found.basis = lines * [probe.step or 1.0 for probe in probes]
+    _keep_probes_only(found, probes)
+    return probes
+
+
+def _keep_probes_only(found: Survey, probes: list[Probe]) -> None:
     found.slopes = np.array([probe.slope for probe in probes])
     found.bends = np.diag([probe.bend for probe in probes])
-    return probes
+
+
+def _near_slopes(evaluator: Evaluator, found: Survey) -> Vector:
+    """The slopes from steps an eighth as long, where the third derivative counts far less."""
+    x, box = found.centre.x, evaluator.box
+    slopes = found.slopes.copy()
+    inside = [
+        k for k, d in enumerate(found.basis.T / 8) if box.contains(x + d) and box.contains(x - d)
+    ]
+    values = evaluator.values(
+        [x + side * found.basis[:, k] / 8 for k in inside for side in (1, -1)]
+    )
+    slopes[inside] = 4 * (values[::2] - values[1::2])
+    return np.where(np.isfinite(slopes), slopes, found.slopes)
+
+
+def _has_false_saddle(evaluator: Evaluator, found: Survey, wanted: float) -> bool:
+    """The model curves down along a line on which f does not.
+
+    That happens where minima form a curved ring, as when turning a molecule changes nothing.
+    Along its tangents f rises as t⁴, which makes nonsense of the cross terms between them.
+    """
+    bends, vectors = eigen(found.bends)
+    if bends[0] >= 0:
+        return False
+    (probe,) = probe_lines(evaluator, found.centre, [found.basis @ vectors[:, 0]], wanted, 1.0)
+    return probe.bend > 0
 
 
 def _softness(found: Survey, wanted: float) -> float:

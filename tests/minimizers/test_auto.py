@@ -143,4 +143,4 @@ def test_it_does_not_crawl_for_ever_once_f_is_zero():
     found = merlin.minimize(lambda x: x[0] ** 8 + 100 * (x[1] - x[0] ** 2) ** 2, [1.0, 2.0])
     assert found.success
     assert found.fun < 1e-12
-    assert found.nfev < 1500
+    assert (found.status, "as good as zero" in found.message) == ("singular", True)

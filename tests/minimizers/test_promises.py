@@ -247,3 +247,16 @@ def test_a_crease_is_not_taken_for_a_minimum(method):
 
     found = merlin.minimize(creased, [-1.2, 1.0], method=method, noc=5000)
     assert not found.success or found.fun < 1e-6, found.message
+
+
+@pytest.mark.parametrize("method", ["auto", "bfgs", "trust", "lbfgs", "newton", "congra"])
+def test_a_curved_ring_of_minima_is_a_success(method):
+    def energy(x):  # of four atoms, which no turn or shift changes
+        places = x.reshape(4, 3)
+        inverse = np.sum((places[:, None] - places) ** 2, axis=2)[np.triu_indices(4, 1)] ** -3
+        return np.sum(inverse**2 - 2 * inverse)
+
+    start = np.r_[np.eye(3).ravel(), 1, 1, 1] + np.random.default_rng(0).normal(0, 0.1, 12)
+    found = merlin.minimize(energy, start, method=method)
+    assert found.success, found.message
+    assert found.fun == pytest.approx(-6, abs=1e-9)
