@@ -44,6 +44,8 @@ class _Axis:
         self.size = float(np.abs(x).max()) or 1.0
         self.height = float(np.abs(y).max()) or 1.0
         self.frequencies = self._frequencies()
+        standing = np.abs(self.y - np.median(self.y)) / self.height
+        self._odds = np.cumsum(standing + (standing.mean() or 1.0))
 
     def draw(self, random: np.random.Generator, count: int) -> Vector:
         def spread(low: float, high: float, negative: float = 0.0) -> Vector:
@@ -71,17 +73,18 @@ class _Axis:
         return np.asarray(np.choose(random.choice(len(kinds), count, p=shares), pools))
 
     def _places(self, random: np.random.Generator, count: int) -> Vector:
-        """Places on x, half of them in proportion to how far y stands out from its surroundings."""
-        standing = np.abs(self.y - np.median(self.y)) / self.height
-        chances = standing + (standing.mean() or 1.0)
-        return random.choice(self.x, count, p=chances / chances.sum())
+        """Places on x, half of them in proportion to how far y stands out from its median."""
+        return self.x[np.searchsorted(self._odds, self._odds[-1] * random.random(count))]
 
     def _frequencies(self) -> Vector:
         """The peaks of the periodogram, which a random draw would almost never hit."""
         t, y = (self.x - self.x[0]) / self.span, self.y / self.height
-        cycles = np.arange(0.5, max(min(len(t) / 2, 150), 1), 0.25)
         level = y - y.mean() - (t - t.mean()) * ((t - t.mean()) @ y) / (len(t) * t.var() or 1.0)
-        power = np.abs(np.exp(2j * math.pi * cycles[:, None] * t) @ level)
+        # Binned on a grid finer than the rows, uneven data can go through an FFT.
+        bins = 2 ** math.ceil(math.log2(4 * len(t) + 8))
+        binned = np.bincount(np.rint(t * bins).astype(int), level)
+        power = np.abs(np.fft.rfft(binned, 4 * bins))[2 : 2 * len(t) + 3]
+        cycles = np.arange(2, len(power) + 2) / 4
         peaks = np.flatnonzero((power >= np.r_[0, power[:-1]]) & (power >= np.r_[power[1:], 0]))
         strongest = peaks[np.argsort(-power[peaks])[:_STRONGEST_WAVES]]
         return np.asarray(cycles[strongest] / self.span)

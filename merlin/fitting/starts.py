@@ -4,11 +4,14 @@ The parameters that enter the model linearly are solved for at every trial. The 
 from a seeded spread; the best trials breed, and a few are polished by short runs of `leve`.
 """
 
+import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from merlin.engine.workspace import Workspace
+from merlin.fitting.goodness import pattern
 from merlin.fitting.guesses import Guesser
 from merlin.fitting.misfit import Misfit
 from merlin.fitting.runs import run, twin
@@ -18,11 +21,12 @@ from merlin.numerics.arrays import Mask, Matrix, Vector
 from merlin.objectives.formula.ties import ties_of
 
 _ROWS = 600
+_ROWS_SURVEYED = 30_000
 _BROOD = 200
 _PARENTS = 12
 _POLISHED = 4
 _POLISH_ITERATIONS = 30
-_MOST_ROUNDS = 8
+_MOST_ROUNDS = 12
 _MOST_NUMBERS = 4_000_000  # in the arrays of one batch of trials
 _TIE = 1e-6
 
@@ -36,9 +40,7 @@ class Search:
         self._table, self._ties = workspace.table, ties_of(workspace.problem)
         self._random = np.random.default_rng(seed)
         series = self._misfit.series
-        self._guesser = Guesser(
-            [one.rows(slice(0, None, len(one.y) // _ROWS + 1)) for one in series], self._random
-        )
+        self._guesser = Guesser(misfit.thinned(_ROWS_SURVEYED).series, self._random)
         self._target = np.concatenate([s.y if s.sigma is None else s.y / s.sigma for s in series])
         self._unknown = unknown
         self.linear = self._linear_parameters()
@@ -62,7 +64,9 @@ class Search:
                 ):
                     champion, lowest = x, f
             idle = 0 if lowest < before * (1 - 1e-3) or lowest == np.inf else idle + 1
-            if idle >= patience or lowest <= 1e-20 * (self._target @ self._target):
+            if lowest <= 1e-20 * (self._target @ self._target):
+                break
+            if idle >= patience * (2 if pattern(self._misfit, self._tied(champion)) > 4 else 1):
                 break
         champion = self._made_positive(champion)
         unbounded = np.isinf(self._table.lower) & np.isinf(self._table.upper)
@@ -121,19 +125,36 @@ class Search:
         return bool(size < other_size)
 
     def _made_positive(self, x: Vector) -> Vector:
-        """A width that is only squared may as well be positive."""
-        for i in self._sought:
-            if x[i] < 0 and -x[i] <= self._table.upper[i]:
-                points, scores = self._completed(
-                    np.array([x, np.where(np.arange(len(x)) == i, -x, x)])
-                )
-                x = points[1] if scores[1] <= scores[0] * (1 + _TIE) < np.inf else x
+        """Of equal fits, the one with positive widths and frequencies, and then amplitudes."""
+        table = self._table
+        for _ in range(len(x)):
+            points, scores = self._completed(np.array([x, *self._mirrors(x)]))
+            inside = ((table.lower <= points) & (points <= table.upper)).all(axis=1)
+            ties = np.flatnonzero(inside & (scores <= scores[0] * (1 + _TIE)) & (scores < np.inf))
+            best = min(ties, key=lambda k: self._negativity(points[k]), default=0)
+            if not best:
+                break
+            x = points[best]
         return x
 
+    def _mirrors(self, x: Vector) -> Iterator[Vector]:
+        """x with a sign turned, alone or with a neighbour's, or with a phase half a turn away."""
+        axes = np.eye(len(x))[self._sought]
+        for k, axis in enumerate(axes):
+            yield x * (1 - 2 * axis)
+            yield x - math.copysign(math.pi, x @ axis) * axis
+            yield from (x * (1 - 2 * (axis + other)) for other in axes[k + 1 : k + 3])
+
+    def _negativity(self, x: Vector) -> tuple[float, float]:
+        """A number within ±π may be a phase, whose sign matters less than an amplitude's."""
+        weights = np.where(self.linear, 2, np.where(np.abs(x) > math.pi, 4, 1))
+        return float(weights @ (x < 0)), float(np.arange(len(x), 0, -1) @ (x < 0))
+
+    def _tied(self, x: Matrix) -> Matrix:
+        return self._ties.quantities.values(x.T).T if self._ties else x
+
     def _curves(self, points: Matrix) -> Matrix:
-        return self._misfit.trials(
-            self._ties.quantities.values(points.T).T if self._ties else points
-        )
+        return self._misfit.trials(self._tied(points))
 
     def _linear_parameters(self) -> Mask:
         """A set of unknowns in which the model is affine: tested at the middle of random pairs."""

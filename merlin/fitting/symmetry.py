@@ -20,7 +20,7 @@ def ordered(misfit: Misfit, x: Vector, movable: Mask, linear: Mask) -> Vector:
     x, names = x.copy(), model.parameters
     for group in _like_terms(model.formula.right, [n for n in names if movable[names.index(n)]]):
         places = [[names.index(name) for name in own] for own in group]
-        keys = [k for k, place in enumerate(places[0]) if not linear[place]]
+        keys = [places[0].index(place) for place in sorted(places[0]) if not linear[place]]
         if keys:
             x[places] = sorted(x[places].tolist(), key=lambda values: values[keys[0]])
     return x
