@@ -188,6 +188,6 @@ def test_sigterm_keeps_the_lowest_point_and_the_run_can_go_on(stage, here):
     run.send_signal(signal.SIGTERM)
     stopped = json.loads(run.communicate(timeout=120)[0])
     assert (run.returncode, stopped["status"]) == (130, "interrupted")
-    assert stopped["value"] < here("problem.py", "-c", "simplex noc 25")["value"]
     stage.await_end_of(*set(stage.calls()))
+    assert stopped["value"] < here("problem.py", "-c", "simplex noc 25")["value"]
     assert stage.finish(stage.start(*arguments)) == unbroken
