@@ -8,6 +8,7 @@ introduce a problem or record a call. A record is replayed once, so that a noisy
 called twice at one point gives both its values again.
 """
 
+import codecs
 import hashlib
 import json
 import os
@@ -109,7 +110,7 @@ class Journal:
 
     def _read(self) -> None:
         header = self._file.readline(100)
-        if header != _HEADER:
+        if _as_written(header.removeprefix(codecs.BOM_UTF8)) != _HEADER:
             self._check_unwritten(header)
             return
         self._end = position = len(header)
@@ -124,6 +125,12 @@ class Journal:
 
     def _check_unwritten(self, header: bytes) -> None:
         """Only a file that is empty, or was cut short in its first line, may be started afresh."""
+        letters = header.replace(b"\0", b"")
+        if _HEADER.strip() + b"\r" in letters or (_MAGIC in letters and _MAGIC not in header):
+            raise MerlinError(
+                f"the journal {self.path} has been given another encoding or other line ends; "
+                "save it as UTF-8 with LF"
+            )
         if header.startswith(_MAGIC) and header.endswith(b"\n"):
             raise MerlinError(f"the journal {self.path} has a format that this MERLIN cannot read")
         # A power cut may leave zeros in place of what was being written.
@@ -199,8 +206,14 @@ def _sync_folder(folder: Path) -> None:
             os.close(descriptor)
 
 
+def _as_written(line: bytes) -> bytes:
+    """Without the CR or blanks that an editor, or a transfer as text, may have added."""
+    return line.rstrip() + b"\n" if line.endswith(b"\n") else line
+
+
 def _decode(line: bytes) -> dict[str, Any] | None:
     """The record on a line, or None if the line is torn or damaged."""
+    line = _as_written(line)
     text = line[9:-1]
     if not text or line[:9] != b"%08x " % zlib.crc32(text) or not line.endswith(b"\n"):
         return None

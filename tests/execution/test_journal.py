@@ -165,12 +165,25 @@ def test_a_forked_helper_does_not_keep_a_dead_runs_lock(stage, here):
 
 @pytest.mark.parametrize(
     ("content", "complaint"),
-    [(b"my results\n", "is not a journal"), (b"MERLIN journal, format 2\n", "cannot read")],
+    [
+        (b"my results\n", "is not a journal"),
+        (b"MERLIN journal, format 2\n", "cannot read"),
+        ("MERLIN journal, format 1\n".encode("utf-16"), "another encoding"),
+        (b"MERLIN journal, format 1\r00000000 {}\r", "other line ends"),
+    ],
 )
 def test_another_file_is_left_alone(journaled, content, complaint):
     Path("run.journal").write_bytes(content)
     assert complaint in journaled()
     assert Path("run.journal").read_bytes() == content
+
+
+def test_a_journal_that_went_through_windows_can_be_continued(stage, journaled):
+    first, path = journaled("bfgs noc 10"), Path("run.journal")
+    path.write_bytes(path.read_text().replace("\n", "\r\n").encode("utf-8-sig"))
+    assert journaled("bfgs noc 10") == first
+    assert journaled("bfgs noc 15") == journaled("bfgs noc 15")
+    assert len(stage.calls()) == 15
 
 
 def test_the_sample_of_format_1_replays(here, folder):
