@@ -18,8 +18,9 @@ from merlin.engine.panel import Settings
 from merlin.engine.registry import MINIMIZERS, minimizer
 from merlin.engine.result import Halt, Iterates, Point, Status, Stop
 from merlin.minimizers import quadra, simplex
-from merlin.minimizers.confirm import Course, examined, lowest
+from merlin.minimizers.confirm import examined
 from merlin.minimizers.convergence import Convergence
+from merlin.minimizers.course import Course, lowest
 from merlin.minimizers.lookout import other_basins
 from merlin.minimizers.relay import Relay, Runner
 from merlin.minimizers.survey import MOST_BY_VALUES
@@ -63,9 +64,8 @@ class _Strategy:
                 yield next(iterates)
             except StopIteration as end:
                 return Stop(*end.value)
-        if self._settings["explore"] and any(
-            map(self._finds_lower, (self._start_again, self._explore))
-        ):
+        searches = (self._start_again, self._explore) if self._settings["explore"] else ()
+        if any(map(self._finds_lower, searches)):
             iterates = self._move_on()
         return (yield from iterates)
 

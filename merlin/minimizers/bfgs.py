@@ -8,7 +8,8 @@ from merlin.engine.registry import minimizer
 from merlin.engine.result import Iterates, Point
 from merlin.minimizers import quasi_newton
 from merlin.minimizers.cholesky_metric import CholeskyMetric, Update
-from merlin.minimizers.confirm import Course, confirmed
+from merlin.minimizers.confirm import confirmed
+from merlin.minimizers.course import Course
 from merlin.minimizers.memory import require_matrices
 from merlin.numerics.updates import bfgs_update, dfp_update
 

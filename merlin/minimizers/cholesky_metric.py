@@ -7,7 +7,7 @@ import numpy as np
 
 from merlin.engine.evaluator import Curvature
 from merlin.engine.result import Point
-from merlin.minimizers.confirm import Course
+from merlin.minimizers.course import Course
 from merlin.minimizers.quasi_newton import first_lengths
 from merlin.numerics.arrays import Mask, Matrix, Vector, norm
 from merlin.numerics.bent import bent_step

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from merlin.engine.result import Point
-from merlin.minimizers.confirm import Course
+from merlin.minimizers.course import Course
 from merlin.numerics.arrays import Vector
 
 if TYPE_CHECKING:

@@ -11,8 +11,9 @@ from merlin.engine.evaluator import Evaluator
 from merlin.engine.panel import Settings
 from merlin.engine.registry import minimizer
 from merlin.engine.result import Iterates, Point
-from merlin.minimizers.confirm import Course, confirmed
+from merlin.minimizers.confirm import confirmed
 from merlin.minimizers.convergence import stalled
+from merlin.minimizers.course import Course
 from merlin.minimizers.linesearch import LineSearch
 from merlin.minimizers.quasi_newton import first_lengths
 from merlin.numerics.arrays import EPS, Vector, norm

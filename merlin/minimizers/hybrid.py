@@ -12,7 +12,8 @@ from merlin.engine.evaluator import Evaluator
 from merlin.engine.panel import Settings
 from merlin.engine.registry import minimizer
 from merlin.engine.result import Iterates, Point, Status, Stop
-from merlin.minimizers.confirm import Course, confirmed
+from merlin.minimizers.confirm import confirmed
+from merlin.minimizers.course import Course
 from merlin.minimizers.gauss_newton import GaussNewton
 from merlin.minimizers.least_squares import Descent
 from merlin.minimizers.memory import require_matrices

@@ -10,7 +10,8 @@ from merlin.engine.panel import Settings
 from merlin.engine.registry import minimizer
 from merlin.engine.result import Iterates, Point
 from merlin.minimizers import quasi_newton
-from merlin.minimizers.confirm import Course, confirmed
+from merlin.minimizers.confirm import confirmed
+from merlin.minimizers.course import Course
 from merlin.numerics.arrays import Mask, Vector
 from merlin.numerics.linalg import scipy_linalg
 

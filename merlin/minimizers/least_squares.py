@@ -12,8 +12,8 @@ import numpy as np
 from merlin.engine.evaluator import Curvature, Linear
 from merlin.engine.gate import Sample
 from merlin.engine.result import Iterates, Point, Status, Stop
-from merlin.minimizers.confirm import Course
 from merlin.minimizers.convergence import stalled
+from merlin.minimizers.course import Course
 from merlin.minimizers.gauss_newton import GaussNewton
 from merlin.minimizers.radius import next_radius
 from merlin.numerics.arrays import EPS, TINY, Vector, norm

@@ -12,8 +12,9 @@ from merlin.engine.evaluator import Curvature, Evaluator
 from merlin.engine.panel import Settings
 from merlin.engine.registry import minimizer
 from merlin.engine.result import Iterates, Point
-from merlin.minimizers.confirm import Course, confirmed
+from merlin.minimizers.confirm import confirmed
 from merlin.minimizers.convergence import stalled
+from merlin.minimizers.course import Course
 from merlin.minimizers.memory import require_matrices
 from merlin.minimizers.radius import exact_step, next_radius
 from merlin.minimizers.survey import derivatives_by_values

@@ -10,8 +10,9 @@ from merlin.engine.evaluator import Curvature, Evaluator
 from merlin.engine.panel import Settings
 from merlin.engine.registry import minimizer
 from merlin.engine.result import Iterates, Point, Stop
-from merlin.minimizers.confirm import Course, confirmed
+from merlin.minimizers.confirm import confirmed
 from merlin.minimizers.convergence import stalled
+from merlin.minimizers.course import Course
 from merlin.minimizers.memory import require_matrices
 from merlin.minimizers.radius import exact_step
 from merlin.minimizers.sample_set import SampleSet, most_points

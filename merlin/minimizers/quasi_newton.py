@@ -12,8 +12,8 @@ import numpy as np
 from merlin.engine.evaluator import Evaluator
 from merlin.engine.result import Iterates, Point
 from merlin.minimizers.coasting import coast, is_quadratic
-from merlin.minimizers.confirm import Course
 from merlin.minimizers.convergence import stalled
+from merlin.minimizers.course import Course
 from merlin.minimizers.guide import first_scale
 from merlin.minimizers.linesearch import LineSearch
 from merlin.minimizers.value_search import ValueSearch

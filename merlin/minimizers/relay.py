@@ -8,7 +8,7 @@ from collections.abc import Generator
 from dataclasses import dataclass
 
 from merlin.engine.result import Iterates, Point, Status, Stop
-from merlin.minimizers.confirm import Course, Descent
+from merlin.minimizers.course import Course, Descent
 
 _CRAWL = 1.9  # pace times turn: the later half of a turn left more than a twentieth of f
 
@@ -52,7 +52,7 @@ class Relay:
                 f"{rival.name} takes over at f = {point.f:.6g}: "
                 f"{leader.name} gains {leader.pace:.1e} of f a call"
             )
-            course.guide = None
+            course.guide, course.slow = None, True
             iterates = rival.descend(course, point)
 
 

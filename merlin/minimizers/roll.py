@@ -9,8 +9,9 @@ from merlin.engine.panel import Settings
 from merlin.engine.registry import minimizer
 from merlin.engine.result import Iterates, Point
 from merlin.minimizers.brent import search_line
-from merlin.minimizers.confirm import Course, confirmed
+from merlin.minimizers.confirm import confirmed
 from merlin.minimizers.convergence import stalled
+from merlin.minimizers.course import Course
 from merlin.minimizers.search_steps import first_steps
 from merlin.numerics.arrays import EPS
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from merlin.minimizers.confirm import Course
+from merlin.minimizers.course import Course
 from merlin.numerics.arrays import Vector
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from merlin.engine.evaluator import Evaluator
 from merlin.engine.result import Iterates, Point
 from merlin.minimizers import bfgs, lbfgs, least_squares, newton
-from merlin.minimizers.confirm import Course
+from merlin.minimizers.course import Course
 from merlin.minimizers.relay import Runner
 from merlin.minimizers.survey import MOST_BY_GRADIENTS
 

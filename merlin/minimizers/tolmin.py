@@ -11,7 +11,8 @@ from merlin.engine.registry import minimizer
 from merlin.engine.result import Iterates, Point
 from merlin.minimizers import quasi_newton
 from merlin.minimizers.cholesky_metric import first_factor, resizing
-from merlin.minimizers.confirm import Course, confirmed
+from merlin.minimizers.confirm import confirmed
+from merlin.minimizers.course import Course
 from merlin.minimizers.memory import require_matrices
 from merlin.numerics.arrays import Mask, Matrix, Vector, norm
 from merlin.numerics.linalg import scipy_linalg, solve_upper, triangular_factor

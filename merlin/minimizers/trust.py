@@ -12,8 +12,9 @@ from merlin.engine.panel import Settings
 from merlin.engine.registry import minimizer
 from merlin.engine.result import Iterates, Point, Status, Stop
 from merlin.minimizers.cholesky_metric import CholeskyMetric
-from merlin.minimizers.confirm import Course, confirmed
+from merlin.minimizers.confirm import confirmed
 from merlin.minimizers.convergence import stalled
+from merlin.minimizers.course import Course
 from merlin.minimizers.guide import first_scale
 from merlin.minimizers.memory import require_matrices
 from merlin.minimizers.quasi_newton import watch_differences
