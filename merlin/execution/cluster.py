@@ -1,12 +1,15 @@
 """The workers of a Dask cluster. Its scheduler gives a lost worker's calls to the others."""
 
 import json
+import logging
+import operator
 import threading
 import time
 import uuid
 import warnings
+from collections import deque
 from collections.abc import Callable
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, Future
 from contextlib import suppress
 from functools import partial
 from typing import Any, Self, TypeVar
@@ -21,7 +24,43 @@ from merlin.execution.scope import Scope
 T = TypeVar("T")
 
 _PATIENCE = 10  # seconds to reach the scheduler
+_GATHERING = 0.001  # seconds for the rest of a batch to arrive
 _FEWEST_RUNS = 16  # side runs at once, since more workers may yet join
+
+
+class _Post:
+    """Sends tasks that arrive together as one graph: each graph costs Dask milliseconds."""
+
+    def __init__(self, client: Any) -> None:
+        self._client = client
+        self._waiting: deque[tuple[Callable[[], object], Future[Any]]] = deque()
+        self._sending = threading.Lock()
+
+    def submit(self, work: Callable[[], object]) -> Any:
+        """Dask's future. Whichever thread comes first sends the work of those behind it too."""
+        receipt: Future[Any] = Future()
+        self._waiting.append((work, receipt))
+        try:
+            with self._sending:
+                if not receipt.done():
+                    time.sleep(_GATHERING)
+                    self._send_waiting()
+            return receipt.result()
+        finally:
+            receipt.cancel()  # After Ctrl-C, it must not go out with the next command's calls.
+
+    def _send_waiting(self) -> None:
+        taken = [self._waiting.popleft() for _ in range(len(self._waiting))]
+        letters = [(work, receipt) for work, receipt in taken if not receipt.cancelled()]
+        keys = [f"merlin-{uuid.uuid4().hex}" for _ in letters]
+        try:
+            futures = self._client.map(operator.call, [work for work, _ in letters], key=keys)
+        except BaseException as error:
+            for _, receipt in letters:
+                receipt.set_exception(error)
+        else:
+            for (_, receipt), future in zip(letters, futures, strict=True):
+                receipt.set_result(future)
 
 
 class ClusterCrew:
@@ -32,7 +71,7 @@ class ClusterCrew:
     def __init__(self, client: Any, own: bool = False) -> None:
         self._client, self._own = client, own
         self._name = f"the cluster at {getattr(client.scheduler, 'address', 'a closed client')}"
-        self._packer = Packer()
+        self._packer, self._post = Packer(), _Post(client)
         self._suspects = threading.Lock()
         warnings.filterwarnings("ignore", "Sending large graph")
 
@@ -73,8 +112,7 @@ class ClusterCrew:
         scope.check()
         try:
             # Inside a partial, the arguments are safe from Dask's search for tasks in tuples.
-            work = partial(perform, parcel, task)
-            future = self._client.submit(work, key=f"merlin-{uuid.uuid4().hex}")
+            future = self._post.submit(partial(perform, parcel, task))
             with scope.guarding(future.cancel):
                 reply: T | Raised | None = future.result()
         except KilledWorker:
@@ -104,6 +142,9 @@ def _connect(address: str) -> Any:
         raise MerlinError('a cluster needs Dask: pip install "merlin-opt[cluster]"') from error
     client: Any = distributed.Client
     scheduler = _scheduler(address)
+    # They would log tracebacks about a lost scheduler, which we report in one line.
+    for logger in ("distributed", "distributed.client"):
+        logging.getLogger(logger).setLevel(logging.CRITICAL)
     try:
         return client(scheduler, timeout=_PATIENCE, set_as_default=False)
     except (OSError, ValueError, TypeError) as error:

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import subprocess
 import sys
 
 import pytest
@@ -35,6 +36,23 @@ def test_a_killed_run_goes_on_from_its_journal(cluster, stage):
     stage.release()
     assert stage.finish(stage.start(*RUN, *options)) == unbroken
     assert len(stage.calls()) <= 100 + 4  # one gradient may have been in flight
+
+
+def test_a_lost_scheduler_ends_the_run_with_one_message(stage):
+    pytest.importorskip("distributed")
+    options = ["--host", "127.0.0.1", "--port", "0", "--scheduler-file", "scheduler.json"]
+    options += ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    command = [sys.executable, "-m", "distributed.cli.dask_scheduler", *options]
+    scheduler = subprocess.Popen(command, stderr=subprocess.DEVNULL)
+    stage.processes.append(scheduler)
+    stage.wait_until((stage.folder / "scheduler.json").exists)
+    run = stage.start(*RUN, "--cluster", "scheduler.json", "--journal", "run.journal")
+    assert "has no workers yet" in run.stderr.readline()
+    stage.wait_until((stage.folder / "run.journal").read_bytes)  # its first call is under way
+    scheduler.kill()
+    errors = run.communicate(timeout=120)[1]
+    assert (run.returncode, "is lost" in errors) == (1, True)
+    assert len(errors.splitlines()) == 1, errors
 
 
 def test_a_python_problem_travels_with_its_modules_and_data(cluster, folder, cli):
