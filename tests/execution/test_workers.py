@@ -181,3 +181,12 @@ def test_a_wrong_number_of_workers_is_refused(workers, shell):
     with pytest.raises(merlin.MerlinError, match="workers must be from 1 to 1024"):
         merlin.minimize(chain, START, workers=workers)
     assert "from 1 to 1024" in shell.error(f"workers {workers}")
+
+
+def test_profiles_and_contours_are_those_of_a_serial_run(new_shell):
+    def printed(workers):
+        shell = new_shell()
+        shell(f"workers {workers}; function (a - 1)^2 + (exp(b) - 2*a - 1)^2; auto")
+        return shell("confidence; contour a b points 12"), shell.session.calls
+
+    assert printed(2) == printed(1)

@@ -46,8 +46,9 @@ MAIN = """\
 
 
 def free_form(kind, setup="", heading="function funmin(x, n) result(f)", result="f"):
+    reals = f"x(n), {result}" if result else "x(n)"
     return (
-        f"{heading}\n{setup}\nimplicit none\ninteger :: n\n{kind} :: x(n){f', {result}' * bool(result)}\n"
+        f"{heading}\n{setup}\nimplicit none\ninteger :: n\n{kind} :: {reals}\n"
         f"{result or 'funmin'} = x(1) / 3\nend function\n"
     )
 
@@ -86,11 +87,15 @@ def test_each_routine_agrees_with_python(name, new_shell, examples, shell):
     ("name", "source"),
     {
         "implicit": ("a.f", THIRD),
-        "double": ("a.f", THIRD.replace("      DIM", "      DOUBLE PRECISION FUNMIN, X\n      DIM")),
+        "double": ("a.f", THIRD.replace("DIM", "DOUBLE PRECISION FUNMIN, X\n      DIM")),
         "real*4": ("a.f", THIRD.replace("      DIM", "      IMPLICIT REAL*4 (A-H,O-Z)\n      DIM")),
         "main and dummies": ("a.for", MAIN + THIRD + DUMMIES),
-        "as the paper prints it": ("a.f", re.sub(r"(?m)^ {6}", "", MAIN + DUMMIES + THIRD).replace("*\n     &", "*")),
-        "card numbers": ("a.f", "".join(f"{s:72}ROS{k:05}\n" for k, s in enumerate(THIRD.splitlines()))),
+        "as the paper prints it": (
+            "a.f", re.sub(r"(?m)^ {6}", "", MAIN + DUMMIES + THIRD).replace("*\n     &", "*")
+        ),
+        "card numbers": (
+            "a.f", "".join(f"{s:72}ROS{k:05}\n" for k, s in enumerate(THIRD.splitlines()))
+        ),
         "long lines": ("a.f", THIRD.replace("(1.0/3.0)", " " * 54 + "(1.0/3.0)")),
         "tabs": ("a.f", THIRD.replace("     &", "\t1").replace("      ", "\t")),
         "Windows": ("A.F", THIRD.replace("\n", "\r\n").encode("utf-8-sig")),

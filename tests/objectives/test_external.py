@@ -200,9 +200,8 @@ def test_a_child_that_is_left_behind_neither_delays_nor_outlives_the_call(shell,
 
 @pytest.mark.parametrize(("number", "workers"), [(signal.SIGTERM, 1), (signal.SIGKILL, 2)])
 def test_nothing_outlives_merlin_and_the_cut_call_is_not_recorded(folder, number, workers):
-    script(
-        f"sleep 600 &\necho $$ $! $PWD > '{folder}/draft'\nmv '{folder}/draft' '{folder}/left'\nwait"
-    )
+    draft = f"'{folder}/draft'"
+    script(f"sleep 600 &\necho $$ $! $PWD > {draft}\nmv {draft} '{folder}/left'\nwait")
     options = ["-c", "program ./sim n 1; bfgs", "--journal", "j", "--workers", str(workers)]
     with subprocess.Popen([sys.executable, "-m", "merlin", *options]) as run:
         try:
