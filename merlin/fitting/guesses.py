@@ -54,13 +54,13 @@ class _Axis:
 
         widths = self.span * spread(-math.log10(min(len(self.x), 300)) - 0.3, 0.5, 0.05)
         waves = random.choice(self.frequencies, count) + random.normal(0, 0.1 / self.span, count)
-        forms = [waves, 2 * math.pi * waves, 1 / waves]
+        forms = [waves, 2 * math.pi * waves, 1 / waves, 1 / (2 * math.pi * waves)]
         kinds = [
-            (0.25, self._places(random, count)),
+            (0.24, self._places(random, count)),
             (0.20, widths),
             (0.13, spread(-0.5, 2, 0.2) / self.span),
-            (0.18, spread(-1, 1, 0.3)),
-            (0.06, np.choose(random.integers(0, 3, count), forms)),
+            (0.17, spread(-1, 1, 0.3)),
+            (0.08, np.choose(random.integers(0, 4, count), forms)),
             (
                 0.07,
                 (self.size ** random.choice([-3, -2, -1, 1, 2], count)) * spread(-1.5, 1.5, 0.2),

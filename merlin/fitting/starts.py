@@ -4,8 +4,6 @@ The parameters that enter the model linearly are solved for at every trial. The 
 from a seeded spread; the best trials breed, and a few are polished by short runs of `leve`.
 """
 
-import math
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -17,6 +15,7 @@ from merlin.fitting.misfit import Misfit
 from merlin.fitting.runs import run, twin
 from merlin.fitting.series import Series
 from merlin.fitting.symmetry import ordered
+from merlin.fitting.twins import Aliases, Twins
 from merlin.numerics.arrays import Mask, Matrix, Vector
 from merlin.objectives.formula.ties import ties_of
 
@@ -29,6 +28,7 @@ _POLISH_ITERATIONS = 30
 _MOST_ROUNDS = 12
 _MOST_NUMBERS = 4_000_000  # in the arrays of one batch of trials
 _TIE = 1e-6
+_ALIAS_TIE = 0.02  # the rounding errors of a very fast alias can fit some of the noise
 
 
 class Search:
@@ -42,6 +42,8 @@ class Search:
         series = self._misfit.series
         self._guesser = Guesser(misfit.thinned(_ROWS_SURVEYED).series, self._random)
         self._target = np.concatenate([s.y if s.sigma is None else s.y / s.sigma for s in series])
+        self._negligible = 1e-20 * float(self._target @ self._target)
+        self._aliases, self._shuns_aliases = Aliases(self._misfit), False
         self._unknown = unknown
         self.linear = self._linear_parameters()
         self._sought = np.flatnonzero(unknown & ~self.linear)
@@ -53,25 +55,38 @@ class Search:
     def best(self) -> Vector:
         if not len(self._sought):
             return self.solved()
+        champion, lowest = self._evolved()
+        if self._aliases.among(self._tied(champion[np.newaxis]))[0]:
+            self._shuns_aliases = True
+            slower, f = self._evolved()
+            champion = slower if f <= lowest * (1 + _ALIAS_TIE) + self._negligible else champion
+        twins = Twins(self._table, self._sought, self.linear, self._curves, self._completed)
+        if (unwound := twins.unwound(champion)) is not champion:
+            champion = self._polished(unwound)[0]
+        unbounded = np.isinf(self._table.lower) & np.isinf(self._table.upper)
+        movable = self._unknown & unbounded & (self._ties is None)
+        return ordered(self._misfit, twins.most_positive(champion), movable, self.linear)
+
+    def _evolved(self) -> tuple[Vector, float]:
+        """The best point of some rounds of breeding, and its sum of squares."""
         champion, lowest, idle = self._table.values, np.inf, 0
         patience = 1 if len(self._sought) == 1 else 2 if len(self._sought) < 4 else 3
         for _ in range(_MOST_ROUNDS):
             before = lowest
             for x in self._promising(champion if lowest < np.inf else None):
                 x, f = self._polished(x)
+                if self._shunned(x[np.newaxis])[0]:
+                    continue
                 if f < lowest * (1 - _TIE) or (
-                    f <= lowest * (1 + _TIE) and self._is_plainer(x, champion)
+                    f <= lowest * (1 + _TIE) and self._size(x) < self._size(champion)
                 ):
                     champion, lowest = x, f
             idle = 0 if lowest < before * (1 - 1e-3) or lowest == np.inf else idle + 1
-            if lowest <= 1e-20 * (self._target @ self._target):
+            if lowest <= self._negligible:
                 break
             if idle >= patience * (2 if pattern(self._misfit, self._tied(champion)) > 4 else 1):
                 break
-        champion = self._made_positive(champion)
-        unbounded = np.isinf(self._table.lower) & np.isinf(self._table.upper)
-        movable = self._unknown & unbounded & (self._ties is None)
-        return ordered(self._misfit, champion, movable, self.linear)
+        return champion, lowest
 
     def _promising(self, champion: Vector | None) -> Matrix:
         """A few good trials: some bred from fresh draws, and some that vary the champion."""
@@ -119,36 +134,13 @@ class Search:
     def _budget(self) -> int:
         return 2 * _POLISH_ITERATIONS * (1 if self._misfit.by_formula else len(self._table))
 
-    def _is_plainer(self, x: Vector, other: Vector) -> bool:
-        """Of two equal fits the one with smaller numbers is no alias, and has a phase near zero."""
-        size, other_size = (np.log1p(np.abs(v[self._sought])).sum() for v in (x, other))
-        return bool(size < other_size)
+    def _size(self, x: Vector) -> float:
+        return float(np.log1p(np.abs(x[self._sought])).sum())
 
-    def _made_positive(self, x: Vector) -> Vector:
-        """Of equal fits, the one with positive widths and frequencies, and then amplitudes."""
-        table = self._table
-        for _ in range(len(x)):
-            points, scores = self._completed(np.array([x, *self._mirrors(x)]))
-            inside = ((table.lower <= points) & (points <= table.upper)).all(axis=1)
-            ties = np.flatnonzero(inside & (scores <= scores[0] * (1 + _TIE)) & (scores < np.inf))
-            best = min(ties, key=lambda k: self._negativity(points[k]), default=0)
-            if not best:
-                break
-            x = points[best]
-        return x
-
-    def _mirrors(self, x: Vector) -> Iterator[Vector]:
-        """x with a sign turned, alone or with a neighbour's, or with a phase half a turn away."""
-        axes = np.eye(len(x))[self._sought]
-        for k, axis in enumerate(axes):
-            yield x * (1 - 2 * axis)
-            yield x - math.copysign(math.pi, x @ axis) * axis
-            yield from (x * (1 - 2 * (axis + other)) for other in axes[k + 1 : k + 3])
-
-    def _negativity(self, x: Vector) -> tuple[float, float]:
-        """A number within ±π may be a phase, whose sign matters less than an amplitude's."""
-        weights = np.where(self.linear, 2, np.where(np.abs(x) > math.pi, 4, 1))
-        return float(weights @ (x < 0)), float(np.arange(len(x), 0, -1) @ (x < 0))
+    def _shunned(self, points: Matrix) -> Mask:
+        if not self._shuns_aliases:
+            return np.zeros(len(points), bool)
+        return self._aliases.among(self._tied(points))
 
     def _tied(self, x: Matrix) -> Matrix:
         return self._ties.quantities.values(x.T).T if self._ties else x
@@ -196,7 +188,8 @@ class Search:
             points[:, which] = np.clip(base + steps * _least_squares(shapes, gap), lower, upper)
             gap -= np.einsum("kj,kjm->km", (points[:, which] - base) / steps, shapes)
         scores = np.einsum("km,km->k", gap, gap)
-        return np.nan_to_num(points), np.where(np.isfinite(scores), scores, np.inf)
+        usable = np.isfinite(scores) & ~self._shunned(points)
+        return np.nan_to_num(points), np.where(usable, scores, np.inf)
 
 
 def _least_squares(shapes: Matrix, gaps: Matrix) -> Matrix:
