@@ -11,7 +11,7 @@ from merlin.execution.dispatcher import working
 from merlin.fitting.job import Job
 from merlin.fitting.outcome import Fit
 from merlin.fitting.recipe import Recipe, formulas_in
-from merlin.fitting.report import account_lines
+from merlin.fitting.report import series_lines
 from merlin.fitting.setup import Choices, ModelLike
 
 
@@ -61,9 +61,9 @@ def fit(
     keyed = [*(given for given in (start, bounds, ties) if isinstance(given, Mapping)), held]
     named = [key for keys in keyed for key in keys if isinstance(key, str)]
     misfit = recipe.misfit(models if isinstance(models, Sequence) else [models], datasets, named)
-    for line in (line for one in misfit.series for line in account_lines(one.account)):
+    for line in series_lines(misfit, notes=True):
         if line.style == "warning":
-            warnings.warn(line.text.strip(), stacklevel=2)
+            warnings.warn(line.text.strip().removeprefix("warning: "), stacklevel=2)
     choices = _choices(misfit.names, start, bounds, held, ties or {})
     job = Job(misfit, choices, derived or {}, scale)
     try:

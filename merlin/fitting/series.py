@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from merlin.errors import MerlinError
+from merlin.fitting.data import doubts
 from merlin.fitting.data.arrays import column_of
 from merlin.fitting.data.dataset import DataError, Dataset, Places
 from merlin.fitting.data.naming import Naming, naming_for
@@ -76,6 +77,7 @@ class _Binding:
         self.naming = naming_for(source.dataset, wanted, source.columns)
         self.selection = Selection(self.naming)
         self.predictors: dict[str, int] = {}
+        self.measured: list[int] = []
         self.defaults: dict[str, float] = {}
         self.notes = list(source.dataset.notes)
 
@@ -92,6 +94,9 @@ class _Binding:
                 f"{place[1]}: {label} is {y[place[0]]:g}, but counts cannot be negative"
             )
         account = selection.account()
+        for index in dict.fromkeys([*self.predictors.values(), *self.measured]):
+            values = selection.take(naming.column(index).values)
+            self.notes += doubts.of_column(naming.name(index), values)
         return Series(
             self.title,
             self.model,
@@ -107,9 +112,11 @@ class _Binding:
     def _response(self) -> tuple[Vector, str]:
         if self.left is None:
             index = self._implied_response()
+            self.measured = [index]
             self.selection.require_numbers(self.naming.name(index), self.naming.column(index))
             return self.naming.column(index).values, self.naming.label(index)
         values = self._computed(self.left)
+        self.measured = [self._index(self.left, name) for name in self.left.places]
         if self.left.right.op == "name":
             return values, self.naming.label(self._index(self.left, self.left.right.label))
         self.selection.drop(~np.isfinite(values), f"{self.left.text} is undefined", suspect=True)

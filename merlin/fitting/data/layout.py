@@ -148,6 +148,8 @@ class _Survey:
     def _spellings(self, text: str) -> Iterator[Cells]:
         """The ways in which a line may be cut into names."""
         cells = split(text, self.separator)
+        if self._has_row_names(text, len(cells)):
+            yield ["", *cells]
         if self.separator != BLANKS:
             yield cells
             return
@@ -155,6 +157,13 @@ class _Survey:
         for words in (joined if re.search(r"[(\[/]", text) else cells, cells):
             yield words[1:] if words and words[0].endswith(":") else [w.rstrip(",") for w in words]
         yield from (split(text, other) for other in (WIDE_BLANKS, ",") if other in text)
+
+    def _has_row_names(self, header: str, count: int) -> bool:
+        """R's write.table quotes a name before each row, and gives that column no heading."""
+        rows = [k for k, pattern in enumerate(self.patterns) if pattern]
+        return header.startswith('"') and all(
+            len(self.rows[k]) == count + 1 and self.lines[k].startswith('"') for k in rows
+        )
 
     def _fits(self, layout: Layout, cells: Cells) -> bool:
         count = _filled(cells)

@@ -133,6 +133,7 @@ def naming_for(
             raise _two_headers(options[best], option)
     if options[best].header is None:
         _refuse_misfit(dataset, names)
+        _refuse_sideways(dataset, names)
     return options[best]
 
 
@@ -155,4 +156,15 @@ def _refuse_misfit(dataset: Dataset, names: Sequence[str]) -> None:
             f"{dataset.source}, {dataset.noun} {dataset.misfit.place} looks like a header of "
             f"{len(cells)}, but the rows have {len(dataset.columns)} fields; settle it with "
             "--separator, or name the columns with --columns"
+        )
+
+
+def _refuse_sideways(dataset: Dataset, names: Sequence[str]) -> None:
+    """The formula's names down the first column mean that each row holds one quantity."""
+    labels = dataset.columns[0].odd.values()
+    found = {re.split(r"\W", label)[0].casefold() for label in labels}
+    if len(dataset) < len(dataset.columns) and len(found & {n.casefold() for n in names}) > 1:
+        raise DataError(
+            f"{dataset.source} seems to have a row for each quantity ({shown(', '.join(labels))}); "
+            "save it with a column for each, or name its columns with --columns"
         )

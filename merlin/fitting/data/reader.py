@@ -18,6 +18,7 @@ from merlin.fitting.data.text import read_text
 
 _PIECE = 2**20  # bytes of text in hand at a time
 _NPY, _ZIP, _OLD_WORKBOOK = b"\x93NUMPY", b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_COMPRESSED = b"\x1f\x8b", b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"  # gzip, bzip2, xz, zstd
 
 
 def read(data: Any, reading: Reading, label: str = "the data") -> Dataset:
@@ -44,6 +45,8 @@ def line_range(text: str) -> tuple[int, int | None]:
 
 def _read_stream(source: str, stream: BinaryIO, reading: Reading) -> Dataset:
     head = stream.read(_PIECE)
+    if head.startswith(_COMPRESSED):
+        raise DataError(f"{source} is compressed; unpack it, or pipe it in and give - as the data")
     if not head.startswith((_NPY, _ZIP, _OLD_WORKBOOK)):
         dataset = Dataset(source, [], noun="line")
         return read_text(dataset, _decoded(dataset, head, stream, reading.encoding), reading)

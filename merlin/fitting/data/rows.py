@@ -18,6 +18,8 @@ from merlin.fitting.data.separators import BLANKS, WIDE_BLANKS, comment, extents
 
 _BATCH = 1024
 _MOST_ODD_CELLS = 1000
+_OPENING = "a comment that may head another table; --lines chooses one"
+_RULE = re.compile(r"[ |+:]*(?:---|===)[-= |+:]*")
 _SUMMARY = re.compile(
     r"(grand |sub)?(totals?|totale|sum|summe|somme|suma|gesamt|mean|average|avg|mittelwert|moyenne"
     r"|median|std|stdev|min|max|count|合计|合計|итого)\W*",
@@ -34,6 +36,7 @@ class RowReader:
         self._places = array("I")
         self._skipped: dict[tuple[str, bool], list[int]] = defaultdict(list)
         self._summaries: set[int] = set()
+        self._openings: list[int] = []
         self._after_gap = False
         dataset.columns = [Column(np.empty(0)) for _ in self._values]
 
@@ -45,7 +48,7 @@ class RowReader:
                 for place, line in enumerate(batch, first + offset):
                     self._read_line(line, place)
 
-    def finish(self) -> Dataset:
+    def finish(self) -> None:
         dataset = self._dataset
         while len(self._places) > 1 and self._places[-1] in self._summaries:
             self._drop_last_row("a summary of the rows above")
@@ -58,10 +61,11 @@ class RowReader:
         last = self._places[-1] if self._places else 0
         self._skipped["text among the rows", True] = [place for place in text if place < last]
         self._skipped["footer", False] = [place for place in text if place > last]
+        for place in self._openings:
+            self._skipped[(_OPENING, True) if place < last else ("comment", False)].append(place)
         for (reason, suspect), places in self._skipped.items():
             if places:
                 dataset.omissions.append(Omission(np.sort(places), reason, suspect))
-        return dataset
 
     def _read_plain(self, lines: Sequence[str], first: int) -> bool:
         """Let NumPy read a batch that has nothing but plain rows, twenty times as fast."""
@@ -85,8 +89,11 @@ class RowReader:
         return False
 
     def _read_line(self, line: str, place: int) -> None:
-        if comment(line) is not None:
-            self._skipped["comment", False].append(place)
+        if (remark := comment(line)) is not None:
+            self._skip_comment(remark, place)
+            return
+        if _RULE.fullmatch(line):
+            self._skipped["a ruled line", False].append(place)
             return
         cells = split(line, self._layout.separator)
         if not any(cells):
@@ -141,6 +148,15 @@ class RowReader:
         self._after_gap = False
         if len(self._summaries) > _MOST_ODD_CELLS:  # then such words are ordinary labels
             self._summaries.clear()
+
+    def _skip_comment(self, remark: str, place: int) -> None:
+        """After an empty line, a comment may head a new block of data, as gnuplot's files have."""
+        layout, cells = self._layout, split(remark, self._layout.separator)
+        again = any(tuple(cells) == header.cells for header in layout.headers)
+        if self._after_gap and self._places and not again and layout.looks_like_header(cells):
+            self._openings.append(place)
+        else:
+            self._skipped["comment", False].append(place)
 
     def _skip(self, cells: Cells, place: int) -> None:
         layout = self._layout

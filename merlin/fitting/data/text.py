@@ -6,7 +6,7 @@ from itertools import chain
 
 import numpy as np
 
-from merlin.fitting.data import separators
+from merlin.fitting.data import doubts, separators
 from merlin.fitting.data.cells import Notation
 from merlin.fitting.data.dataset import DataError, Dataset, Header, Omission, Reading
 from merlin.fitting.data.layout import Layout, find_layout
@@ -36,7 +36,9 @@ def read_text(dataset: Dataset, pieces: Iterable[str], reading: Reading) -> Data
     for number, lines in chain([(first + layout.start, body)], batches):
         rows.read(lines, number)
     rows.check_for_second_table()
-    return rows.finish()
+    rows.finish()
+    dataset.notes += doubts.of_text(dataset, layout, body[: _SURVEYS[1]], reading)
+    return dataset
 
 
 def _batches(
