@@ -57,7 +57,7 @@ def _scatter(misfit: Misfit, x: Vector) -> float:
     for z, y in misfit.deviations(x):
         squares += float(np.sum(loss.scatter(z, y) ** 2))
         weight += len(y) if isinstance(loss, Poisson) else float(np.sum(loss.information(z, y)))
-    return squares * misfit.rows / weight if weight else math.nan
+    return squares * misfit.rows / weight if weight > 0 else math.nan
 
 
 def _information(misfit: Misfit, workspace: Workspace) -> Linear | None:
@@ -66,8 +66,10 @@ def _information(misfit: Misfit, workspace: Workspace) -> Linear | None:
     if type(loss) is Loss or not table.free.any():
         return None
 
+    share = _uncancelled_share(misfit, table.values)
+
     def weigh(z: Vector, y: Vector) -> tuple[Vector, Factor]:
-        return np.zeros_like(z), np.sqrt(loss.information(z, y))
+        return np.zeros_like(z), np.sqrt(share * np.maximum(loss.information(z, y), 0.0))
 
     with workspace.exploring() as evaluator:
         evaluator.sharpen()
@@ -85,6 +87,16 @@ def _information(misfit: Misfit, workspace: Workspace) -> Linear | None:
     sizes = np.abs(matrix).max(axis=0) + 1e-300
     gradient = linear.vector @ linear.matrix
     return Linear(matrix, np.linalg.lstsq((matrix / sizes).T, gradient / sizes)[0])
+
+
+def _uncancelled_share(misfit: Misfit, x: Vector) -> float:
+    """A row of negative curvature has no square root, so its weight is taken off all the others."""
+    net = positive = 0.0
+    for z, y in misfit.deviations(x):
+        weights = misfit.loss.information(z, y)
+        net += float(np.sum(weights))
+        positive += float(np.sum(np.maximum(weights, 0.0)))
+    return net / positive if net > 0 else 1.0
 
 
 def pattern(misfit: Misfit, x: Vector) -> float:

@@ -74,7 +74,9 @@ class _Axis:
 
     def _places(self, random: np.random.Generator, count: int) -> Vector:
         """Places on x, half of them in proportion to how far y stands out from its median."""
-        return self.x[np.searchsorted(self._odds, self._odds[-1] * random.random(count))]
+        return np.asarray(
+            self.x[np.searchsorted(self._odds, self._odds[-1] * random.random(count))]
+        )
 
     def _frequencies(self) -> Vector:
         """The peaks of the periodogram, which a random draw would almost never hit."""

@@ -25,7 +25,7 @@ class Loss:
         return z, 1.0
 
     def information(self, z: Vector, y: Vector) -> Factor:
-        """Half the loss's curvature in z: each row's weight in the covariance."""
+        """Half the loss's curvature in z: each row's weight in the covariance. It may be < 0."""
         return 1.0
 
     def scatter(self, z: Vector, y: Vector) -> Vector:
@@ -62,7 +62,7 @@ class Cauchy(Loss):
 
     def information(self, z: Vector, y: Vector) -> Factor:
         u = (z / self.threshold) ** 2
-        return np.maximum(1 - u, 0.0) / (1 + u) ** 2
+        return (1 - u) / (1 + u) ** 2
 
     def scatter(self, z: Vector, y: Vector) -> Vector:
         return z / (1 + (z / self.threshold) ** 2)

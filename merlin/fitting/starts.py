@@ -60,7 +60,7 @@ class Search:
             self._shuns_aliases = True
             slower, f = self._evolved()
             champion = slower if f <= lowest * (1 + _ALIAS_TIE) + self._negligible else champion
-        twins = Twins(self._table, self._sought, self.linear, self._curves, self._completed)
+        twins = Twins(self._table, self._sought, self.linear, self._fine_curves, self._completed)
         if (unwound := twins.unwound(champion)) is not champion:
             champion = self._polished(unwound)[0]
         unbounded = np.isinf(self._table.lower) & np.isinf(self._table.upper)
@@ -147,6 +147,9 @@ class Search:
 
     def _curves(self, points: Matrix) -> Matrix:
         return self._misfit.trials(self._tied(points))
+
+    def _fine_curves(self, points: Matrix) -> Matrix:
+        return self._aliases.curves(self._tied(points))
 
     def _linear_parameters(self) -> Mask:
         """A set of unknowns in which the model is affine: tested at the middle of random pairs."""

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from merlin.fitting.data.dataset import shown
 from merlin.fitting.outcome import Fit
+from merlin.fitting.report import cautions
 
 _FIGURES = ("chisq", "dof", "rows", "reduced_chisq", "aic")
 _STARTS_OF_A_FORMULA = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
@@ -24,7 +25,7 @@ def csv_table(outcomes: Sequence[tuple[str, Fit | str]]) -> str:
         plain = fit.as_dict()
         numbers = [plain[field].get(name) for name in names for field in ("values", "errors")]
         numbers += [plain[field] for field in _FIGURES]
-        remarks = [*([] if fit.success else [fit.message]), *fit.warnings]
+        remarks = cautions(fit)
         rows.append([source, str(fit.success).lower(), fit.status, *numbers, "; ".join(remarks)])
     page = io.StringIO()
     csv.writer(page, lineterminator="\n").writerows([map(_cell, row) for row in rows])

@@ -15,9 +15,7 @@ from merlin.numerics.arrays import Mask, Matrix, Vector
 _TURNS = (2 * math.pi, 1.0, 360.0)
 _SAME_CURVE = 1e-3  # of its height
 _SAME_SCORE = 1e-6
-_WILD = 0.75
-"""Part of the way to the next row, a line moves 0.5 as far as the whole way on average, and the
-fastest wave that the rows can resolve moves 2/π as far."""
+_SHARES = (0.1415926, 0.381966, 0.7071068)  # irrational, so that no alias is in step with all
 
 
 class Aliases:
@@ -27,21 +25,25 @@ class Aliases:
         self._misfit = misfit
 
     def among(self, points: Matrix) -> Mask:
+        """A curve that the rows resolve moves less on part of the way to the next than on all."""
         here = self._misfit.trials(points)
-        part, whole = (np.abs(moved.trials(points) - here).sum(axis=1) for moved in self._moved)
-        return np.asarray(part > _WILD * whole)
+        whole, *parts = (np.abs(moved.trials(points) - here).sum(axis=1) for moved in self._moved)
+        return np.asarray(np.max(parts, axis=0) > whole)
+
+    def curves(self, points: Matrix) -> Matrix:
+        """The model at the rows and between them, where an alias shows itself."""
+        return np.hstack([misfit.trials(points) for misfit in (self._misfit, *self._moved[1:])])
 
     @cached_property
     def _moved(self) -> list[Misfit]:
-        """The fit with each row moved a random part of the way to the next, and the whole way."""
-        random = np.random.default_rng(0)
-        return [self._shifted(random.random), self._shifted(np.ones)]
+        return [self._shifted(share) for share in (1.0, *_SHARES)]
 
-    def _shifted(self, shares: Callable[[int], Vector]) -> Misfit:
+    def _shifted(self, share: float) -> Misfit:
+        """The fit with each row moved this share of the way to the next."""
+
         def shift(column: Vector) -> Vector:
             levels, places = np.unique(column, return_inverse=True)
-            gaps = np.diff(levels, append=levels[-1])
-            return np.asarray(column + (gaps * shares(len(gaps)))[places])
+            return np.asarray(column + share * np.diff(levels, append=levels[-1])[places])
 
         series = self._misfit.series
         moved = [replace(one, predictors=tuple(map(shift, one.predictors))) for one in series]
@@ -52,8 +54,8 @@ class Aliases:
 class Twins:
     """`sought` indexes the nonlinear parameters that may change.
 
-    For many points at once, `curves` gives the model at each row, and `completed` the points with
-    their `linear` parameters solved for, and their sums of squares.
+    For many points at once, `curves` gives the model at and between the rows, and `completed` the
+    points with their `linear` parameters solved for, and their sums of squares.
     """
 
     table: Table
@@ -83,7 +85,8 @@ class Twins:
             points, scores = self.completed(np.array([x, *self._mirrors(x)]))
             equal = (scores <= scores[0] * (1 + _SAME_SCORE)) & (scores < np.inf)
             ranks = [(weights @ signs, order @ signs) for signs in points < 0]
-            ties = np.flatnonzero(equal & self._are_inside(points)).tolist()
+            equal &= self._are_like(points[0], points) & self._are_inside(points)
+            ties = np.flatnonzero(equal).tolist()
             if not (best := min(ties, key=ranks.__getitem__, default=0)):
                 break
             x = points[best]
@@ -99,6 +102,9 @@ class Twins:
 
     def _are_like(self, x: Vector, points: Matrix) -> Mask:
         curves = self.curves(np.vstack([x, points]))
+        curves = curves[:, np.isfinite(curves[0])]
+        if not curves.size:
+            return np.zeros(len(points), bool)
         gaps = np.abs(curves[1:] - curves[0]).max(axis=1)
         return np.asarray(gaps <= _SAME_CURVE * np.ptp(curves[0]))
 
