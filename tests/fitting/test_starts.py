@@ -1,0 +1,73 @@
+"""Fits with no start, or a bad one, reach the values from which their data were made."""
+
+import numpy as np
+import pytest
+
+import merlin
+from merlin.objectives.formula.expression import Expression
+from merlin.objectives.formula.syntax import parse
+
+
+def made_up(model, x, truth, noise=1e-3):
+    y = Expression(parse(model), list(truth), ["x"]).value(list(truth.values()), [x])
+    return x, y + np.random.default_rng(0).normal(0, noise * np.ptp(y), len(x))
+
+
+@pytest.mark.parametrize(
+    ("model", "span", "values"),
+    [
+        ("a*exp(-x/s) + b*exp(-x/t)", (0, 50), [5, 1.5, 2, 15]),
+        ("a*exp(-x/t)*cos(w*x + p) + c", (0, 20), [3, 7, 4.2, 0.7, 1]),
+        ("a*gaussian(x, m, s) + b*gaussian(x, n, t)", (0, 100), [50, 20, 3, 80, 45, 5]),
+        ("c - a*lorentzian(x, m, g)", (2.86e9, 2.88e9), [1, 3e5, 2.871e9, 1e6]),
+        ("k/(1 + exp(-r*(x - m)))", (1900, 2020), [8e9, 0.08, 1975]),
+        ("a*(x - x0)^b", (3, 20), [2, 2.2, 0.6]),
+        ("a + b*max(x - k, 0)", (0, 10), [1, 2, 6.2]),
+        ("a*sin(2*pi*f*x + p)", (0, 1e-3), [2e-6, 37e3, 1]),
+        ("a*cos(2*pi*x/T + p*pi/180) + c", (0, 1e7), [2, 1.3e6, 40, 1]),
+    ],
+)
+def test_no_start_is_needed(model, span, values):
+    truth = dict(zip([n for n in parse(model).places if n != "x"], values, strict=True))
+    fit = merlin.fit(model, made_up(model, np.linspace(*span, 300), truth))
+    assert fit.success
+    assert fit.values == pytest.approx(truth, rel=0.01, abs=0)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    ("model", "w"), [("a*sin(x/w) + b*cos(x/w)", 0.9), ("a*sin(2*pi*w*x) - b*cos(2*pi*w*x)", 0.17)]
+)
+def test_a_wave_on_even_rows_is_no_alias_and_no_mirror_image(model, w, seed):
+    data = made_up(model, np.arange(30.0), {"a": -2, "b": 1, "w": w}, noise=0.05)
+    assert merlin.fit(model, data, seed=seed).values["w"] == pytest.approx(w, rel=0.02)
+
+
+def test_uneven_rows_can_resolve_a_wave_faster_than_their_spacing():
+    x = np.sort(np.random.default_rng(0).uniform(0, 30, 40))
+    data = made_up("a*sin(w*x)", x, {"a": 2, "w": 9})
+    assert merlin.fit("a*sin(w*x)", data, bounds={"w": (8, 10)}).values["w"] == pytest.approx(
+        9, rel=1e-3
+    )
+
+
+def test_a_start_on_a_plateau_gets_another_try():
+    model = "a*(1 - exp(-k*x))"
+    data = made_up(model, np.arange(1.0, 11), {"a": 200, "k": 0.5})
+    fit = merlin.fit(model, data, {"a": 1, "k": 500})
+    assert fit.success
+    assert fit.values == pytest.approx({"a": 200, "k": 0.5}, rel=0.01)
+    assert "first stopped" in fit.notes[0]
+
+
+def test_a_start_picks_one_peak_of_two_and_the_other_is_mentioned():
+    x = np.linspace(0, 100, 200)
+    data = made_up("gaussian(x, 20, 3) + b*gaussian(x, 70, 3)", x, {"b": 2})
+    fit = merlin.fit("a*gaussian(x, m, s)", data, {"a": 1, "m": 22, "s": 2})
+    assert fit.values["m"] == pytest.approx(20, abs=0.1)
+    assert "a lower minimum" in " ".join(fit.warnings)
+
+
+def test_the_search_repeats_itself(decay):
+    first, second = (merlin.fit("counts = a*exp(-t/tau) + c", decay) for _ in range(2))
+    assert first.as_dict() == second.as_dict()
