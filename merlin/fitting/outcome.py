@@ -17,6 +17,7 @@ from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError
 from merlin.fitting import goodness, pictures, report
 from merlin.fitting.curves import Curve
+from merlin.fitting.diagnosis import doubts
 from merlin.fitting.estimates import Estimates, Interval
 from merlin.fitting.misfit import Misfit
 from merlin.fitting.models import curves
@@ -25,8 +26,6 @@ from merlin.numerics.arrays import Matrix, Vector
 from merlin.plots.figure import Figure
 
 JSON_FORMAT = 1
-_PATTERN = 4.0  # standard deviations
-_MOST_ROWS_EXAMINED = 30_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -151,7 +150,7 @@ def conclude(
     estimates = Estimates(workspace, covariance, derived)
     status, message, success = _checked(verdict, estimates)
     cautions = [*(note for one in misfit.series for note in one.notes), *warnings]
-    cautions += [*estimates.warnings(), *_doubts(misfit, workspace.table.values, figures)]
+    cautions += [*estimates.warnings(), *doubts(misfit, estimates, figures)]
     errors = [float(error) if math.isfinite(error) else None for error in estimates.errors]
     return Fit(
         success=success,
@@ -219,18 +218,6 @@ def _judged(covariance: Covariance) -> Stop:
     if covariance.is_at_minimum:
         return Stop(Status.F, message, success=True)
     return Stop(Status.STALLED, f"{message}; run `fit` or a minimizer")
-
-
-def _doubts(misfit: Misfit, x: Vector, figures: goodness.Goodness) -> Iterator[str]:
-    if figures.scaled and figures.dof <= 0:
-        yield "no degree of freedom is left from which to estimate errors; give sigma"
-    sample = misfit.thinned(_MOST_ROWS_EXAMINED)
-    if goodness.is_exact(sample, x):
-        return
-    if goodness.pattern(sample, x) > _PATTERN:
-        yield "the residuals follow a pattern, so the model may be wrong and its errors too small"
-    if figures.p_value is not None and figures.p_value < 1e-3 and not figures.scaled:
-        yield "chi-square is too large for chance: the model is wrong, or sigma too small"
 
 
 def _plain(value: Any) -> Any:

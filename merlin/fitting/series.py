@@ -20,6 +20,8 @@ from merlin.numerics.arrays import Vector
 from merlin.objectives.formula.expression import Expression
 from merlin.objectives.formula.syntax import Formula, parse
 
+_SMALLEST = 1e-145  # the squares of smaller data's residuals would underflow
+
 
 @dataclass(frozen=True)
 class Source:
@@ -94,6 +96,7 @@ class _Binding:
                 f"{place[1]}: {label} is {y[place[0]]:g}, but counts cannot be negative"
             )
         account = selection.account()
+        _require_squarable(label, selection.take(y), sigma)
         for index in dict.fromkeys([*self.predictors.values(), *self.measured]):
             values = selection.take(naming.column(index).values)
             self.notes += doubts.of_column(naming.name(index), values)
@@ -256,6 +259,14 @@ class _FunctionBinding(_Binding):
         if (index := naming.find("x")) is None:
             raise DataError(f"the model uses no column: {naming.absence(name)}")
         return index
+
+
+def _require_squarable(label: str, y: Vector, sigma: Vector | None) -> None:
+    size = max(y.max(), -y.min())
+    if sigma is None and 0 < size < _SMALLEST:
+        raise DataError(
+            f"{label} is at most {size:g}, too small to square; rescale it or give sigma"
+        )
 
 
 def _sigma_formula(source: Source) -> Formula | None:

@@ -220,3 +220,32 @@ def test_a_model_that_is_never_defined_names_the_row():
 def test_a_fault_in_a_function_is_the_users_own():
     with pytest.raises(KeyError):
         merlin.fit(lambda x, a: {}[a], (X, X), {"a": 1})
+
+
+@pytest.mark.parametrize("loss", ["huber", "cauchy"])
+@pytest.mark.parametrize(("unit", "words"), [(1e4, "unreliable"), (1e-4, "keep their weight")])
+def test_a_threshold_that_ignores_the_scatter_is_named(loss, unit, words, decay):
+    data = decay | {"counts": unit * decay["counts"]}
+    (warning,) = merlin.fit(DECAY, data, [120 * unit, 2, 8 * unit], loss=loss).warnings
+    assert words in warning
+    suited = float(warning.split("near ")[1].split()[0])
+    assert not merlin.fit(DECAY, data, loss=loss, threshold=suited).warnings
+
+
+def test_counts_that_pull_the_model_below_zero_get_advice():
+    data = X, [9, 4, 0, 0, 0]
+    fit = merlin.fit("y = a + b*(5 - x)", data, [1, 1], loss="poisson")
+    assert "bound it" in " ".join(fit.warnings)
+    fit = merlin.fit("y = a + b*(5 - x)", data, [1, 1], loss="poisson", bounds={"a": (0, None)})
+    assert (fit.success, fit.values) == (True, pytest.approx({"a": 0, "b": 1.3}))
+    assert "bound it" not in " ".join(fit.warnings)
+    assert not merlin.fit("y = a*exp(-k*x)", (X**3, [9, 4, 0, 0, 0]), loss="poisson").warnings
+
+
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+def test_data_whose_squares_are_no_numbers_need_sigma(unit):
+    with pytest.raises(merlin.MerlinError, match="rescale"):
+        merlin.fit("y = a*x", (X, unit * X**1.1))
+    fit = merlin.fit("y = a*x", (X, unit * X), {"a": 2 * unit}, sigma=unit)
+    assert isinstance(fit, merlin.Fit)
+    assert fit.values["a"] / unit == pytest.approx(1)
