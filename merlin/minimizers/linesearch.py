@@ -43,6 +43,8 @@ class LineSearch:
             x = box.move(start.x, t * direction)
             if count and self._exhausted(best, t, x, slope):
                 break
+            if count > 2 and unresolved(evaluator, start.x, x):
+                break
             trial = Trial(t, x, evaluator.value(x))
             if trial.f > start.f + self._rho * t * slope or trial.f >= best.f:  # eq. 1
                 t, beyond = section(best, trial, hasty=count > 2 and best is origin), trial
@@ -72,6 +74,13 @@ class LineSearch:
         """Rounding would hide whatever is left to gain."""
         gain = abs((t - best.t) * first_slope)
         return gain <= EPS * abs(best.f) or same(x, best.x)
+
+
+def unresolved(evaluator: Evaluator, start: Vector, x: Vector) -> bool:
+    """Forward differences say nothing of a move that is shorter than their own steps."""
+    if not evaluator.may_sharpen:
+        return False
+    return bool((abs(x - start) <= evaluator.differences.steps(start, 1)).all())
 
 
 def section(best: Trial, other: Trial, hasty: bool = False) -> float:

@@ -41,22 +41,24 @@ def _descend(course: Course, point: Point, rng: "np.random.Generator") -> Iterat
 
 
 def _cycle(course: Course, point: Point, steps: Vector, rng: "np.random.Generator") -> Point | None:
-    """The first lower point among one cycle's trials.
+    """The lowest point of the first batch of a cycle's trials that has a lower one.
 
     After a failure, exclusion cuts off the part of the box that lies beyond the trial. It cuts one
     side, not all n as the paper does, which would shrink the box to nothing in a few trials.
     """
     evaluator = course.evaluator
     low, high = point.x - steps, point.x + steps
-    for _ in range(course.settings["cycle"]):
-        x = evaluator.box.clip(low + (high - low) * rng.random(len(low)))
-        if np.array_equal(x, point.x):
-            continue
-        if (f := evaluator.value(x)) < point.f:
-            return Point(x, f)
-        if course.settings["exclude"]:
+    trials, batch = course.settings["cycle"], course.settings["batch"]
+    for made in range(0, trials, batch):
+        draws = low + (high - low) * rng.random((min(batch, trials - made), len(low)))
+        points = [x for x in map(evaluator.box.clip, draws) if not np.array_equal(x, point.x)]
+        values = evaluator.values(points)
+        if (values < point.f).any():
+            return Point(points[values.argmin()], float(values.min()))
+        for x in points if course.settings["exclude"] else ():
             axis = int(np.argmax(np.abs(x - point.x) / steps))
-            (high if x[axis] > point.x[axis] else low)[axis] = x[axis]
+            if low[axis] <= x[axis] <= high[axis]:
+                (high if x[axis] > point.x[axis] else low)[axis] = x[axis]
     return None
 
 

@@ -6,12 +6,10 @@ tells as well whether the step was long enough, and one more value is cheaper th
 
 import math
 
-import numpy as np
-
 from merlin.engine.evaluator import Evaluator
 from merlin.engine.result import Point
-from merlin.minimizers.linesearch import Trial, section
-from merlin.numerics.arrays import EPS, Vector
+from merlin.minimizers.linesearch import Trial, section, unresolved
+from merlin.numerics.arrays import EPS, Vector, same
 from merlin.numerics.interpolation import parabola
 
 _MOST_TRIALS = 60
@@ -32,7 +30,9 @@ class ValueSearch:
         trials, t = [origin], min(1.0, longest)
         for count in range(_MOST_TRIALS):
             x = box.move(start.x, t * direction)
-            if count and (-t * slope <= EPS * abs(start.f) or np.array_equal(x, start.x)):
+            if count and (-t * slope <= EPS * abs(start.f) or same(x, start.x)):
+                break
+            if count > 2 and unresolved(evaluator, start.x, x):
                 break
             trials.append(Trial(t, x, evaluator.value(x)))
             best = min(trials, key=lambda trial: trial.f)
