@@ -116,12 +116,10 @@ def errorlevel(session: Session, call: Call) -> str | None:
 @command(usage="[FORMULA]", topic=TOPIC)
 def tie(session: Session, call: Call) -> str | None:
     """Make a parameter follow a formula of the others, or list the ties."""
-    from merlin.objectives.formula.quantities import definition
-
     own = annotations.of(session)
     if not call.words:
         return _listed(own.ties) or "There are no ties."
-    name, formula = definition(call.text)
+    name, formula = _definition(call)
     name = session.table.label(select_one(session.table, name))
     annotations.apply(session, replace(own, ties={**own.ties, name: formula}))
     return None
@@ -130,12 +128,10 @@ def tie(session: Session, call: Call) -> str | None:
 @command(usage="[FORMULA]", topic=TOPIC)
 def derive(session: Session, call: Call) -> str | None:
     """Define a quantity to report with its propagated error, or list them."""
-    from merlin.objectives.formula.quantities import definition
-
     own = annotations.of(session)
     if not call.words:
         return _listed(own.derived) or "There are no derived quantities."
-    name, formula = definition(call.text)
+    name, formula = _definition(call)
     annotations.apply(session, replace(own, derived={**own.derived, check_name(name): formula}))
     return None
 
@@ -153,6 +149,12 @@ def untie(session: Session, call: Call) -> None:
         for formulas in (own.ties, own.derived)
     )
     annotations.apply(session, replace(own, ties=ties, derived=derived))
+
+
+def _definition(call: Call) -> tuple[str, str]:
+    from merlin.objectives.formula.quantities import definition
+
+    return definition(call.text)
 
 
 def _listed(formulas: Mapping[str, str]) -> str:
