@@ -5,6 +5,7 @@ import os
 import signal
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -61,7 +62,7 @@ def test_a_process_pool_takes_a_closure_and_stays_open():
         merlin.minimize(weighted, START, workers=pool)
 
 
-@pytest.mark.parametrize("method", ["bfgs", "simplex", "leve"])
+@pytest.mark.parametrize("method", ["bfgs", "simplex", "leve", "random"])
 def test_the_calls_of_a_batch_are_in_flight_together(method):
     meeting, made = threading.Barrier(3, timeout=60), []
 
@@ -190,3 +191,18 @@ def test_profiles_and_contours_are_those_of_a_serial_run(new_shell):
         return shell("confidence; contour a b points 12"), shell.session.calls
 
     assert printed(2) == printed(1)
+
+
+@pytest.mark.parametrize("centre", [0.0, 1.0])
+def test_bfgs_makes_few_calls_alone_as_it_ends_on_a_minimum_of_zero(centre):
+    """Each call that no batch holds leaves all the workers but one idle."""
+    points = []
+
+    def bowl(x):
+        points.append(x)
+        return (x - centre) @ (x - centre)
+
+    assert merlin.minimize(bowl, np.full(16, 1 - centre), method="bfgs").success
+    # From one point of a stencil to the next, four parameters change at most.
+    alone = [x for before, x in pairwise(points) if (x != before).sum() > 4]
+    assert len(alone) <= 25
