@@ -12,7 +12,7 @@ from merlin.numerics.arrays import Vector, norm
 from merlin.numerics.hull import nearest_in_hull
 
 _SHORT = 2.0**-21  # of a parameter's size: smooth functions seldom need so short a probe
-_RADIUS = 1024.0  # in probe steps, so that a difference seldom straddles the crease
+_RADIUS = 1024.0  # in difference steps, so that few differences straddle the crease
 
 
 def mark_creases(evaluator: Evaluator, found: Survey, noise: float) -> None:
@@ -31,35 +31,39 @@ def mark_creases(evaluator: Evaluator, found: Survey, noise: float) -> None:
             found.axes[i] = replace(found.axes[i], kinked=True)
 
 
-def least_slope(evaluator: Evaluator, found: Survey, enough: float) -> float:
-    """The steepest way down a crease, as a change of f for each probe step; `enough` ends it.
+def least_slope(evaluator: Evaluator, found: Survey, wanted: float, enough: float) -> float:
+    """The steepest way down a crease, against the slopes on its sides; `enough` ends the search.
 
     This is gradient sampling (Burke, Lewis and Overton 2005): at a minimum, the gradients on the
     crease's sides have 0 in their convex hull. If they point a way down instead, it is followed.
     """
     (x, f), box = found.centre, evaluator.box
     room = np.minimum(box.upper - x, x - box.lower) / (2 * _RADIUS)
-    axes = np.diag(np.minimum(np.abs(found.steps), room))[found.live]
+    changes = np.maximum(np.abs(found.axis_slopes) + np.abs(found.axis_bends) / 2, wanted)
+    axes = np.diag(np.minimum(np.abs(found.steps) * wanted / changes, room))[found.live]
     if not axes.any(axis=1).all():
         return math.inf
+    kinked = np.array([probe.kinked for probe in found.live_axes])
     chance, gradients = np.random.default_rng(0), []
     heading, slope = np.zeros(len(axes)), math.inf
     for _ in range(8 * len(axes) + 8):
         aside = chance.standard_normal(len(axes))
         near = x + _RADIUS * (0.7 * heading + 0.3 * aside / norm(aside)) @ axes
-        values = evaluator.values(
-            [box.move(near, sign * axis) for axis in axes for sign in (1, -1)]
-        )
+        moves = [sign * axis for axis in axes for sign in (1, -1)]
+        values = evaluator.values([box.move(near, move) for move in [0 * x, *moves]])
         if not np.isfinite(values).all():
             return math.inf
-        gradients.append((values[::2] - values[1::2]) / 2)
+        ahead, behind = values[1::2] - values[0], values[2::2] - values[0]
+        if (np.abs(ahead + behind)[kinked] > wanted / 256).any():  # it straddles the crease
+            continue
+        gradients.append((ahead - behind) / 2)
         nearest = nearest_in_hull(np.array(gradients))
-        if (slope := norm(nearest)) <= enough:
+        if (slope := norm(nearest)) <= enough * wanted:
             break
         heading = -nearest / slope
         if _follow(evaluator, x, f - _RADIUS * slope / 2, _RADIUS * heading @ axes):
             break
-    return slope
+    return slope / wanted
 
 
 def _follow(evaluator: Evaluator, x: Vector, bar: float, step: Vector) -> bool:

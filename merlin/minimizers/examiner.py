@@ -21,6 +21,7 @@ _MOST_IDLE_ROUNDS = 3
 _NARROW = 1e-6  # softness below which a valley is narrow
 _NOISY = 1e-9  # of f or of its fall, whichever is larger
 _DIP = 2048.0  # probe changes: how far f may still fall within the reach of a test for a kink
+_UNDERFLOW = 1e-290
 _FLAT = 1e-11  # softness below which a direction counts as flat
 
 
@@ -34,6 +35,8 @@ class Examiner:
     def examine(self, claim: Stop) -> Stop | None:
         """The run's end, or None if it should go on from the lowest point."""
         evaluator = self._evaluator
+        if 0 < abs(self._course.convergence.first) + abs(evaluator.best.f) < _UNDERFLOW:
+            return stalled(f"f is below {_UNDERFLOW:g} and loses digits; multiply it by a constant")
         if evaluator.n > MOST_BY_GRADIENTS:
             return self._examine_lightly(claim)
         verdict = self._examine_by_gradients(claim) if evaluator.exact_gradient else None
@@ -186,8 +189,7 @@ class Examiner:
     def _kink_verdict(self, found: Survey, wanted: float) -> Stop | None:
         """No quadratic can vouch for a kink, but the slopes on its sides can."""
         evaluator, limit = self._evaluator, 1e-4
-        size = max(abs(probe.bend) / 2 for probe in found.axes if probe.kinked) or wanted
-        slope = least_slope(evaluator, found, limit * size) / size
+        slope = least_slope(evaluator, found, wanted, limit)
         if slope <= limit and found.centre.f - evaluator.best.f <= _DIP * wanted:
             figures = f"cancel to {slope:.1e} of their size (limit {limit:g})"
             return Stop(Status.GRADIENT, f"f has a kink here, whose slopes {figures}", success=True)

@@ -12,6 +12,7 @@ import numpy as np
 from merlin.engine.evaluator import Curvature, Linear
 from merlin.engine.gate import Sample
 from merlin.engine.result import Iterates, Point, Status, Stop
+from merlin.errors import MerlinError
 from merlin.minimizers.convergence import stalled
 from merlin.minimizers.course import Course
 from merlin.minimizers.gauss_newton import GaussNewton
@@ -38,6 +39,9 @@ class Descent:
         self._first_sizes = np.abs(start.x)
         self._moved = False
         self._linearize()
+        terms = norm(self.model.norms * np.maximum(self._first_sizes, self._evaluator.typical))
+        if not start.f and self._linear.vector.any() and terms < TINY**0.5:
+            raise MerlinError("the squares of the residuals underflow; multiply them by a constant")
         size = math.sqrt(start.f) * float((self._scale / self.model.divisors).max())
         self._radius = self._settings["radius"] * max(norm(self._scale * start.x), size)
         self._evaluator.curvature = Curvature(lambda: self.model.hessian_factor())
@@ -164,7 +168,7 @@ class Descent:
         step = model.full_step()
         if convergence.is_short(share := self._relative(step), f, model.fall(step)):
             return convergence.by_x(share)
-        if (share := model.fall(step) / f) <= convergence.ftol:
+        if (share := model.fall(step) / (f or 1.0)) <= convergence.ftol:
             return convergence.by_f(share)
         return None
 

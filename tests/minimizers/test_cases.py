@@ -83,3 +83,14 @@ def test_a_rounded_objective(method, rounded):
     found = merlin.minimize(lambda x: rounded(sum((x - [1, 2]) ** 2)), [0, 0], method=method)
     assert found.success
     assert_allclose(found.x, [1, 2], atol=2e-3)
+
+
+def test_a_function_near_underflow_is_no_success(method):
+    found = merlin.minimize(lambda x: 1e-320 * (1 + (x[0] - 3) ** 2), [1.0], method=method)
+    assert not found.success
+    assert "multiply" in found.message
+
+
+def test_residuals_whose_squares_underflow_are_refused():
+    with pytest.raises(merlin.MerlinError, match="underflow"):
+        merlin.least_squares(lambda x: 1e-200 * (x - 3), [1.0, 1.0])
