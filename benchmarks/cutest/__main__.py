@@ -2,7 +2,7 @@
 
 import argparse
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -17,18 +17,25 @@ OURS = {
 }
 
 
+@cache
+def trials_of(mode, solver):
+    with ProcessPoolExecutor() as pool:
+        return list(pool.map(partial(run, mode, solver), NAMES[mode]))
+
+
+def least_values(mode):
+    """The lowest f that any peer saw on each problem, with a gradient or without."""
+    alike = [other for other in NAMES if NAMES[other] == NAMES[mode]]
+    runs = [trials_of(other, peer) for other in alike for peer in PEERS[other]]
+    return np.min([[_lowest(trial) for trial in trials] for trials in runs], axis=0)
+
+
 class Scores:
-    """Every solver's trials in one mode. The least f of a problem is the lowest that a peer saw."""
+    """Every solver's trials in one mode."""
 
     def __init__(self, mode, methods):
-        self.mode, self.methods = mode, methods
-        with ProcessPoolExecutor() as pool:
-            self.trials = {
-                solver: list(pool.map(partial(run, mode, solver), NAMES[mode]))
-                for solver in [*methods, *PEERS[mode]]
-            }
-        lows = [[_lowest(trial) for trial in self.trials[peer]] for peer in PEERS[mode]]
-        self.least = np.min(lows, axis=0)
+        self.mode, self.methods, self.least = mode, methods, least_values(mode)
+        self.trials = {solver: trials_of(mode, solver) for solver in [*methods, *PEERS[mode]]}
 
     def costs(self, solver):
         pairs = zip(self.trials[solver], self.least, strict=True)

@@ -1,0 +1,22 @@
+"""The manual's pages on the minimizers agree with the program."""
+
+import re
+from pathlib import Path
+
+from merlin.engine.result import Status
+from merlin.minimizers import MINIMIZERS
+
+DOCS = Path(__file__).parents[2] / "docs"
+
+
+def test_the_python_examples_run(folder):
+    blocks = re.findall(
+        r"^```python\n(.*?)^```$", (DOCS / "python.md").read_text("utf-8"), re.M | re.S
+    )
+    assert len(blocks) > 3
+    exec("\n".join(blocks), {})
+
+
+def test_every_minimizer_and_status_has_its_row():
+    first_cells = re.findall(r"^\| (`.*?) \|", (DOCS / "minimizers.md").read_text("utf-8"), re.M)
+    assert set(re.findall(r"`(\w+)`", " ".join(first_cells))) == {*MINIMIZERS, *Status}
