@@ -22,3 +22,9 @@ def test_the_pendulum_gives_back_the_values_that_made_its_data(new_shell, exampl
 
 def test_the_network_learns_its_curve(new_shell, examples):
     assert new_shell(examples / "network.py").session.run("leve target 1e-6").status == "target"
+
+
+def test_the_manuals_examples_run(new_shell, run_page, examples):
+    shell = new_shell()
+    run_page(examples.parent / "docs" / "objectives.md", shell)
+    assert shell.session.value == pytest.approx(0, abs=1e-12)
