@@ -53,6 +53,7 @@ class Gate:
         self.problem, self.table, self.limits = problem, table, limits
         self.free = np.flatnonzero(table.free)
         self.n = len(self.free)
+        self._all_free = self.n == len(table)
         self.box = Box(table.lower[self.free], table.upper[self.free])
         self.best = self.latest = Sample(table.values[self.free], math.inf)
         self.history: list[tuple[int, float]] = []
@@ -75,7 +76,7 @@ class Gate:
 
     def whole(self, x: Vector) -> Vector:
         """A new array of all the parameters, the fixed ones included."""
-        if self.n == len(self.table.values):
+        if self._all_free:
             return x.copy()
         everything = self.table.values.copy()
         everything[self.free] = x

@@ -9,7 +9,7 @@ from merlin.engine.evaluator import Curvature
 from merlin.engine.result import Point
 from merlin.minimizers.course import Course
 from merlin.minimizers.quasi_newton import first_lengths
-from merlin.numerics.arrays import Mask, Matrix, Vector, norm
+from merlin.numerics.arrays import Mask, Matrix, Vector
 from merlin.numerics.bent import bent_step
 from merlin.numerics.linalg import solve_factored, triangular_factor
 
@@ -64,7 +64,8 @@ class CholeskyMetric:
         return bent_step(self._box, x, g, self.times, solve)
 
     def update(self, delta: Vector, gamma: Vector) -> None:
-        believed = norm(self.r @ delta) ** 2
+        image = self.r.dot(delta)
+        believed = float(image.dot(image))
         if not 0 < believed < math.inf:
             return
         factor = resizing(believed, float(delta.dot(gamma)), self._guessed, self._self_scaling)

@@ -40,16 +40,20 @@ class LineSearch:
         beyond: Trial | None = None
         t = min(t, longest)
         for count in range(_MOST_TRIALS):
-            x = box.move(start.x, t * direction)
+            x = box.move(start.x, direction if t == 1 else t * direction)
             if count and self._exhausted(best, t, x, slope):
                 break
             if count > 2 and unresolved(evaluator, start.x, x):
                 break
-            trial = Trial(t, x, evaluator.value(x))
-            if trial.f > start.f + self._rho * t * slope or trial.f >= best.f:  # eq. 1
-                t, beyond = section(best, trial, hasty=count > 2 and best is origin), trial
+            f = evaluator.value(x)
+            if f > start.f + self._rho * t * slope or f >= best.f:  # eq. 1
+                beyond = Trial(t, x, f)
+                t = section(best, beyond, hasty=count > 2 and best is origin)
                 continue
-            trial = Trial(t, x, trial.f, self._slope(trial, best, direction))
+            if evaluator.exact_gradient:
+                trial = Trial(t, x, f, float(evaluator.gradient(x, f).dot(direction)))
+            else:  # the slope of the parabola through the last point, which is free
+                trial = Trial(t, x, f, 2 * (f - best.f) / (t - best.t) - best.slope)
             if self._flat_enough(trial.slope, slope) or (t == longest and trial.slope < 0):
                 return trial
             if trial.slope * (t - best.t) >= 0:
@@ -62,12 +66,6 @@ class LineSearch:
         if self._strong:
             return abs(slope) <= -self._sigma * first  # eq. 3
         return slope >= self._sigma * first  # eq. 2
-
-    def _slope(self, trial: Trial, best: Trial, direction: Vector) -> float:
-        """The user's slope; else that of the parabola through the last point, which is free."""
-        if self._evaluator.exact_gradient:
-            return float(self._evaluator.gradient(trial.x, trial.f).dot(direction))
-        return 2 * (trial.f - best.f) / (trial.t - best.t) - best.slope
 
     @staticmethod
     def _exhausted(best: Trial, t: float, x: Vector, first_slope: float) -> bool:

@@ -36,5 +36,5 @@ def power_of_two(size: float) -> float:
 
 
 def same(a: Vector, b: Vector) -> bool:
-    """Whether two points are equal, at a fraction of the cost of np.array_equal."""
-    return a.item(0) == b.item(0) and not np.count_nonzero(a != b)
+    """Whether two points are equal to the bit, at a fraction of the cost of np.array_equal."""
+    return a.item(0) == b.item(0) and a.tobytes() == b.tobytes()

@@ -27,8 +27,9 @@ def solve_upper(r: Matrix, b: Vector, transposed: bool = False) -> Vector:
 
 
 def solve_factored(r: Matrix, b: Vector) -> Vector:
-    """(RᵀR)⁻¹b."""
-    return solve_upper(r, solve_upper(r, b, transposed=True))
+    """(RᵀR)⁻¹b; not finite if R is singular."""
+    potrs = scipy_linalg().lapack.dpotrs
+    return np.asarray((potrs(r, b, 0) if r.flags.f_contiguous else potrs(r.T, b, 1))[0])
 
 
 def cholesky(a: Matrix) -> Matrix | None:

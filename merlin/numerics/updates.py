@@ -4,6 +4,9 @@
 """
 
 import math
+from collections.abc import Callable
+from functools import cache
+from typing import cast
 
 import numpy as np
 
@@ -13,9 +16,9 @@ from merlin.numerics.linalg import scipy_linalg, solve_upper
 
 def bfgs_update(r: Matrix, delta: Vector, gamma: Vector, spare: Matrix) -> Matrix:
     """The factor R of B = RᵀR after the BFGS update (section 3.2.1, with L = Rᵀ)."""
-    image = r @ delta
+    image = r.dot(delta)
     image /= norm(image)
-    return _retriangulated(r, image, gamma / math.sqrt(delta.dot(gamma)) - image @ r, spare)
+    return _retriangulated(r, image, gamma / math.sqrt(delta.dot(gamma)) - image.dot(r), spare)
 
 
 def dfp_update(r: Matrix, delta: Vector, gamma: Vector, spare: Matrix) -> Matrix:
@@ -34,9 +37,14 @@ def _retriangulated(r: Matrix, u: Vector, v: Vector, spare: Matrix) -> Matrix:
     """
     spare.fill(0.0)
     spare.flat[:: len(u) + 1] = 1.0
+    return _qr_update()(spare, r, u, v, overwrite_qruv=True, check_finite=False)[1]
+
+
+@cache
+def _qr_update() -> Callable[..., tuple[Matrix, Matrix]]:
+    """SciPy's routine without its handling of stacked matrices, which costs more than it does."""
     update = scipy_linalg().qr_update
-    update = getattr(update, "__wrapped__", update)  # skips the handling of stacked matrices
-    return np.asarray(update(spare, r, u, v, overwrite_qruv=True, check_finite=False)[1])
+    return cast("Callable[..., tuple[Matrix, Matrix]]", getattr(update, "__wrapped__", update))
 
 
 def conjugate_update(z: Matrix, weights: Vector, delta: Vector, gamma: Vector) -> Matrix:
