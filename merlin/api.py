@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import asdict, dataclass
 from types import SimpleNamespace
@@ -24,6 +24,12 @@ from merlin.numerics.arrays import Vector
 
 Callback = Callable[..., object]
 
+_SCIPY_ONLY = {
+    "args": "here, bind the extra values with a lambda or functools.partial",
+    "options": "here, give the settings as keywords, such as noc=500",
+    "constraints": "MERLIN takes bounds, but no other constraints",
+}
+
 
 def minimize(
     fun: Routine,
@@ -43,7 +49,8 @@ def minimize(
 
     `jac(x)` gives the gradient, or with `jac=True` `fun` returns the pair (f, gradient). `bounds`
     is a (lower, upper) pair for each parameter or a SciPy Bounds. `fixed` lists parameters by
-    name or by index from 0. `callback(x)` hears of each iteration and may raise StopIteration.
+    name or by index from 0, or maps them to values.
+    `callback(x)` hears of each iteration and may raise StopIteration.
     `workers` is a number of processes, or an executor, to make independent calls at once.
     Other keywords set the method's panel: every one has `noc`, `iter`, `target` and `time`.
     Besides the minimizers, `method` may be "multistart".
@@ -146,10 +153,14 @@ def _solve(
 ) -> Result:
     minimizer = None if str(method).lower() == "multistart" else MINIMIZERS[method]
     entries = minimizer.panel if minimizer else Panel.load("multistart")
+    for foreign in panel.keys() & _SCIPY_ONLY.keys():
+        raise MerlinError(f"{foreign} is SciPy's argument; {_SCIPY_ONLY[foreign]}")
     settings = entries.settings({"print": 0} | panel)
     if not settings["cancel"]:
         raise MerlinError("cancel belongs to the shell, where a panel keeps its values")
     table = Table.create(problem.x0, problem.names, problem.bounds)
+    if isinstance(fixed, Mapping):
+        table = table.with_values({table.index(key): value for key, value in fixed.items()})
     keys = [fixed] if isinstance(fixed, str | int) else fixed
     workspace = Workspace(problem, table.with_fixed(table.index(key) for key in keys))
     observer = _observer(callback, settings["print"])

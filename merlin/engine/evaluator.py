@@ -130,7 +130,9 @@ class Evaluator(Gate):
         if known is not None and same(known[0], x):
             return known[1]
         if self.exact_gradient and self.problem.gradient is not None:
-            g = self._free_columns(self.called_gradient(x), "gradient")
+            g = self.called_gradient(x)
+            if g is not None and not (self._all_free and g.shape == x.shape):
+                g = self._free_columns(g, "gradient")
         else:
             g = self.supplied_gradients([x])[0] if self._supplied.any() else None
         if g is None or not (self.exact_gradient and math.isfinite(g.dot(g))):

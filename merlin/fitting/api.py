@@ -55,6 +55,9 @@ def fit(
     """
     recipe = Recipe(sigma, range, exclude, loss, threshold, shared, columns, separator, decimal,
                     encoding, sheet, lines)  # fmt: skip
+    for keyword, given in (("ties", ties), ("derived", derived)):
+        if given is not None and not isinstance(given, Mapping):
+            raise MerlinError(f'{keyword} maps names to formulas, as in {{"b": "2*a"}}')
     models = formulas_in(model) if isinstance(model, str) else model
     datasets = recipe.read(data if _is_several(data) else [data])
     held = fixed if isinstance(fixed, Mapping) else _listed(fixed)

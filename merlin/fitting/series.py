@@ -216,6 +216,10 @@ class _FormulaBinding(_Binding):
         if not self.predictors and len(parameters) > 1 and unstarted:
             likely = [n for n in unstarted if "did you mean" in naming.absence(n)]
             likely = [n for n in unstarted if n in ("x", "t")] + likely + unstarted[::-1]
+            if len(likely) == len(unstarted) > 1:  # nothing points to one of them
+                absent = naming.absence(likely[0]).partition(" is not ")[2]
+                names = ", ".join(unstarted)
+                raise formula.error(f"the model uses no column: none of {names} is {absent}")
             raise formula.error(f"the model uses no column: {naming.absence(likely[0])}", likely[0])
         for name, index in self.predictors.items():
             if len(self.predictors) > 1 and not naming.matches(name):

@@ -97,7 +97,7 @@ def _descend(course: Course, point: Point) -> Iterates:
             g, directions.age, fall = evaluator.gradient(*point), 0, math.nan
             continue
         fall, length, point = point.f - found.f, found.t, Point(found.x, found.f)
-        g = evaluator.gradient(*point)
+        g = evaluator.gradient(*point) if found.g is None else found.g
         yield point
         claim = convergence.claim(point, length * direction, fall)
         quiet = quiet + 1 if claim else 0

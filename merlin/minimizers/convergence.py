@@ -8,7 +8,7 @@ import numpy as np
 from merlin.engine.evaluator import Evaluator
 from merlin.engine.panel import Settings
 from merlin.engine.result import Point, Status, Stop
-from merlin.numerics.arrays import TINY, Vector
+from merlin.numerics.arrays import EPS, TINY, Vector
 
 _NEGLIGIBLE_FALL = 1e-20
 _NEAR = 1e-5
@@ -27,7 +27,7 @@ class Convergence:
 
     def claim(self, point: Point, step: Vector, fall: float) -> Stop | None:
         x, f = point
-        if fall <= self.ftol * abs(f):
+        if fall <= self.ftol * abs(f) and fall <= max(self.ftol * self.size(f), 16 * EPS * abs(f)):
             return self.by_f(fall / (abs(f) or 1.0))
         if fall > _NEGLIGIBLE_FALL and abs(step.item(0)) > self.xtol * abs(x.item(0)):
             return None  # the usual case, settled without arithmetic on arrays
@@ -36,6 +36,10 @@ class Convergence:
             share = float((length / (np.abs(x) + TINY)).max())
             return self.by_x(share) if self.is_short(share, f, fall) else None
         return self._vanished(point, length, fall)
+
+    def size(self, f: float) -> float:
+        """|f|, unless that dwarfs all the progress made: a large constant must loosen no test."""
+        return min(abs(f), 1e4 * (self.first - f))
 
     def is_short(self, share: float, f: float, fall: float) -> bool:
         """Far from the origin, a step that is a small share of x can still matter to f."""
@@ -67,6 +71,8 @@ class Convergence:
 
     def claim_by_gradient(self, point: Point, g: Vector) -> Stop | None:
         box = self._evaluator.box
+        if g.item(0) and not (self.gtol or box.bounded):
+            return None
         if box.bounded:
             g = np.where(box.blocked(point.x, -g), 0.0, g)
         if self.gtol:

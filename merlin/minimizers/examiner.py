@@ -12,6 +12,7 @@ from merlin.minimizers.convergence import stalled
 from merlin.minimizers.course import Course, lowest
 from merlin.minimizers.creases import least_slope, mark_creases
 from merlin.minimizers.guide import guide_from
+from merlin.minimizers.neighbours import has_lower_neighbour
 from merlin.minimizers.newton_step import NewtonStep, try_step
 from merlin.minimizers.noise import noise_level
 from merlin.minimizers.survey import MOST_BY_GRADIENTS, Survey, complete_survey, survey_axes
@@ -43,7 +44,7 @@ class Examiner:
         return verdict or self._examine_by_values(claim)
 
     def _examine_by_gradients(self, claim: Stop) -> Stop | None:
-        """The cheap way, for a clear minimum: n calls of the gradient and two of f."""
+        """The cheap way, for a clear minimum: n calls of the gradient and a few of f."""
         evaluator, centre = self._evaluator, lowest(self._evaluator)
         g = evaluator.gradient(*centre)
         newton = newton_step.from_gradients(evaluator, centre.x, g)
@@ -52,7 +53,9 @@ class Examiner:
             return None
         rounding = 16 * EPS * abs(centre.f)
         try_step(evaluator, centre, newton, math.inf)
-        return verdict if centre.f - evaluator.best.f <= 4 * newton.fall + rounding else None
+        as_predicted = centre.f - evaluator.best.f <= 4 * newton.fall + rounding
+        sound = as_predicted and not has_lower_neighbour(evaluator, lowest(evaluator))
+        return verdict if sound else None
 
     def _converged(
         self, centre: Point, g: Vector | None, newton: NewtonStep, claim: Stop
@@ -70,12 +73,13 @@ class Examiner:
         newton = newton_step.by_conjugate_gradients(evaluator, centre, g)
         noise = noise_level(evaluator, centre)
         try_step(evaluator, centre, newton, noise)
+        has_lower_neighbour(evaluator, lowest(evaluator))  # if so, the gain below is too large
         verdict = self._converged(centre, g, newton, claim)
         if verdict is None and newton.fall <= 100 * noise and not newton.saddle:
             verdict = _within_noise(newton.fall, 100 * noise, noise)
         if verdict and centre.f - evaluator.best.f <= 4 * newton.fall + 10 * noise:
             return verdict
-        return self._gave_up(claim, newton, 100 * noise, "check the gradient with gradcheck")
+        return self._gave_up(newton, 100 * noise, "check the gradient with gradcheck")
 
     def _examine_by_values(self, claim: Stop) -> Stop | None:
         evaluator, centre = self._evaluator, lowest(self._evaluator)
@@ -84,7 +88,10 @@ class Examiner:
         noise = noise_level(evaluator, centre)
         if noise > _NOISY * size:  # much rests on it then, and one estimate is often too low
             noise = max(noise, noise_level(evaluator, centre, first_span=2.0**-31))
-        wanted = _wanted_change(noise, size)
+        convergence = self._course.convergence
+        wanted = _wanted_change(
+            noise, max(convergence.size(centre.f), convergence.first - centre.f)
+        )
         found = survey_axes(evaluator, centre, self._first_steps(centre, wanted), wanted)
         self._take_note(found, noise, size)
         if g is not None and (wrong := _wrong_entries(found, g, noise)).any():
@@ -105,7 +112,8 @@ class Examiner:
         self._course.guide = guide_from(found, wanted, max(gain, wanted))
         evaluator.differences.calibrate(np.abs(found.steps), ~found.flat)
         evaluator.known_gradient = None
-        return self._gave_up(claim, newton, wanted, _advice(evaluator, found))
+        little = noise / 32 if self._course.noisy else wanted
+        return self._gave_up(newton, little, _advice(evaluator, found))
 
     def _take_note(self, found: Survey, noise: float, size: float) -> None:
         course = self._course
@@ -124,7 +132,7 @@ class Examiner:
         """
         noise = self._course.noise
         unfounded = gain <= max(10 * noise, wanted / 256)
-        limit = 10 * noise if self._course.noisy else 100 * noise
+        limit = 3 * noise if self._course.noisy else 100 * noise
         if unfounded and not self._course.noisy:
             limit = max(limit, wanted if found.softness > _NARROW else wanted / 256)
         excused = unfounded and any(probe.one_sided for probe in found.live_axes)
@@ -199,10 +207,11 @@ class Examiner:
         self._course.guide = None
         return None
 
-    def _gave_up(self, claim: Stop, newton: NewtonStep, little: float, advice: str) -> Stop | None:
+    def _gave_up(self, newton: NewtonStep, little: float, advice: str) -> Stop | None:
         evaluator = self._evaluator
         gain, self._previous = self._previous - evaluator.best.f, evaluator.best.f
-        self._idle_rounds = self._idle_rounds + 1 if gain <= 100 * little else 0
+        idle = gain <= min(100 * little, 1e-3 * (self._course.convergence.first - evaluator.best.f))
+        self._idle_rounds = self._idle_rounds + 1 if idle else 0
         if gain > 0 and self._idle_rounds < _MOST_IDLE_ROUNDS:
             shape = "a saddle point" if newton.saddle else f"f could fall by {newton.fall:.1e}"
             self._course.doubt = f"not yet a minimum ({shape})"
@@ -211,10 +220,10 @@ class Examiner:
             return None
         if verdict := self._course.convergence.negligible(evaluator.best.f, newton.fall):
             return verdict._replace(status=Status.SINGULAR, success=True)
-        return stalled(
-            f"no step lowers f, though it should fall by {newton.fall:.1e} "
-            f"(converged is below {little:.1e}); {advice}"
-        )
+        convergence = self._course.convergence
+        limit = max(convergence.ftol * convergence.size(evaluator.best.f), self._course.noise)
+        why = "it curves down" if newton.saddle else f"it should fall by {newton.fall:.1e}"
+        return stalled(f"no step lowers f, though {why} (converged is below {limit:.1e}); {advice}")
 
 
 def _wanted_change(noise: float, size: float) -> float:

@@ -16,6 +16,7 @@ from merlin.errors import MerlinError
 from merlin.minimizers.convergence import stalled
 from merlin.minimizers.course import Course
 from merlin.minimizers.gauss_newton import GaussNewton
+from merlin.minimizers.neighbours import has_lower_neighbour
 from merlin.minimizers.radius import next_radius
 from merlin.numerics.arrays import EPS, TINY, Vector, norm
 
@@ -218,8 +219,12 @@ class Descent:
 
     def _is_evident(self) -> bool:
         """Gauss-Newton is not drawn to saddles, so a full-rank model that led here is evidence."""
-        limit = 1e10 if self._evaluator.exact_jacobian else 1e6
-        return (self._moved or not self._point.f) and self.model.condition() < limit
+        evaluator, f = self._evaluator, self._point.f
+        limit = 1e10 if evaluator.exact_jacobian else 1e6
+        if (f and not self._moved) or not self.model.condition() < limit:
+            return False
+        handwritten = evaluator.exact_jacobian and evaluator.problem.linearization is None
+        return not (f and handwritten and has_lower_neighbour(evaluator, self._point))
 
 
 def descend(course: Course, start: Point) -> Iterates:

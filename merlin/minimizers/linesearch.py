@@ -15,12 +15,13 @@ _LEAST_GROWTH, _MOST_GROWTH = 1.1, 10.0  # τ₃ and τ₄ of eq. 5
 
 
 class Trial(NamedTuple):
-    """A step length, the point that it gives, and the slope along the line if it is known."""
+    """A step length, the point that it gives, and the slope and gradient there if known."""
 
     t: float
     x: Vector
     f: float
     slope: float = math.nan
+    g: Vector | None = None
 
 
 class LineSearch:
@@ -41,7 +42,8 @@ class LineSearch:
         t = min(t, longest)
         for count in range(_MOST_TRIALS):
             x = box.move(start.x, direction if t == 1 else t * direction)
-            if count and self._exhausted(best, t, x, slope):
+            # Rounding would hide whatever is left to gain.
+            if count and (abs((t - best.t) * slope) <= EPS * abs(best.f) or same(x, best.x)):
                 break
             if count > 2 and unresolved(evaluator, start.x, x):
                 break
@@ -51,7 +53,8 @@ class LineSearch:
                 t = section(best, beyond, hasty=count > 2 and best is origin)
                 continue
             if evaluator.exact_gradient:
-                trial = Trial(t, x, f, float(evaluator.gradient(x, f).dot(direction)))
+                g = evaluator.gradient(x, f)
+                trial = Trial(t, x, f, float(g.dot(direction)), g)
             else:  # the slope of the parabola through the last point, which is free
                 trial = Trial(t, x, f, 2 * (f - best.f) / (t - best.t) - best.slope)
             if self._flat_enough(trial.slope, slope) or (t == longest and trial.slope < 0):
@@ -66,12 +69,6 @@ class LineSearch:
         if self._strong:
             return abs(slope) <= -self._sigma * first  # eq. 3
         return slope >= self._sigma * first  # eq. 2
-
-    @staticmethod
-    def _exhausted(best: Trial, t: float, x: Vector, first_slope: float) -> bool:
-        """Rounding would hide whatever is left to gain."""
-        gain = abs((t - best.t) * first_slope)
-        return gain <= EPS * abs(best.f) or same(x, best.x)
 
 
 def unresolved(evaluator: Evaluator, start: Vector, x: Vector) -> bool:

@@ -28,7 +28,7 @@ class _Derivatives:
     def __init__(self, course: Course, start: Point) -> None:
         self._evaluator, self._guide = course.evaluator, course.guide
         self._steps = 2.0**-14 * self._evaluator.sizes(start.x)
-        self._previous = start.f
+        self._convergence, self._previous = course.convergence, start.f
 
     def at(self, point: Point) -> tuple[Vector, Matrix]:
         evaluator = self._evaluator
@@ -41,8 +41,9 @@ class _Derivatives:
         return g, evaluator.hessian_by_gradients(point.x, g) if hessian is None else hessian
 
     def _by_values(self, point: Point) -> tuple[Vector, Matrix]:
-        size = max(abs(point.f), self._previous - point.f)
-        wanted = max(1e-9 * size, self._guide.wanted if self._guide else 0.0, TINY**0.5)
+        size = max(self._convergence.size(point.f), self._previous - point.f)
+        floor = max(1e3 * EPS * abs(point.f), self._guide.wanted if self._guide else 0.0, TINY**0.5)
+        wanted = max(1e-9 * size, floor)
         g, hessian, self._steps = derivatives_by_values(self._evaluator, point, self._steps, wanted)
         self._previous = point.f
         return g, hessian

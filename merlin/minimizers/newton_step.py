@@ -8,7 +8,7 @@ import numpy as np
 from merlin.engine.evaluator import Evaluator
 from merlin.engine.result import Point
 from merlin.minimizers.survey import Survey
-from merlin.numerics.arrays import EPS, Vector
+from merlin.numerics.arrays import EPS, Matrix, Vector
 from merlin.numerics.linalg import eigen
 
 _WELL_POSED = 1e-6  # the least eigenvalue, at a unit diagonal, that differences can vouch for
@@ -19,6 +19,7 @@ class NewtonStep(NamedTuple):
     step: Vector
     fall: float  # as the model predicts
     saddle: bool = False
+    longest: Vector | None = None  # the part of the step that is largest against the sizes
 
 
 def from_survey(evaluator: Evaluator, found: Survey, wanted: float, noise: float) -> NewtonStep:
@@ -35,7 +36,14 @@ def from_survey(evaluator: Evaluator, found: Survey, wanted: float, noise: float
     concave = bends < -max(wanted / 64, 8 * noise)
     lengths[concave] = np.copysign(np.maximum(np.abs(lengths), 1.0), lengths)[concave]
     fall -= float(lengths @ (slopes + np.minimum(bends, np.abs(bends)) * lengths / 2))
-    return NewtonStep(step + found.basis @ (vectors @ lengths), fall, bool(concave.any()))
+    parts = (found.basis @ vectors * lengths).T
+    longest = _longest(evaluator, x, parts)
+    return NewtonStep(step + parts.sum(axis=0), fall, bool(concave.any()), longest)
+
+
+def _longest(evaluator: Evaluator, x: Vector, parts: Matrix) -> Vector | None:
+    shares = np.abs(parts / evaluator.sizes(x)).max(axis=1)
+    return parts[shares.argmax()] if len(parts) > 1 else None
 
 
 def from_gradients(evaluator: Evaluator, x: Vector, g: Vector) -> NewtonStep | None:
@@ -55,7 +63,7 @@ def from_gradients(evaluator: Evaluator, x: Vector, g: Vector) -> NewtonStep | N
     if values[0] < _WELL_POSED:
         return None
     step[free] = -vectors @ ((g[free] / units) @ vectors / values) / units
-    return NewtonStep(step, -float(g @ step) / 2)
+    return NewtonStep(step, -float(g @ step) / 2, longest=_longest(evaluator, x, np.diag(step)))
 
 
 def by_conjugate_gradients(evaluator: Evaluator, point: Point, g: Vector) -> NewtonStep:
@@ -90,20 +98,21 @@ def try_step(evaluator: Evaluator, centre: Point, newton: NewtonStep, noise: flo
     """Call f along the step: shorter while it should still gain, and longer while it does gain.
 
     The first longer step is long enough to pass a point of inflection, which has all the look of
-    a minimum from one side.
+    a minimum from one side. The longest part is tried alone too, lest the others spoil that.
     """
     (x, f), box = centre, evaluator.box
 
-    def value(t: float) -> float:
-        moved = box.move(x, t * newton.step)
+    def value(step: Vector) -> float:
+        moved = box.move(x, step)
         return f if np.array_equal(moved, x) else evaluator.value(moved)
 
-    t, lowest = 1.0, value(1.0)
+    t, lowest = 1.0, value(newton.step)
     while not lowest < f and t * newton.fall > 16 * noise and t > 1e-6:
         t /= 8
-        lowest = value(t)
+        lowest = value(t * newton.step)
     if t < 1 or lowest == math.inf:
         return
-    growth = 10.0
-    while (farther := value(t := t * growth)) < lowest and t < 1e30:
-        lowest, growth = farther, 3.0
+    for part in (newton.step, newton.longest):
+        t = 9.0
+        while part is not None and t < 1e30 and (far := value(newton.step + t * part)) < lowest:
+            lowest, t = far, 3 * t

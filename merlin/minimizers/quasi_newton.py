@@ -15,7 +15,7 @@ from merlin.minimizers.coasting import coast, is_quadratic
 from merlin.minimizers.convergence import stalled
 from merlin.minimizers.course import Course
 from merlin.minimizers.guide import first_scale
-from merlin.minimizers.linesearch import LineSearch
+from merlin.minimizers.linesearch import LineSearch, Trial
 from merlin.minimizers.value_search import ValueSearch
 from merlin.numerics.arrays import EPS, Vector, norm
 
@@ -60,9 +60,9 @@ def descend(
             g = evaluator.gradient(*point)
             continue
         before, point = point, Point(found.x, found.f)
-        g, quadratic = _learn(course, metric, before, point, g, found.t * slope, thrifty)
+        g, quadratic = _learn(course, metric, before, found, g, found.t * slope, thrifty)
         yield point
-        if thrifty and quadratic and evaluator.exact_gradient:
+        if quadratic and evaluator.exact_gradient:
             point, g = yield from coast(course, metric, point, g)
     return claim
 
@@ -71,24 +71,25 @@ def _learn(
     course: Course,
     metric: Metric,
     before: Point,
-    point: Point,
+    found: Trial,
     g: Vector,
     slope: float,
     by_values_too: bool,
 ) -> tuple[Vector, bool]:
     """Update the metric for a step. Returns the new gradient, and whether f was quadratic."""
-    delta, fall = point.x - before.x, before.f - point.f
-    if course.evaluator.may_sharpen:
-        watch_differences(course, point, metric.diagonal(), delta, -slope)
-    new = course.evaluator.gradient(*point)
+    delta, fall, new = found.x - before.x, before.f - found.f, found.g
+    if new is None:
+        if course.evaluator.may_sharpen:
+            watch_differences(course, Point(found.x, found.f), metric.diagonal(), delta, -slope)
+        new = course.evaluator.gradient(found.x, found.f)
     gamma = new - g
     curvature = float(delta.dot(gamma))
     expected = -slope - curvature / 2
     if curvature > -1e-10 * slope:
-        if by_values_too and fall > 1e3 * EPS * abs(point.f):
+        if by_values_too and fall > 1e3 * EPS * abs(found.f):
             gamma *= _stiffening(fall - expected, curvature)
         metric.update(delta, gamma)
-    return new, is_quadratic(fall, expected)
+    return new, by_values_too and is_quadratic(fall, expected)
 
 
 def _stiffening(surplus: float, mean: float) -> float:

@@ -38,8 +38,8 @@ class Relay:
             end = yield from _turn(course, leader, iterates, point)
             if isinstance(end, Stop):
                 return end
-            point = end
-            if course.convergence.at_floor(point.f) and leader.pace * leader.turn < _CRAWL:
+            before, point = point, end
+            if _crawls_at_floor(course, leader, before, point):
                 return _at_floor(point.f, course.convergence.floor(point.f))
             leader.streak += 1
             if leader is rival or (leader.pace > rival.pace and leader.streak < leader.patience):
@@ -54,6 +54,13 @@ class Relay:
             )
             course.guide, course.slow = None, True
             iterates = rival.descend(course, point)
+
+
+def _crawls_at_floor(course: Course, runner: Runner, before: Point, point: Point) -> bool:
+    """Not so if a parameter runs away, as when f is 1/x: then there is no minimum to be near."""
+    growth = (abs(point.x) - abs(before.x)) / course.evaluator.sizes(point.x)
+    slow = runner.pace * runner.turn < _CRAWL
+    return slow and course.convergence.at_floor(point.f) and bool(growth.max() < 0.01)
 
 
 def _at_floor(f: float, floor: float) -> Stop:

@@ -55,8 +55,10 @@ class _Region:
 def _descend(course: Course, point: Point) -> Iterates:
     evaluator, convergence = course.evaluator, course.convergence
     g = evaluator.gradient(*point)
-    region = _Region(course, point, g)
+    region, poor_steps = _Region(course, point, g), 0
     while not (claim := convergence.claim_by_gradient(point, g)):
+        if poor_steps > 50 + 10 * evaluator.n:  # the examination will measure a better model
+            return stalled("the model keeps failing")
         step, predicted = region.step(point.x, g, region.radius)
         if claim := _claim(course, region, point, g, step, predicted):
             if claim.status != Status.STALLED or not evaluator.may_sharpen:
@@ -68,6 +70,7 @@ def _descend(course: Course, point: Point) -> Iterates:
         f, slope = evaluator.value(x), float(g.dot(step))
         length = norm(region.scale * step)
         region.radius = next_radius(region.radius, length, point.f - f, predicted, slope)
+        poor_steps += point.f - f < 0.25 * predicted
         region.metric.stored.region = region.scale, region.radius
         if f < point.f:
             step, point = x - point.x, Point(x, f)

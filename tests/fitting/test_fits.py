@@ -249,3 +249,14 @@ def test_data_whose_squares_are_no_numbers_need_sigma(unit):
     fit = merlin.fit("y = a*x", (X, unit * X), {"a": 2 * unit}, sigma=unit)
     assert isinstance(fit, merlin.Fit)
     assert fit.values["a"] / unit == pytest.approx(1)
+
+
+@pytest.mark.parametrize("given", [{"ties": "b=2*a"}, {"derived": ["c=a/b"]}])
+def test_ties_and_derived_quantities_must_be_mappings(given):
+    with pytest.raises(merlin.MerlinError, match="maps names to formulas"):
+        merlin.fit("y = a + b*x", {"x": [1, 2, 3], "y": [2, 4, 7]}, **given)
+
+
+def test_no_one_name_is_blamed_when_any_could_be_the_missing_column():
+    with pytest.raises(merlin.MerlinError, match="none of top, conc, half is a column"):
+        merlin.fit("v = top*conc/(half + conc)", {"S": [1, 2, 3], "v": [2, 4, 7]})

@@ -94,3 +94,11 @@ def test_a_function_near_underflow_is_no_success(method):
 def test_residuals_whose_squares_underflow_are_refused():
     with pytest.raises(merlin.MerlinError, match="underflow"):
         merlin.least_squares(lambda x: 1e-200 * (x - 3), [1.0, 1.0])
+
+
+def test_a_large_constant_loosens_no_test(method):
+    def raised(x):
+        return 1e10 + 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+
+    found = merlin.minimize(raised, [-1.2, 1.0], method=method)
+    assert found.fun - 1e10 < 2e-3

@@ -260,3 +260,41 @@ def test_a_curved_ring_of_minima_is_a_success(method):
     found = merlin.minimize(energy, start, method=method)
     assert found.success, found.message
     assert found.fun == pytest.approx(-6, abs=1e-9)
+
+
+def test_an_inflection_beside_a_bowl_is_not_taken_for_a_minimum(method):
+    found = merlin.minimize(
+        lambda x: x[0] ** 3 + x[1] ** 2, [1.0, 1.0], bounds=[(-1, 2)] * 2, method=method
+    )
+    assert found.fun == pytest.approx(-1)
+
+
+@pytest.mark.parametrize("x0", [(5.0, 5.0), (0.0, 10.0)])
+@pytest.mark.parametrize("hess", [None, lambda x: 2 * np.eye(2)], ids=["plain", "hessian"])
+def test_the_zero_of_a_wrong_gradient_is_not_taken_for_a_minimum(method, hess, x0):
+    found = merlin.minimize(
+        lambda x: sum((x - [1, 2]) ** 2),
+        x0,
+        jac=lambda x: 2 * (x - [1, 3]),
+        hess=hess,
+        method=method,
+    )
+    assert found.fun < 1e-10 if found.success else "gradcheck" in found.message
+
+
+def test_a_wrong_gradient_does_not_hold_a_run_at_a_margin(method):
+    found = merlin.minimize(
+        lambda x: sum((x - [1, 2]) ** 2),
+        [0.0, 0.0],
+        jac=lambda x: -2 * (x - [1, 2]),
+        bounds=[(0, 5)] * 2,
+        method=method,
+    )
+    assert found.fun < 1e-10 if found.success else "gradcheck" in found.message
+
+
+@pytest.mark.parametrize(
+    "tail", [lambda x: 1 / x[0], lambda x: math.exp(-x[0])], ids=["1/x", "exp"]
+)
+def test_a_slope_that_never_ends_is_no_success(method, tail):
+    assert not merlin.minimize(tail, [1.0], bounds=[(0.1, None)], method=method, noc=5000).success

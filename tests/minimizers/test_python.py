@@ -37,6 +37,10 @@ def test_a_parameter_is_fixed_by_name():
     assert_allclose(found.x, [2, 4], rtol=1e-6)
 
 
+def test_a_parameter_is_fixed_at_a_value():
+    assert_allclose(merlin.minimize(rosen, START, fixed={0: 2}).x, [2, 4], rtol=1e-6)
+
+
 def test_a_function_may_return_its_gradient_too():
     found = merlin.minimize(lambda x: (rosen(x), rosen_der(x)), START, jac=True)
     assert found.njev > 0
@@ -75,6 +79,7 @@ def test_as_a_method_of_scipy():
     [
         ({"method": "bgfs"}, "bfgs"),
         ({"nco": 5}, "nco"),
+        ({"args": (1,)}, "lambda"),
         ({"noc": 0}, "noc"),
         ({"x0": [1.0, np.nan]}, "x2"),
         ({"x0": []}, "start|x0"),
