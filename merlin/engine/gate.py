@@ -124,9 +124,10 @@ class Gate:
         found: list[Vector | None] = [None] * len(points)
         wanted = [k for k, x in enumerate(points) if self._admits(x)]
         answers = self._answers(kind, [points[k] for k in wanted])
+        counter = _COUNTERS[kind]
         for k in wanted:
             self.check_clock()
-            setattr(self._tally, _COUNTERS[kind], getattr(self._tally, _COUNTERS[kind]) + 1)
+            setattr(self._tally, counter, getattr(self._tally, counter) + 1)
             answer = next(answers)
             found[k] = None if answer is None else np.asarray(answer)
         return found
@@ -172,7 +173,7 @@ class Gate:
             raise Halt(Stop(Status.UNBOUNDED, message))
 
     def check_clock(self) -> None:
-        if time.monotonic() > self._deadline:
+        if self._deadline < math.inf and time.monotonic() > self._deadline:
             message = f"the {self.limits.seconds:g} s allowed have passed; run again or raise time"
             raise Halt(Stop(Status.TIME, message))
 
@@ -190,7 +191,7 @@ class Gate:
         return self._runner.answers(self.problem, kind, [self.whole(x) for x in points])
 
     def _count_call(self) -> None:
-        if self.spent and self._deadline < math.inf:
+        if self._deadline < math.inf and self.spent:
             self.check_clock()
         self.spent += 1
         self._tally.function += 1

@@ -86,7 +86,8 @@ class Table:
         return replace(self, names=tuple(names.get(i, old) for i, old in enumerate(self.names)))
 
     def with_fixed(self, indices: Iterable[int], fixed: bool = True) -> Self:
-        return replace(self, fixed=_changed(self.fixed, dict.fromkeys(indices, fixed)))
+        changes = dict.fromkeys(indices, fixed)
+        return replace(self, fixed=_changed(self.fixed, changes)) if changes else self
 
     def with_margins(
         self, lower: Mapping[int, float] | None = None, upper: Mapping[int, float] | None = None

@@ -55,7 +55,7 @@ def from_gradients(evaluator: Evaluator, x: Vector, g: Vector) -> NewtonStep | N
     hessian = evaluator.supplied_hessian(x) if evaluator.exact_hessian else None
     if hessian is None:
         hessian = evaluator.hessian_by_gradients(x, g, columns=np.flatnonzero(free).tolist())
-    hessian = hessian[np.ix_(free, free)]
+    hessian = hessian if free.all() else hessian[np.ix_(free, free)]
     units = np.sqrt(np.diag(hessian))
     if not (units > 0).all() or not np.isfinite(hessian).all():
         return None

@@ -36,8 +36,9 @@ def _retriangulated(r: Matrix, u: Vector, v: Vector, spare: Matrix) -> Matrix:
     to begin with, it has to be reset since Qᵀu is formed from it.
     """
     spare.fill(0.0)
-    spare.flat[:: len(u) + 1] = 1.0
-    return _qr_update()(spare, r, u, v, overwrite_qruv=True, check_finite=False)[1]
+    spare.ravel("K")[:: len(u) + 1] = 1.0
+    # The last two arguments: overwrite the inputs, and do not check them.
+    return _qr_update()(spare, r, u, v, True, False)[1]
 
 
 @cache
