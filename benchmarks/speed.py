@@ -9,12 +9,12 @@ from scipy import optimize
 
 import merlin
 
-# Our method, SciPy's, n, the most iterations, and the rounds of which the fastest counts.
+# Our method, SciPy's, n, the most iterations, and the rounds, in each of which both run.
 PAIRS = [
-    ("bfgs", "BFGS", 10, 1000, 40),
+    ("bfgs", "BFGS", 10, 1000, 200),
     ("bfgs", "BFGS", 1000, 25, 3),
-    ("congra", "CG", 10, 1000, 40),
-    ("congra", "CG", 1000, 1000, 20),
+    ("congra", "CG", 10, 1000, 200),
+    ("congra", "CG", 1000, 1000, 200),
     ("simplex", "Nelder-Mead", 10, 2000, 10),
     ("lbfgs", "L-BFGS-B", 100_000, 1000, 3),
 ]
@@ -60,9 +60,9 @@ def main():
     print(f"{'Method':<9}{'SciPy':<13}{'n':>8}{'Ours, µs':>11}{'SciPy, µs':>11}{'Ratio':>7}")
     for ours, theirs, n, most, rounds in PAIRS:
         both = runs(ours, theirs, n, most)
-        times = np.min([[seconds_an_iteration(run) for run in both] for _ in range(rounds)], axis=0)
-        mine, peer = 1e6 * times
-        print(f"{ours:<9}{theirs:<13}{n:>8}{mine:>11.0f}{peer:>11.0f}{mine / peer:>7.2f}")
+        times = np.array([[seconds_an_iteration(run) for run in both] for _ in range(rounds)])
+        (mine, peer), ratio = 1e6 * np.median(times, axis=0), np.median(times[:, 0] / times[:, 1])
+        print(f"{ours:<9}{theirs:<13}{n:>8}{mine:>11.0f}{peer:>11.0f}{ratio:>7.2f}")
     for n in (10_000, 100_000):
         mine, peer = (peak_vectors(run, n) for run in runs("lbfgs", "L-BFGS-B", n, 1000))
         print(f"Peak memory at n = {n}, in vectors: lbfgs {mine:.0f}, L-BFGS-B {peer:.0f}")

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import math
 import operator
 import threading
 import time
@@ -73,6 +74,7 @@ class ClusterCrew:
         self._name = f"the cluster at {getattr(client.scheduler, 'address', 'a closed client')}"
         self._packer, self._post = Packer(), _Post(client)
         self._suspects = threading.Lock()
+        self._counted, self._recount = 1, -math.inf
         warnings.filterwarnings("ignore", "Sending large graph")
 
     @classmethod
@@ -89,6 +91,13 @@ class ClusterCrew:
     @property
     def width(self) -> int:
         return max(self._threads(), _FEWEST_RUNS)
+
+    @property
+    def recent_threads(self) -> int:
+        """The workers' threads, at least one, as the scheduler counted them a moment ago."""
+        if time.monotonic() > self._recount:
+            self._counted, self._recount = max(self._threads(), 1), time.monotonic() + 2
+        return self._counted
 
     def _threads(self) -> int:
         try:

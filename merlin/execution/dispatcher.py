@@ -1,5 +1,6 @@
 """The runner that takes each call to the journal, to a worker, or to the routine itself."""
 
+import math
 import os
 import threading
 import warnings
@@ -16,7 +17,7 @@ from merlin.errors import MerlinError
 from merlin.execution.cluster import ClusterCrew
 from merlin.execution.crew import MOST_WORKERS, Crew, Lost, Task
 from merlin.execution.executor import ExecutorCrew
-from merlin.execution.failures import Failure, Outcome, attempt
+from merlin.execution.failures import Failure, Outcome, attempt, attempts
 from merlin.execution.journal import Journal
 from merlin.execution.local import LocalCrew
 from merlin.execution.scope import Scope
@@ -24,6 +25,8 @@ from merlin.numerics.arrays import Vector
 
 T = TypeVar("T")
 Workers = int | Executor | None
+
+_BUNDLE_SECONDS = 0.25  # of calls in one task
 
 
 class Dispatcher:
@@ -35,6 +38,7 @@ class Dispatcher:
         self.crew: Crew | None = None
         self._threads = ThreadPoolExecutor(1)
         self._slots = threading.Semaphore()
+        self._seconds = math.inf  # that the latest call took
 
     def employ(self, crew: Crew | None) -> None:
         """Replace the workers. With none, calls are made in this process."""
@@ -59,9 +63,12 @@ class Dispatcher:
     ) -> Iterator[Outcome]:
         if self.crew is None or len(points) == 1:
             outcomes = self._in_turn(problem, kind, points, within)
+        elif (size := self._bundle_size(len(points))) > 1:
+            outcomes = self._in_bundles(problem, kind, points, within, size)
         else:
             outcomes = self._at_once(problem, kind, points, within)
         for x, outcome in zip(points, outcomes, strict=True):
+            self._seconds = outcome.seconds
             if outcome.failure:
                 self.on_failure(x, outcome.failure)
             yield outcome
@@ -80,18 +87,42 @@ class Dispatcher:
     def _at_once(
         self, problem: Problem, kind: Kind, points: Sequence[Vector], within: Scope | None
     ) -> Iterator[Outcome]:
-        batch = Scope()
-        with within.guarding(batch.abandon) if within else nullcontext():
-            try:
-                pending = [
-                    self._replay(problem, kind, x)
-                    or self._threads.submit(self._call, problem, kind, x, batch)
-                    for x in points
-                ]
-                for call in pending:
-                    yield call if isinstance(call, Outcome) else call.result()
-            finally:  # after Ctrl-C, an error or a time limit, the rest is unwanted
-                batch.abandon()
+        with _batch(within) as batch:
+            pending = [
+                self._replay(problem, kind, x)
+                or self._threads.submit(self._call, problem, kind, x, batch)
+                for x in points
+            ]
+            for call in pending:
+                yield call if isinstance(call, Outcome) else call.result()
+
+    def _bundle_size(self, count: int) -> int:
+        """Quick calls share a task, since each task costs Dask milliseconds.
+
+        A journal must hear of each call as it ends, so with one they never do.
+        """
+        if self.journal or not isinstance(self.crew, ClusterCrew):
+            return 1
+        most = int(_BUNDLE_SECONDS / max(self._seconds, 1e-3))
+        return min(math.ceil(count / self.crew.recent_threads), most) if most > 1 else 1
+
+    def _in_bundles(
+        self,
+        problem: Problem,
+        kind: Kind,
+        points: Sequence[Vector],
+        within: Scope | None,
+        size: int,
+    ) -> Iterator[Outcome]:
+        with _batch(within) as batch:
+            bundles = [points[first : first + size] for first in range(0, len(points), size)]
+            tasks = [partial(attempts, kind=kind, points=bundle) for bundle in bundles]
+            pending = [self._threads.submit(self.carry_out, problem, task, batch) for task in tasks]
+            for bundle, call in zip(bundles, pending, strict=True):
+                try:
+                    yield from call.result()
+                except Lost:  # only calls made singly can tell which point is to blame
+                    yield from self._in_turn(problem, kind, bundle, batch)
 
     def _replay(self, problem: Problem, kind: Kind, x: Vector) -> Outcome | None:
         return self.journal.replay(problem, kind, x) if self.journal else None
@@ -114,6 +145,16 @@ class Dispatcher:
         if self.journal:
             self.journal.record(problem, kind, x, outcome)
         return outcome
+
+
+@contextmanager
+def _batch(within: Scope | None) -> Iterator[Scope]:
+    batch = Scope()
+    with within.guarding(batch.abandon) if within else nullcontext():
+        try:
+            yield batch
+        finally:  # after Ctrl-C, an error or a time limit, the rest is unwanted
+            batch.abandon()
 
 
 def crew_for(workers: Workers) -> Crew | None:

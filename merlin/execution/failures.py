@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from typing import NamedTuple
 
@@ -51,3 +51,7 @@ def attempt(problem: Problem, kind: Kind, x: Vector) -> Outcome:
         _listener.reset(token)
     failure = heard[-1] if heard and answer is None else None
     return Outcome(answer, failure, time.perf_counter() - began)
+
+
+def attempts(problem: Problem, kind: Kind, points: Sequence[Vector]) -> list[Outcome]:
+    return [attempt(problem, kind, x) for x in points]

@@ -90,6 +90,16 @@ def test_python_takes_a_client_or_its_executor(cluster):
         merlin.minimize(lambda x: {}["absent"], [0.0], workers=cluster.client)
 
 
+def test_quick_calls_that_share_a_task_give_the_serial_run(cluster):
+    cluster.grow_to(2)
+
+    def solve(workers):
+        found = merlin.minimize(lambda x: ((x - 3) ** 4).sum(), range(9), noc=45, workers=workers)
+        return found.x.tolist(), found.history, found.nfev
+
+    assert solve(cluster.client) == solve(None)
+
+
 @pytest.mark.parametrize("address", ["", "scheduler", "8786"])
 def test_an_address_needs_host_and_port(address, cli):
     pytest.importorskip("distributed")
