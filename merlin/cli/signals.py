@@ -1,9 +1,10 @@
 """The signals by which a scheduler or a closing terminal asks a program to end."""
 
 import signal
+import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 
 
 @contextmanager
@@ -16,7 +17,7 @@ def terminable(notice: Callable[[], None] = lambda: None) -> Iterator[None]:
         if not heard:  # A job script may forward a signal that we have already had.
             heard = True
             notice()
-            raise KeyboardInterrupt
+            _interrupt_safely()
 
     with ExitStack() as undo:
         if threading.current_thread() is threading.main_thread():
@@ -24,3 +25,14 @@ def terminable(notice: Callable[[], None] = lambda: None) -> Iterator[None]:
                 if signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
                     undo.callback(signal.signal, number, signal.signal(number, interrupt))
         yield
+
+
+def _interrupt_safely() -> None:
+    """At the prompt, wait for its event loop: a task that was hit would log the interrupt."""
+    loop = None
+    if "asyncio" in sys.modules:
+        with suppress(RuntimeError, AttributeError):  # no loop runs, or the import is under way
+            loop = sys.modules["asyncio"].get_running_loop()
+    if loop is None:
+        raise KeyboardInterrupt
+    loop.call_soon_threadsafe(signal.default_int_handler, signal.SIGINT, None)
