@@ -105,7 +105,7 @@ def scipy_method(name: str) -> Callable[..., Any]:
         from scipy.optimize import OptimizeResult
 
         if constraints:
-            raise MerlinError("MERLIN takes bounds, but no other constraints")
+            raise MerlinError(_SCIPY_ONLY["constraints"])
         result = minimize(
             lambda x: fun(x, *args),
             x0,
@@ -153,8 +153,9 @@ def _solve(
 ) -> Result:
     minimizer = None if str(method).lower() == "multistart" else MINIMIZERS[method]
     entries = minimizer.panel if minimizer else Panel.load("multistart")
-    for foreign in panel.keys() & _SCIPY_ONLY.keys():
-        raise MerlinError(f"{foreign} is SciPy's argument; {_SCIPY_ONLY[foreign]}")
+    for keyword, advice in _SCIPY_ONLY.items():
+        if keyword in panel:
+            raise MerlinError(f"{keyword} is SciPy's argument; {advice}")
     settings = entries.settings({"print": 0} | panel)
     if not settings["cancel"]:
         raise MerlinError("cancel belongs to the shell, where a panel keeps its values")

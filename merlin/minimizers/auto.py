@@ -42,6 +42,7 @@ class _Strategy:
             for name in ("simplex", "lbfgs", "leve", "bfgs")
             for keyword, default in MINIMIZERS[name].panel.defaults().items()
         } | dict(settings)
+        self._at_floor = Convergence(evaluator, start, self._settings).at_floor
         self._noise = 0.0
         self._started_again = False
 
@@ -94,8 +95,7 @@ class _Strategy:
 
     def _worth_scouting(self) -> bool:
         evaluator = self._evaluator
-        convergence = Convergence(evaluator, self._start, self._settings)
-        return evaluator.n <= MOST_BY_VALUES and not convergence.at_floor(evaluator.best.f)
+        return evaluator.n <= MOST_BY_VALUES and not self._at_floor(evaluator.best.f)
 
     def _finds_lower(self, search: Callable[[float], None]) -> bool:
         """Whether `search(bar)` calls f below the bar. If not, all is left as it was."""

@@ -41,9 +41,13 @@ class Convergence:
         """|f|, unless that dwarfs all the progress made: a large constant must loosen no test."""
         return min(abs(f), 1e4 * (self.first - f))
 
+    def span(self, f: float) -> float:
+        """|f|, or its fall since the start if that is larger."""
+        return max(abs(f), self.first - f)
+
     def is_short(self, share: float, f: float, fall: float) -> bool:
         """Far from the origin, a step that is a small share of x can still matter to f."""
-        matters = fall > self.xtol * max(abs(f), self.first - f) and share > _ROUNDING
+        matters = fall > self.xtol * self.span(f) and share > _ROUNDING
         return share <= self.xtol and not matters
 
     def _vanished(self, point: Point, length: Vector, fall: float) -> Stop | None:

@@ -29,6 +29,7 @@ _FLAT = 1e-11  # softness below which a direction counts as flat
 class Examiner:
     def __init__(self, course: Course, derivatives: bool, forgiving: bool) -> None:
         self._course, self._evaluator = course, course.evaluator
+        self._convergence = course.convergence
         self._derivatives, self._forgiving = derivatives, forgiving
         self._idle_rounds = 0
         self._previous = math.inf  # f after the last examination
@@ -36,7 +37,7 @@ class Examiner:
     def examine(self, claim: Stop) -> Stop | None:
         """The run's end, or None if it should go on from the lowest point."""
         evaluator = self._evaluator
-        if 0 < abs(self._course.convergence.first) + abs(evaluator.best.f) < _UNDERFLOW:
+        if 0 < abs(self._convergence.first) + abs(evaluator.best.f) < _UNDERFLOW:
             return stalled(f"f is below {_UNDERFLOW:g} and loses digits; multiply it by a constant")
         if evaluator.n > MOST_BY_GRADIENTS:
             return self._examine_lightly(claim)
@@ -60,7 +61,7 @@ class Examiner:
     def _converged(
         self, centre: Point, g: Vector | None, newton: NewtonStep, claim: Stop
     ) -> Stop | None:
-        convergence = self._course.convergence
+        convergence = self._convergence
         verdict = None if g is None else convergence.claim_by_gradient(centre, g)
         if verdict is None and claim.status == Status.GRADIENT and convergence.gtol:
             verdict = claim
@@ -84,16 +85,16 @@ class Examiner:
     def _examine_by_values(self, claim: Stop) -> Stop | None:
         evaluator, centre = self._evaluator, lowest(self._evaluator)
         g = evaluator.gradient(*centre) if evaluator.exact_gradient else None
-        size = max(abs(centre.f), self._course.convergence.first - centre.f)
+        convergence = self._convergence
+        span = convergence.span(centre.f)
         noise = noise_level(evaluator, centre)
-        if noise > _NOISY * size:  # much rests on it then, and one estimate is often too low
+        if noise > _NOISY * span:  # much rests on it then, and one estimate is often too low
             noise = max(noise, noise_level(evaluator, centre, first_span=2.0**-31))
-        convergence = self._course.convergence
         wanted = _wanted_change(
             noise, max(convergence.size(centre.f), convergence.first - centre.f)
         )
         found = survey_axes(evaluator, centre, self._first_steps(centre, wanted), wanted)
-        self._take_note(found, noise, size)
+        self._take_note(found, noise, span)
         if g is not None and (wrong := _wrong_entries(found, g, noise)).any():
             if verdict := self._distrust_gradient(found, g, wrong):
                 return verdict
@@ -103,7 +104,7 @@ class Examiner:
         try_step(evaluator, centre, newton, noise)
         gain = centre.f - evaluator.best.f
         verdict = self._converged(centre, g, newton, claim)
-        if verdict is None and wanted < size:
+        if verdict is None and wanted < span:
             verdict = self._beyond_measure(found, newton, gain, wanted)
         if verdict and gain <= 4 * newton.fall + max(10 * noise, wanted / 256):
             return self._qualified(verdict, found, wanted)
@@ -115,9 +116,9 @@ class Examiner:
         little = noise / 32 if self._course.noisy else wanted
         return self._gave_up(newton, little, _advice(evaluator, found))
 
-    def _take_note(self, found: Survey, noise: float, size: float) -> None:
+    def _take_note(self, found: Survey, noise: float, span: float) -> None:
         course = self._course
-        course.noise, course.noisy = noise, noise > _NOISY * size
+        course.noise, course.noisy = noise, noise > _NOISY * span
         if not course.noisy and not course.convergence.at_floor(found.centre.f):
             mark_creases(self._evaluator, found, noise)
         course.rough = any(probe.kinked or probe.walled for probe in found.axes)
@@ -201,16 +202,21 @@ class Examiner:
         if slope <= limit and found.centre.f - evaluator.best.f <= _DIP * wanted:
             figures = f"cancel to {slope:.1e} of their size (limit {limit:g})"
             return Stop(Status.GRADIENT, f"f has a kink here, whose slopes {figures}", success=True)
-        gain, self._previous = self._previous - evaluator.best.f, evaluator.best.f
+        gain = self._gain_since_last()
         if self._derivatives or gain <= wanted:
             return stalled(f"no step lowers f, but {_advice(evaluator, found)}")
         self._course.guide = None
         return None
 
+    def _gain_since_last(self) -> float:
+        f = self._evaluator.best.f
+        gain, self._previous = self._previous - f, f
+        return gain
+
     def _gave_up(self, newton: NewtonStep, little: float, advice: str) -> Stop | None:
-        evaluator = self._evaluator
-        gain, self._previous = self._previous - evaluator.best.f, evaluator.best.f
-        idle = gain <= min(100 * little, 1e-3 * (self._course.convergence.first - evaluator.best.f))
+        convergence, f = self._convergence, self._evaluator.best.f
+        gain = self._gain_since_last()
+        idle = gain <= min(100 * little, 1e-3 * (convergence.first - f))
         self._idle_rounds = self._idle_rounds + 1 if idle else 0
         if gain > 0 and self._idle_rounds < _MOST_IDLE_ROUNDS:
             shape = "a saddle point" if newton.saddle else f"f could fall by {newton.fall:.1e}"
@@ -218,10 +224,9 @@ class Examiner:
             if self._course.noisy:
                 self._course.doubt += f"; a noise of {self._course.noise:.0e} now sets the steps"
             return None
-        if verdict := self._course.convergence.negligible(evaluator.best.f, newton.fall):
+        if verdict := convergence.negligible(f, newton.fall):
             return verdict._replace(status=Status.SINGULAR, success=True)
-        convergence = self._course.convergence
-        limit = max(convergence.ftol * convergence.size(evaluator.best.f), self._course.noise)
+        limit = max(convergence.ftol * convergence.size(f), self._course.noise)
         why = "it curves down" if newton.saddle else f"it should fall by {newton.fall:.1e}"
         return stalled(f"no step lowers f, though {why} (converged is below {limit:.1e}); {advice}")
 

@@ -120,7 +120,7 @@ class Descent:
         (x, f), (jacobian, residuals) = self._point, self._linear
         self._point, self._moved = Point(sample.x, sample.f), True
         self._failures = self._failures + 1 if agreement < 0.1 else 0
-        if sample.residuals is None or not self._worth_updating(sample.f / f, agreement):
+        if sample.residuals is None or not self._worth_updating(sample.f / f):
             self._linearize()
             return
         # Broyden's update, least in the scaled norm.
@@ -131,7 +131,7 @@ class Descent:
         self._adopt(Linear(jacobian, sample.residuals))
         self._fresh = False
 
-    def _worth_updating(self, remainder: float, agreement: float) -> bool:
+    def _worth_updating(self, remainder: float) -> bool:
         """Whether to go on without a new Jacobian, given the share of f that the step left."""
         return self._failures < self.secant_failures and remainder < 0.99
 

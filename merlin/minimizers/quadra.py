@@ -40,7 +40,7 @@ class _Descent:
             self._resize(ratio, length)
             if points.best.f < before.f:
                 yield points.best
-            if ratio < 0.1 and not self._recover(min(length, self._radius), ratio):
+            if ratio < 0.1 and not self._recover(ratio):
                 return stalled("the trust region has shrunk to nothing")
         return stalled("the points no longer determine a model")
 
@@ -69,7 +69,7 @@ class _Descent:
             radius = max(self._radius / 2, 2.0 * length)
         self._radius = radius if radius > 1.5 * self._resolution else self._resolution
 
-    def _recover(self, length: float, ratio: float) -> bool:
+    def _recover(self, ratio: float) -> bool:
         """After a poor step: bring a far point near, or else refine. False if neither can help."""
         points = self._set
         if not points.refit():

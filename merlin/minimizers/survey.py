@@ -30,7 +30,6 @@ class Survey:
     slopes: Vector
     bends: Matrix
     softness: float = 1.0  # the least curvature, against that along the axes
-    complete: bool = True  # the cross terms were measured
     curved: bool = False  # the minima, if such they are, run on along a curve
 
     @property
@@ -88,9 +87,9 @@ def complete_survey(evaluator: Evaluator, found: Survey, wanted: float, g: Vecto
     A narrow valley is soft along no parameter's axis, so only this tells how far it runs. The
     user's gradient g, if it is to be believed, spares most of the calls of f.
     """
-    found.complete = len(found.slopes) <= (MOST_BY_VALUES if g is None else MOST_BY_GRADIENTS)
+    affordable = len(found.slopes) <= (MOST_BY_VALUES if g is None else MOST_BY_GRADIENTS)
     probes = axes = found.live_axes
-    for passes_left in reversed(range(_MOST_PASSES if found.complete and probes else 0)):
+    for passes_left in reversed(range(_MOST_PASSES if affordable and probes else 0)):
         if g is None or not _cross_by_gradients(evaluator, found, g):
             _cross_by_values(evaluator, found, probes)
         units = np.sqrt(np.maximum(np.abs(np.diag(found.bends)), wanted / 256))
