@@ -12,6 +12,7 @@ from merlin.numerics.arrays import Mask, Matrix, Vector, norm
 from merlin.numerics.linalg import eigen, singular_triplets, triangular_factor
 from merlin.numerics.linear.forms import AnyMatrix, Indices, Sparse, sparse_matrix
 from merlin.numerics.linear.inverse import NormalInverse
+from merlin.numerics.linear.normal_matrix import block_starts
 
 _LARGEST_BLOCK = 200  # parameters
 _MOST_SHARED = 512
@@ -46,20 +47,21 @@ def of_blocks(a: Sparse, residuals: Vector, tolerance: float) -> Axes | None:
     Each block is eliminated by its own singular values, which leaves a dense problem in the shared
     parameters alone. The axes are then as sparse as the Jacobian.
     """
+    if not a.data.all():
+        a = a.copy()
+        a.eliminate_zeros()
     if (structure := _structure(a)) is None:
         return None
     shared, own, row_blocks, column_blocks = structure
-    rest = np.column_stack(
-        [a[:, shared].toarray(), residuals]
-    )  # what the blocks have not explained
+    rest = np.column_stack([a[:, shared].toarray(), residuals])  # what no block has explained
     follows, firm, flat, fall = np.zeros((a.shape[1], len(shared))), _Columns(), _Columns(), 0.0
     follows[shared, range(len(shared))] = 1.0
     for rows, columns, blocks in _stacks(a[:, own], row_blocks, column_blocks):
         left, singular, right = np.linalg.svd(blocks, full_matrices=False)
         is_firm, axes = singular > tolerance, right.transpose(0, 2, 1)
         left = left[:, : rows.shape[1]] * is_firm[:, None]
-        explained = left.transpose(0, 2, 1) @ rest[rows]
-        rest[rows] -= left @ explained
+        explained = left.transpose(0, 2, 1) @ (own_rest := rest.take(rows, axis=0))
+        rest[rows] = own_rest - left @ explained
         roots = axes / np.where(is_firm, singular, np.inf)[:, None]
         follows[own[columns]] = -roots @ explained[:, :, :-1]
         firm.add(own[columns], roots, is_firm)
@@ -79,19 +81,28 @@ def of_blocks(a: Sparse, residuals: Vector, tolerance: float) -> Axes | None:
 
 def _structure(a: Sparse) -> tuple[Indices, Indices, Indices, Indices] | None:
     """The shared columns, the others, and the block of each row and of each of those others."""
-    from scipy.sparse import block_array
-    from scipy.sparse.csgraph import connected_components
-
-    (rows, n), count = a.shape, 0
+    (height, n), count = a.shape, 0
     longest_first = np.argsort(-np.bincount(a.indices, minlength=n), kind="stable")
-    while count <= min(_MOST_SHARED, _MOST_FILL * a.nnz / rows, n / 2):
+    starts = block_starts(a)
+    pattern, rows = a[starts], len(starts)
+    while count <= min(_MOST_SHARED, _MOST_FILL * a.nnz / height, n / 2):
         shared, own = np.sort(longest_first[:count]), np.sort(longest_first[count:])
-        links = block_array([[None, a[:, own] != 0], [sparse_matrix((len(own), rows)), None]])
-        blocks = connected_components(links, directed=False)[1].astype(np.intp)
+        blocks = _components(pattern[:, own])
         if np.bincount(blocks[rows:]).max() <= min(_LARGEST_BLOCK, n / 2):
-            return shared, own, blocks[:rows], blocks[rows:]
+            row_blocks = np.repeat(blocks[:rows], np.diff(starts, append=height))
+            return shared, own, row_blocks, blocks[rows:]
         count = 2 * count or 1
     return None
+
+
+def _components(a: Sparse) -> Indices:
+    """Which connected part each row is in, and then each column."""
+    from scipy.sparse.csgraph import connected_components
+
+    (rows, columns), size = a.shape, sum(a.shape)
+    ends = np.pad(a.indptr, (0, columns), mode="edge")
+    links = sparse_matrix((np.ones(a.nnz), a.indices + rows, ends), shape=(size, size))
+    return connected_components(links, directed=False)[1].astype(np.intp)
 
 
 def _stacks(
@@ -107,10 +118,10 @@ def _stacks(
     for height, width in set(zip(heights[widths > 0], widths[widths > 0], strict=True)):
         alike = np.flatnonzero((heights == height) & (widths == width))
         rows = by_row[first_rows[alike, None] + np.arange(height)]
-        blocks, entries = np.zeros((len(alike), max(height, width), width)), a[rows.ravel()].tocoo()
-        real = entries.data != 0
-        block, row = np.divmod(entries.row[real], max(height, 1))
-        blocks[block, row, within[entries.col[real]]] = entries.data[real]
+        part, blocks = a[rows.ravel()], np.zeros((len(alike), max(height, width), width))
+        side_by_side = part.data, within.take(part.indices), part.indptr
+        entries = sparse_matrix(side_by_side, shape=(rows.size, width)).toarray()
+        blocks[:, :height] = entries.reshape(len(alike), height, width)
         found.append((rows, by_column[first_columns[alike, None] + np.arange(width)], blocks))
     return found
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from contextlib import closing
 from dataclasses import fields, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 from merlin.engine.problem import Problem
@@ -43,13 +43,23 @@ class GroupJob:
         constraints = constraints_for_each_group(misfit, choices.constraints)
         self.choices = replace(choices, ties=ties, constraints=constraints).under_labels(misfit)
         self.derived = {name: text for name, text in both.items() if name not in ties}
-        self._homes = homes(misfit, both)
-        self._names = plain_names(misfit, self._homes)
-        self.interrupted = False
-        self.workspace = workspace_for(misfit, self.choices)[0]
-        quantities_of(self.workspace, self.derived)
-        across = any(len(groups) > 1 for groups in self._homes.values())
-        self._is_joint = bool(misfit.shared.any() or across or any(map(self._links, constraints)))
+        self.interrupted, self._formulas = False, both
+        across = bool(both) and any(len(groups) > 1 for groups in self._homes.values())
+        is_joint = misfit.shared.any() or across or any(map(self._links, constraints))
+        self._joint = Job(misfit, self.choices, self.derived, level) if is_joint else None
+        if self._joint:
+            self.workspace = self._joint.workspace
+        else:
+            self.workspace = workspace_for(misfit, self.choices)[0]
+            quantities_of(self.workspace, self.derived)
+
+    @cached_property
+    def _homes(self) -> dict[str, set[int]]:
+        return homes(self.misfit, self._formulas)
+
+    @cached_property
+    def _names(self) -> list[dict[str, str]]:
+        return plain_names(self.misfit, self._homes)
 
     def _links(self, constraint: Any) -> bool:
         """Whether it involves the parameters of several groups, as any but a formula may."""
@@ -60,8 +70,10 @@ class GroupJob:
     def run(self, plan: Plan, progress: Progress | None = None) -> Fits:
         """An interrupt keeps the fits that are done, and the best so far of the one at hand."""
         plan.check()
-        if self._is_joint:
-            return self._together(lambda job: job.run(plan, progress))
+        if self._joint:
+            joint = self._joint.run(plan, progress)
+            self.interrupted = self._joint.interrupted
+            return from_joint(self.misfit, joint)
         outcomes: dict[str, Fit | MerlinError] = {}
         x, count = self.workspace.table.values.copy(), len(self._groups)
         progress = progress or Progress()
@@ -90,17 +102,10 @@ class GroupJob:
 
     def conclude(self) -> Fits:
         """The fits at the start, as they stand."""
-        if self._is_joint:
-            return self._together(Job.conclude)
+        if self._joint:
+            return from_joint(self.misfit, self._joint.conclude())
         fits = (_caught(lambda k: self._member(k).conclude(), k) for k in range(len(self._groups)))
         return self._collected(dict(zip(self._groups, fits, strict=True)))
-
-    def _together(self, work: Callable[[Job], Fit]) -> Fits:
-        job = Job(self.misfit, self.choices, self.derived, self.level)
-        job.workspace.runner, job.workspace.calls = self.workspace.runner, self.workspace.calls
-        joint = work(job)
-        self.workspace.table, self.interrupted = job.workspace.table, job.interrupted
-        return from_joint(self.misfit, joint)
 
     def _member(self, k: int) -> Job:
         names, choices = self._names[k], self.choices

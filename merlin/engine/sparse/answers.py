@@ -27,12 +27,24 @@ def is_structured(answer: Any) -> bool:
 
 
 def kept_structure(answer: Any) -> Vector:
-    """An operator as it is, or a sparse copy in double precision with each place once."""
-    if not is_sparse(answer):
+    """An operator as it is, or a sparse matrix in double precision with each place once.
+
+    That is a copy, unless its entries can never be changed.
+    """
+    if not is_sparse(answer) or _is_final(answer):
         return cast("Vector", answer)
     matrix = sparse_matrix(answer, dtype=complex if answer.dtype.kind == "c" else float, copy=True)
     matrix.sum_duplicates()
     return cast("Vector", matrix)
+
+
+def _is_final(matrix: Any) -> bool:
+    from scipy.sparse import csr_array
+
+    if not (isinstance(matrix, csr_array) and matrix.dtype == float):
+        return False
+    flags = matrix.data.flags
+    return bool(flags.owndata and not flags.writeable and matrix.has_canonical_format)
 
 
 def read_pattern(given: Any) -> Sparse:

@@ -1,6 +1,7 @@
 """Difference quotients for a sparse Jacobian: columns that share no row move in the same call."""
 
 from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +20,15 @@ _MOST_HALVINGS = 64  # calls spent on one group to find the columns that make it
 _STRAY = 1e-3  # of a call's change: more than this outside the pattern is no rounding error
 
 
+class _Columns(NamedTuple):
+    """Some that share no row. For each of their entries: its place, its row, and whose it is."""
+
+    indices: Indices
+    places: Indices
+    rows: Indices
+    owners: Indices
+
+
 class GroupedStencils:
     """Quotients come as one vector of entries, in the order of the pattern's own."""
 
@@ -31,6 +41,7 @@ class GroupedStencils:
         self.groups = np.split(by_group, np.cumsum(np.bincount(groups))[:-1])
         self._by_column = with_entries(pattern, np.arange(pattern.nnz)).tocsc()
         self._counts, self._on_stray = np.diff(self._by_column.indptr), on_stray
+        self._whole_groups = [self._columns(group) for group in self.groups]
 
     def norms(self, entries: Vector) -> Vector:
         return norms_of_columns(with_entries(self.pattern, entries))
@@ -43,7 +54,11 @@ class GroupedStencils:
     ) -> Vector:
         """The wanted columns, and zeros for the rest and where no stencil is defined."""
         entries = np.zeros(self.pattern.nnz)
-        pending = [some for group in self.groups if len(some := group[wanted[group]])]
+        pending = [
+            group if chosen.all() else self._columns(group.indices[chosen])
+            for group in self._whole_groups
+            if (chosen := wanted[group.indices]).any()
+        ]
         stencils = _Stencils(self._box, x, steps, points)
         size = max(1, BATCH_NUMBERS // (points * (len(x) + len(centre))))
         for first in range(0, len(pending), size):
@@ -53,47 +68,53 @@ class GroupedStencils:
         return entries
 
     def _step_around(
-        self, entries: Vector, x: Vector, centre: Vector, stencils: "_Stencils", columns: Indices
+        self, entries: Vector, x: Vector, centre: Vector, stencils: "_Stencils", columns: _Columns
     ) -> None:
         """Try the other stencils, and then halves: columns may need to go different ways."""
         sets, halvings = [columns], 0
         while sets:
             for nodes in stencils.others():
                 sets = self._fill(entries, x, centre, nodes, sets)
-            halves = (half for some in sets if len(some) > 1 for half in np.array_split(some, 2))
-            sets = [*halves][: max(_MOST_HALVINGS - halvings, 0)]
+            divisible = (some.indices for some in sets if len(some.indices) > 1)
+            halves = [half for indices in divisible for half in np.array_split(indices, 2)]
+            sets = [*map(self._columns, halves[: max(_MOST_HALVINGS - halvings, 0)])]
             halvings += len(sets)
             sets = self._fill(entries, x, centre, stencils.best, sets)
 
     def _fill(
-        self, entries: Vector, x: Vector, centre: Vector, nodes: Matrix, sets: list[Indices]
-    ) -> list[Indices]:
+        self, entries: Vector, x: Vector, centre: Vector, nodes: Matrix, sets: list[_Columns]
+    ) -> list[_Columns]:
         """Differentiate each set of columns at once, and return the sets that were undefined."""
-        answers = iter(self._sample([_moved(x, some, row) for some in sets for row in nodes]))
+        points = [_moved(x, some.indices, row) for some in sets for row in nodes]
+        answers = iter(self._sample(points))
         failed = []
         for some in sets:
             rises = [value - centre for _ in nodes if (value := next(answers)) is not None]
             if len(rises) < len(nodes):
                 failed.append(some)
                 continue
-            places, rows, owners = self._entries_of(some)
-            weights = _weights(nodes[:, some] - x[some])
-            entries[places] = sum(w[owners] * r[rows] for w, r in zip(weights, rises, strict=True))
-            self._watch_for_strays(rises[0], rows, some, centre)
+            weights = _weights(nodes[:, some.indices] - x[some.indices])
+            terms = zip(weights, rises, strict=True)
+            entries[some.places] = sum(w.take(some.owners) * r.take(some.rows) for w, r in terms)
+            self._watch_for_strays(rises[0], some, centre)
         return failed
 
-    def _entries_of(self, columns: Indices) -> tuple[Indices, Indices, Indices]:
-        """For each of their entries: its place, its row, and which of the columns it is in."""
-        starts, counts = self._by_column.indptr[columns], self._counts[columns]
-        owners = np.repeat(np.arange(len(columns)), counts)
-        own = np.arange(len(owners)) + (starts - np.cumsum(counts) + counts)[owners]
-        return self._by_column.data[own], self._by_column.indices[own], owners
+    def _columns(self, indices: Indices) -> _Columns:
+        by_column, counts = self._by_column, self._counts[indices]
+        owners = np.repeat(np.arange(len(indices)), counts)
+        shifts = by_column.indptr[indices] - np.cumsum(counts) + counts
+        own = np.arange(len(owners)) + shifts[owners]
+        return _Columns(
+            indices, by_column.data[own], by_column.indices[own].astype(np.intp), owners
+        )
 
-    def _watch_for_strays(self, rise: Vector, rows: Indices, some: Indices, centre: Vector) -> None:
+    def _watch_for_strays(self, rise: Vector, some: _Columns, centre: Vector) -> None:
+        if not self._on_stray or len(some.rows) == len(rise):
+            return
         outside = np.abs(rise)
-        outside[rows] = 0.0
-        if self._on_stray and norm(outside) > _STRAY * norm(rise) + 64 * EPS * norm(centre):
-            self._on_stray(int(outside.argmax()), some.tolist())
+        outside[some.rows] = 0.0
+        if norm(outside) > _STRAY * norm(rise) + 64 * EPS * norm(centre):
+            self._on_stray(int(outside.argmax()), some.indices.tolist())
             self._on_stray = None
 
 

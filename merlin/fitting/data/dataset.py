@@ -149,6 +149,9 @@ class Dataset:
         """An empty table of the same source."""
         return Dataset(self.source, [], noun=self.noun, sheet=self.sheet, apart=apart)
 
+    def place_of(self, row: int) -> int:
+        return row + 1 if self.places is None else int(self.places[row])
+
     def places_of(self, rows: Places) -> Places:
         return rows + 1 if self.places is None else self.places[rows]
 
@@ -175,5 +178,6 @@ def spans(places: Places, most: int = 6) -> str:
 
 def shown(text: str, most: int = 40) -> str:
     """Text from a file, made safe and short enough for a message."""
-    plain = "".join(c if c.isprintable() else " " for c in text[: most + 1])
+    if not (plain := text[: most + 1]).isprintable():
+        plain = "".join(c if c.isprintable() else " " for c in plain)
     return plain if len(plain) <= most else plain[: most - 3] + "..."

@@ -106,8 +106,9 @@ def of_order(naming: Naming, take: Callable[[Vector], Vector]) -> Iterator[str]:
 
 
 def _strays(values: Vector) -> Vector:
-    ways = np.count_nonzero(values[1:] > values[:-1]), np.count_nonzero(values[1:] < values[:-1])
-    if not 0 < min(ways) <= _MOST_STRAYS:  # as most columns are; they are spared any copy
+    against = np.count_nonzero(values[1:] < values[:-1])
+    against = against and min(against, np.count_nonzero(values[1:] > values[:-1]))
+    if not 0 < against <= _MOST_STRAYS:  # as most columns are; they are spared any copy
         return values[:0]
     values = values[np.isfinite(values)]
     steps = np.diff(values)

@@ -1,5 +1,6 @@
 """Which column a name in a formula means."""
 
+import math
 import re
 import unicodedata
 from collections import Counter
@@ -134,11 +135,12 @@ class Naming:
         """Every cell of a column as text, which is empty where the cell is."""
         column = self.column(index) if index == self.row_index else self.dataset.columns[index]
         distinct, which = np.unique(column.values, return_inverse=True)
-        cells = np.array(["" if np.isnan(x) else f"{x:.15g}" for x in distinct], object)[which]
+        words = ["" if math.isnan(x) else f"{x:.15g}" for x in distinct.tolist()]
         for row, text in column.texts:
-            if row < len(cells):
-                cells[row] = text
-        return cells.astype(str)
+            if row < len(which):
+                which[row] = len(words)
+                words.append(text)
+        return np.array(words, str)[which]
 
     def matches(self, name: str, any_case: bool = False) -> list[int]:
         wanted = _normal(name)

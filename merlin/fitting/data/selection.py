@@ -5,6 +5,7 @@ import numbers
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -97,17 +98,22 @@ class Selection:
 
     def __init__(self, naming: Naming) -> None:
         self.naming, self._dataset = naming, naming.dataset
-        self._kept = np.ones(len(self._dataset), bool)
         self._rows: Places | None = None  # those of `_kept`, once a group has made them few
         self._omissions: list[Omission] = []
         self._unusable: list[Omission] = []
 
+    @cached_property
+    def _kept(self) -> Mask:
+        """Most groups never need it, and for each of thousands it would be as long as the file."""
+        kept = np.full(len(self._dataset), self._rows is None)
+        if self._rows is not None:
+            kept[self._rows] = True
+        return kept
+
     def confined(self, rows: Places) -> Self:
-        """A copy for one group. The other rows are not its own, so it does not list them."""
+        """A copy for one group of the kept rows, in order. It does not list the others."""
         other = type(self)(self.naming)
-        other._kept[:], other._omissions = False, list(self._omissions)
-        other._rows = np.sort(rows[self._kept[rows]])
-        other._kept[other._rows] = True
+        other._rows, other._omissions = rows, list(self._omissions)
         return other
 
     @property
@@ -115,7 +121,8 @@ class Selection:
         return self._rows is not None
 
     def includes(self, group: Self) -> bool:
-        return bool(group.take(self._kept).all())
+        """Whether it keeps all of a group's rows. Each `drop` since then has left an omission."""
+        return len(self._omissions) == len(group._omissions) or bool(group.take(self._kept).all())
 
     def under(self, naming: Naming) -> Self:
         """A copy in which the same columns have other names."""
@@ -212,9 +219,11 @@ class Selection:
 
     def _used(self, count: int) -> str:
         """The places of the kept rows in words, without listing them if they are one stretch."""
-        if 1 < count == len(self._kept):
-            first, last = self._dataset.places_of(np.array([0, count - 1]))
-            if count == last - first + 1:
-                return f"{first}-{last}"
-        rows = np.flatnonzero(self._kept) if self._rows is None else self._rows
-        return spans(self._dataset.places_of(rows))
+        rows, dataset = self._rows, self._dataset
+        if rows is None and count < len(dataset):
+            rows = np.flatnonzero(self._kept)
+        ends = (0, count - 1) if rows is None else (rows.item(0), rows.item(-1))
+        first, last = map(dataset.place_of, ends)
+        if 1 < count == last - first + 1 == ends[1] - ends[0] + 1:
+            return f"{first}-{last}"
+        return spans(dataset.places_of(np.arange(count) if rows is None else rows))

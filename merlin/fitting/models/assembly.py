@@ -179,6 +179,6 @@ class Assembly:
         return self._as_written(one, model, notes)
 
     def _as_written(self, one: Series, model: ModelLike, notes: Sequence[str]) -> Series:
-        if isinstance(model, str) and normalized(model) != one.title:
+        if isinstance(model, str) and model != one.title != normalized(model):
             one = replace(one, title=normalized(model), definitions=self.definitions.texts)
         return replace(one, notes=(*one.notes, *notes)) if notes else one

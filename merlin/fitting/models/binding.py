@@ -364,8 +364,9 @@ class _FunctionBinding(_Binding):
 
 
 def _require_squarable(label: str, y: Vector, sigma: Vector | None) -> None:
-    size = np.abs(y).max() if np.iscomplexobj(y) else max(y.max(), -y.min())
-    if sigma is None and 0 < size < _SMALLEST:
+    if sigma is not None or abs(y[0]) >= _SMALLEST:
+        return
+    if 0 < (size := np.abs(y).max()) < _SMALLEST:
         raise DataError(
             f"{label} is at most {size:g}, too small to square; rescale it or give sigma"
         )

@@ -14,7 +14,7 @@ Formulas = dict[str, str]
 
 def for_each_group(misfit: Misfit, formulas: Mapping[str, str]) -> Formulas:
     """The formulas under the fit's names, with a copy for each group where they need one."""
-    if misfit.grouping is None:
+    if misfit.grouping is None or not formulas:
         return dict(formulas)
     uses = {name: set(parse(str(text)).places) for name, text in formulas.items()}
     own = {stem for label, stem in misfit.stems.items() if label != stem}
@@ -83,8 +83,9 @@ def _uses_others(text: str, misfit: Misfit, formulas: Formulas) -> bool:
 
 def constraints_for_each_group(misfit: Misfit, constraints: Iterable[Any]) -> list[Any]:
     """`tau <= 5` holds in each group, while `tau_a <= tau_b` is one constraint across two."""
-    if misfit.grouping is None:
-        return list(constraints)
+    constraints = list(constraints)
+    if misfit.grouping is None or not constraints:
+        return constraints
     own = {stem for label, stem in misfit.stems.items() if label != stem}
     namings = [{stem: f"{stem}_{suffix}" for stem in own} for suffix in misfit.grouping.suffixes]
     found: list[Any] = []

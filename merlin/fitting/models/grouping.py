@@ -193,9 +193,13 @@ def _predictors(naming: Naming, names: Sequence[str]) -> list[int]:
 
 def suffixes(names: Sequence[str], stems: Sequence[str]) -> list[str]:
     """What tells the groups' parameters apart, as in a_old; numbers if the names will not do."""
-    plain = [re.sub(r"\W+", "_", re.sub(r"^[-−]", "m", shown(name))).strip("_") for name in names]
+    plain = [name if name.isalnum() else _as_word(name) for name in map(shown, names)]
     for words in (plain, [str(k) for k, _ in enumerate(names, 1)]):
         labels = [*stems, *(f"{stem}_{word}" for stem in stems for word in words)]
         if all(words) and len(set(labels)) == len(labels):
             return words
     return [f"group{k}" for k, _ in enumerate(names, 1)]
+
+
+def _as_word(name: str) -> str:
+    return re.sub(r"\W+", "_", re.sub(r"^[-−]", "m", name)).strip("_")

@@ -25,6 +25,8 @@ from merlin.objectives.formula.expression import Expression
 BLOCK = 8192
 """Rows at a time: few enough that a formula's intermediate values stay in the processor's cache."""
 
+_NUMBERS = re.compile(r"(\W*\d[eE]?)+")
+
 Weighing = Callable[[Vector, Series], tuple[Vector, Factor]]
 
 
@@ -47,7 +49,7 @@ class Grouping:
 
     def legend(self, name: str) -> str:
         """A bare number would not say what it is a number of."""
-        return f"{self.heading} {name}" if re.fullmatch(r"(\W*\d[eE]?)+", name) else name
+        return f"{self.heading} {name}" if _NUMBERS.fullmatch(name) else name
 
 
 class Misfit:
@@ -116,7 +118,9 @@ class Misfit:
         if not self.by_formula:
             if any(one.cost > 1 for one in self.series):
                 problem = replace(problem, tangent_residuals=self.tangent_residuals)
-            return replace(problem, sparsity=self._pattern) if self.is_sparse else problem
+            if not self.is_sparse:
+                return problem
+            return replace(problem, sparsity=with_entries(self._layout, np.ones(self._layout.nnz)))
         if self.rows <= BLOCK:
             return replace(problem, jacobian=self.jacobian)
         return replace(problem, objective=self.objective, linearization=self.linearization)
@@ -150,8 +154,8 @@ class Misfit:
 
     def shares(self, x: Vector) -> list[float]:
         """What each series adds to f."""
-        terms = self.residuals(x)
-        return [float(terms[span] @ terms[span]) for span in self.spans]
+        firsts = [span.start for span in self.spans]
+        return list(np.add.reduceat(self.residuals(x) ** 2, firsts).tolist())
 
     def natural_bounds(self) -> dict[str, tuple[float, float]]:
         """Those that the data set, beyond which f is undefined."""
@@ -248,23 +252,30 @@ class Misfit:
         return np.hstack([block[:-1] for block in self._linear_blocks(x, self.loss.terms)]).T
 
     def sparse_jacobian(self, x: Vector, weigh: Weighing | None = None) -> Sparse:
-        entries = [
-            _weighed(rows, x[places], weigh or self.loss.terms) for rows, places in self._stacks
-        ]
-        return with_entries(
-            self._pattern, np.concatenate([both[:-1].T.ravel() for both in entries])
-        )
+        layout, first = self._layout, 0
+        entries = np.empty(layout.nnz)
+        for rows, places in self._stacks:
+            slopes = _weighed(rows, x.take(places), weigh or self.loss.terms)[:-1]
+            span = slice(first, first := first + slopes.size)
+            slopes.take(layout.data[span], out=entries[span], mode="clip")  # "raise" would copy
+        entries.flags.writeable = False  # so that the evaluator needs no copy
+        return with_entries(layout, entries)
 
     @cached_property
-    def _pattern(self) -> Sparse:
-        sizes = [one.size for one in self.series]
-        columns = np.concatenate([
-            places[np.newaxis].repeat(size, axis=0).ravel()
-            for places, size in zip(self.places, sizes, strict=True)
-        ])  # fmt: skip
-        ends = np.cumsum(np.repeat([0, *map(len, self.places)], [1, *sizes]))
-        shape = self.size, len(self.names)
-        return sparse_matrix((np.ones(len(columns)), columns, ends), shape=shape)
+    def _layout(self) -> Sparse:
+        """The Jacobian's pattern. Each entry is its own place among its stack's derivatives."""
+        columns, sources, widths = [], [], [np.zeros(1, int)]
+        for rows, places in self._stacks:
+            width, size = len(places), rows.size
+            columns.append(np.broadcast_to(places.T.astype(np.int32), (size, width)))
+            sources.append(np.arange(width * size).reshape(width, size).T)
+            widths.append(np.full(size, width))
+        ends = np.cumsum(np.concatenate(widths))
+        ends = ends.astype(np.int32) if ends[-1] < 1 << 31 else ends
+        entries = np.concatenate(sources, axis=None), np.concatenate(columns, axis=None), ends
+        layout = sparse_matrix(entries, shape=(self.size, len(self.names)))
+        layout.sum_duplicates()  # which sorts each row once, and not at every call
+        return layout
 
     def linearization(self, x: Vector) -> Matrix:
         latest = self._latest
@@ -285,7 +296,7 @@ class Misfit:
     def deviations(self, x: Vector) -> Iterator[tuple[Vector, Series]]:
         """(model − y)/σ and the rows to which it belongs, a block at a time."""
         for block, places in self._stacks:
-            yield block.deviations(x[places]), block
+            yield block.deviations(x.take(places)), block
 
     def trials(self, points: Matrix) -> Matrix:
         """model/σ at every row, for many points at once."""

@@ -47,7 +47,7 @@ def workspace_for(misfit: Misfit, choices: Choices) -> tuple[Workspace, Mask]:
     fixed = by_label(misfit, dict.fromkeys(choices.fixed))
     if lacking := [name for name in fixed if name not in start and name not in choices.ties]:
         raise MerlinError(f"a fixed parameter needs a value: give a start for {listing(lacking)}")
-    margins = [bounds.get(name, (None, None)) for name in names]
+    margins = [bounds.get(name, (None, None)) for name in names] if bounds else None
     table = Table.create([start.get(name, 1.0) for name in names], names, margins)
     table = with_natural_bounds(table, misfit, {*fixed, *choices.ties})
     unknown = np.array([name not in start for name in names])
@@ -91,6 +91,8 @@ def require_rows(misfit: Misfit, workspace: Workspace) -> None:
 
 def by_label(misfit: Misfit, given: Mapping[str, Any]) -> dict[str, Any]:
     """`given` under the fit's names: a stands for a_1, a_2, ... unless they are given too."""
+    if not given:
+        return {}
     stems = misfit.stems
     known = {*stems, *stems.values()}
     for name in given:

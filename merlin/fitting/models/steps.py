@@ -206,6 +206,8 @@ def _candidates(misfit: Misfit, workspace: Workspace) -> list[int]:
     """In a formula only a name under a comparison or the like can be one."""
     found, free = set[int](), workspace.table.free
     for one, places in zip(misfit.series, misfit.places, strict=True):
+        if isinstance(one.model, Expression) and not _switches_of(one.model):
+            continue
         names = set(one.model.parameters)
         if isinstance(one.model, Expression):
             names &= {name for node in _switches_of(one.model) for name in node.names}

@@ -41,8 +41,8 @@ def _doubts_of_residuals(
     if sample.loss.likelihood:
         yield from _doubts_of_counts(sample, estimates, figures)
     yield from _doubts_of_priors(misfit, estimates, figures)
-    for one in (one for one in sample.series if len(one.y) > 2 and not np.ptp(one.y)):
-        if one.predictors and len(one.model.parameters) > 1:
+    for one in (one for one in sample.series if len(one.y) > 2 and one.y[0] == one.y[-1]):
+        if one.predictors and len(one.model.parameters) > 1 and not np.ptp(one.y):
             yield f"{one.labels[0]} is {one.y[0]:g} in every row, so the data show no shape to fit"
     if goodness.is_exact(sample, x):
         return

@@ -120,22 +120,23 @@ class Estimates:
     @cached_property
     def flags(self) -> dict[str, tuple[str, ...]]:
         """By name: fixed, tied, derived, margin, constrained, undetermined, step, correlated."""
-        table, n = self.covariance.table, len(self.covariance.table)
-        paired = {i for pair in self.correlated_pairs for i in pair}
-        found = {}
-        for i, name in enumerate(self.names):
-            kind = "derived" if i >= n else "tied" if name in self.formulas else None
-            marks = {
-                kind or "fixed": kind is not None or not table.free[i],
-                "margin": i < n and self.covariance.on_margin[i],
-                "constrained": i < n and self._constrained[i],
-                "undetermined": self._undetermined[i],
-                "step": i in self.steps and not self._undetermined[i],
-                "correlated": i in paired,
-            }
-            if any(marks.values()):
-                found[name] = tuple(mark for mark, holds in marks.items() if holds)
-        return found
+        table, count = self.covariance.table, len(self.names)
+        n, places = len(table), np.arange(count)
+        by_formula = np.isin(places, [self._places[name] for name in self.formulas])
+        marks = {
+            "derived": places >= n,
+            "tied": by_formula & (places < n),
+            "fixed": np.pad(~table.free, (0, count - n)) & ~by_formula,
+            "margin": np.pad(self.covariance.on_margin, (0, count - n)),
+            "constrained": np.pad(self._constrained, (0, count - n)),
+            "undetermined": self._undetermined,
+            "step": np.isin(places, [*self.steps]) & ~self._undetermined,
+            "correlated": np.isin(places, [*self.correlated_pairs]),
+        }
+        return {
+            self.names[i]: tuple(mark for mark, holds in marks.items() if holds[i])
+            for i in np.flatnonzero(np.any([*marks.values()], axis=0))
+        }
 
     @cached_property
     def correlated_pairs(self) -> dict[tuple[int, int], float]:

@@ -184,7 +184,7 @@ def conclude(
         distributions = tuple(findings.described(misfit, estimates))
     cautions = [*(note for one in misfit.series for note in one.notes), *warnings]
     cautions += [*estimates.warnings(), *doubts(misfit, estimates, figures)]
-    errors = [float(error) if math.isfinite(error) else None for error in estimates.errors]
+    errors = [error if math.isfinite(error) else None for error in estimates.errors.tolist()]
     terms = misfit.prior_terms
     pulls = terms.pulls(workspace.table.values)
     return Fit(

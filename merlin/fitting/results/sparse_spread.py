@@ -73,7 +73,8 @@ class SparseSpread:
         first, second = own_products.nonzero()
         first = np.concatenate([first, np.repeat(leaders, len(heavy))])
         second = np.concatenate([second, np.tile(heavy, len(leaders))])
-        first, second = np.unique(np.sort([first, second], axis=0)[:, first != second], axis=1)
+        codes = np.minimum(first, second) * len(among) + np.maximum(first, second)
+        first, second = np.divmod(np.unique(codes[first != second]), len(among))
         if not len(first):
             return {}
         found = own_products[first, second].ravel()

@@ -8,7 +8,7 @@ import numpy as np
 
 from merlin.engine.evaluator import Linear
 from merlin.minimizers.steps.radius import radius_left
-from merlin.numerics.arrays import EPS, Mask, Matrix, Vector, column_norms
+from merlin.numerics.arrays import EPS, Mask, Matrix, Vector, column_norms, same
 from merlin.numerics.bent import Solver, bent_step
 from merlin.numerics.box import Box
 from merlin.numerics.damped import DampedSolver
@@ -32,6 +32,7 @@ class GaussNewton(ABC):
         self.half_gradient: Vector = b @ a
         self.damping = 0.0  # of the latest step
         self._full_step: Vector | None = None
+        self._latest_fall: tuple[Vector, float] | None = None
 
     @abstractmethod
     def hessian_factor(self) -> Callable[[], Matrix] | None:
@@ -91,8 +92,11 @@ class GaussNewton(ABC):
         return step
 
     def fall(self, step: Vector) -> float:
-        change = self.a @ step
-        return -float(change @ (2 * self.b + change))
+        """The decrease that the model predicts. It is asked several times for each step."""
+        if self._latest_fall is None or not same(self._latest_fall[0], step):
+            change = self.a @ step
+            self._latest_fall = step.copy(), -float(change @ (2 * self.b + change))
+        return self._latest_fall[1]
 
     def has_condition_below(self, limit: float) -> bool:
         """That of the unit columns, but for those pressed against a margin."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
 
@@ -20,23 +21,36 @@ from merlin.numerics.bent import Solver, projected_step
 from merlin.numerics.box import Box
 from merlin.numerics.linear.dense_qr import DenseQR
 from merlin.numerics.linear.forms import AnyMatrix, dense, is_small, norms_of_columns
+from merlin.numerics.linear.preconditioners import Experience, UnitColumns
 from merlin.numerics.linear.subspace import SubspaceSolver
-from merlin.numerics.linear.system import Experience, System, UnitColumns
+from merlin.numerics.linear.system import System
 
 T = TypeVar("T")
 
 _MOST_FACES, _MOST_FACES_DAMPED = 60, 3  # for one step; a damped one need not be the best
+_NEARLY_ALL = 0.95  # of the decrease that there would be without margins
 _MOST_FOR_SVD = 1000  # columns, which take about a second
 _KEPT = 3  # faces of the box, each of which may hold a factorization
 _UNSEEN = 1e-4  # a normal number is smaller in under one case of ten thousand
 _EXACT, _CENTRAL, _FORWARD = 1e-12, 1e-10, 1e-7  # the relative errors of Jacobians
 
 
+@dataclass
+class _History(Experience):
+    """Two costly precautions are taken only once the descent has shown a need for them."""
+
+    margins_bind: bool = False
+    had_poor_step: bool = False
+
+
 class Models:
     """Makes each model of a descent, in the form that suits its Jacobian."""
 
     def __init__(self, evaluator: Evaluator) -> None:
-        self._evaluator, self._experience = evaluator, Experience(evaluator.check_clock)
+        self._evaluator, self._experience = evaluator, _History(evaluator.check_clock)
+
+    def note_poor_step(self) -> None:
+        self._experience.had_poor_step = True
 
     def at(self, x: Vector, linear: Linear) -> GaussNewton:
         evaluator = self._evaluator
@@ -55,10 +69,11 @@ class LargeModel(GaussNewton):
     """It keeps the Jacobian as it is, and forms nothing larger than that and one kind of factor."""
 
     def __init__(
-        self, box: Box, x: Vector, linear: Linear, experience: Experience, precision: float
+        self, box: Box, x: Vector, linear: Linear, experience: _History, precision: float
     ) -> None:
         super().__init__(box, x, *linear, norms_of_columns(linear.matrix))
         self._columns, self._precision = UnitColumns(self.a, self.norms, experience), precision
+        self._history = experience
         self._systems: dict[Any, System] = {}
         self._solutions: dict[Any, tuple[Vector, Vector]] = {}
         self._solvers: dict[Any, SubspaceSolver] = {}
@@ -75,13 +90,26 @@ class LargeModel(GaussNewton):
         return super()._bent(scale, radius, on_face)
 
     def _within_box(self, solve: Solver, radius: float) -> Vector:
+        """The gradient at a start on the margins would hold most of a grid there, and release it
+        one layer at a time. So the step that ignores the margins is tried first."""
+        if not self._history.margins_bind:
+            n, box = len(self._x), self._box
+            whole = solve(np.ones(n, bool), np.zeros(n))
+            clipped = np.clip(whole, box.lower - self._x, box.upper - self._x)
+            if np.array_equal(clipped, whole) or self.fall(clipped) > _NEARLY_ALL * self.fall(
+                whole
+            ):
+                return clipped
+            self._history.margins_bind = radius == math.inf
         most = _MOST_FACES if radius == math.inf else _MOST_FACES_DAMPED
         return projected_step(self._box, self._x, self.half_gradient, self._times, solve, most)
 
     def _damped(self, scale: Vector, free: Mask, held: Vector, radius: float) -> Vector:
+        """Until a step is poor, the radius is only a precaution on the way to the undamped step."""
         step, live = np.zeros(len(free)), free & (self.norms > 0)
+        roughly = self._columns.is_wide and not self._history.had_poor_step
         if live.any():
-            step[live], self.damping = self._solver(scale, live, held).within(radius)
+            step[live], self.damping = self._solver(scale, live, held).within(radius, roughly)
         return step[free]
 
     def _dogleg(self, scale: Vector, free: Mask, held: Vector, radius: float) -> Vector:
@@ -103,7 +131,7 @@ class LargeModel(GaussNewton):
         if not self.norms[free].all() or free.sum() > len(self.b):
             return False
         probe = np.random.default_rng(0).standard_normal(int(free.sum()))
-        flat = self._system(free).flat_part(probe, 1 / limit, _UNSEEN)
+        flat = self._system(free).flat_part(probe, 1 / limit, _UNSEEN, orthogonal=False)
         return flat is not None and not flat.any()
 
     def _system(self, live: Mask) -> System:
@@ -117,8 +145,9 @@ class LargeModel(GaussNewton):
         system, face = self._system(live), (live.tobytes(), held[~live].tobytes())
 
         def solve() -> tuple[Vector, Vector]:
-            b = self.b + self.a @ held if held.any() else self.b
-            return b, system.least_squares(b)
+            if held.any():
+                return (b := self.b + self.a @ held), system.least_squares(b)
+            return self.b, system.least_squares(self.b, (self.half_gradient / self.divisors)[live])
 
         def make() -> SubspaceSolver:
             solution = _recent(self._solutions, face, solve)

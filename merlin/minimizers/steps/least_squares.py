@@ -137,6 +137,8 @@ class Descent:
                 sample = self._corrected(sample, step, predicted)
             gain, slope = f - sample.f, 2 * float(self.model.half_gradient @ step)
             radius = next_radius(self._radius, norm(self._scale * step), gain, predicted, slope)
+            if not gain > 0.75 * predicted:
+                self._models.note_poor_step()
             if self._fresh or radius > self._radius or self.secant_failures > 1:
                 self._radius = radius
             if gain > 0:

@@ -5,6 +5,7 @@ from itertools import groupby, pairwise
 import numpy as np
 
 from merlin.numerics.linear.forms import Indices, Sparse
+from merlin.numerics.linear.normal_matrix import distinct_rows
 
 _LONG_ROW = 1024  # entries; a row's set of groups takes a bit for each
 
@@ -14,6 +15,7 @@ def column_groups(pattern: Sparse) -> Indices:
 
     The natural order gives the fewest groups possible for a band, and for repeated blocks.
     """
+    pattern = distinct_rows(pattern)
     # The columns of a long row need a group each in any case.
     alone = np.zeros(pattern.shape[1], bool)
     alone[pattern[np.flatnonzero(np.diff(pattern.indptr) > _LONG_ROW)].indices] = True

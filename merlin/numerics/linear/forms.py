@@ -3,6 +3,7 @@
 Each has `shape`, `a @ v` and `u @ a`. SciPy's sparse module is loaded only once one is met.
 """
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -73,7 +74,9 @@ def sparse_matrix(*parts: Any, **options: Any) -> Sparse:
 
 def with_entries(a: Sparse, entries: NDArray[Any]) -> Sparse:
     """Other values in the same places."""
-    return sparse_matrix((entries, a.indices, a.indptr), shape=a.shape)
+    other = copy.copy(a)  # which spares the checks of a new matrix
+    other.data = entries
+    return other
 
 
 def rows_of_entries(a: Sparse) -> Indices:
@@ -95,23 +98,26 @@ def dense(a: AnyMatrix, what: str = "this") -> Matrix:
 def scaled_columns(a: AnyMatrix, chosen: Indices, factors: Vector | float = 1.0) -> Operator:
     """a[:, chosen]·diag(factors), without a copy. `chosen` ascends."""
     rows, columns = a.shape
+    left = a.T.__matmul__ if is_sparse(a) else a.__rmatmul__  # `u @ a` would transpose each time
     if len(chosen) == columns:
-        return Operator((rows, columns), lambda v: a @ (factors * v), lambda u: factors * (u @ a))
+        return Operator((rows, columns), lambda v: a @ (factors * v), lambda u: factors * left(u))
 
     def right(v: Vector) -> Vector:
         whole = np.zeros(columns)
         whole[chosen] = factors * v
         return np.asarray(a @ whole)
 
-    return Operator((rows, len(chosen)), right, lambda u: factors * (u @ a)[chosen])
+    return Operator((rows, len(chosen)), right, lambda u: factors * left(u)[chosen])
 
 
 def unit_copy(a: AnyMatrix, chosen: Indices, factors: Vector) -> AnyMatrix:
     """As `scaled_columns`, but in the matrix's own form."""
     if isinstance(a, Operator):
         return scaled_columns(a, chosen, factors)
-    part = a[:, chosen]
-    return with_entries(part, part.data * factors[part.indices]) if is_sparse(a) else part * factors
+    if not is_sparse(a):
+        return a[:, chosen] * factors
+    part = a if len(chosen) == a.shape[1] else a[:, chosen]
+    return with_entries(part, part.data * factors.take(part.indices))
 
 
 def on_top(a: AnyMatrix, rows: NDArray[Any]) -> AnyMatrix:
@@ -145,9 +151,10 @@ def norms_of_columns(a: AnyMatrix) -> Vector:
         return found / math.sqrt(_PROBES)
     with np.errstate(all="ignore"):
         if is_sparse(a):
-            found = np.sqrt(np.bincount(a.indices, a.data * a.data, a.shape[1]))
+            squares: Vector = np.ones(a.shape[0]) @ with_entries(a, a.data * a.data)
         else:
-            found = np.sqrt(np.einsum("ij,ij->j", a, a))
+            squares = np.einsum("ij,ij->j", a, a)
+    found = np.sqrt(squares)
     if len(unsafe := np.flatnonzero(~((_SAFE[0] < found) & (found < _SAFE[1])))):
         found[unsafe] = (_rescaled_norms if is_sparse(a) else column_norms)(a[:, unsafe])
     return found

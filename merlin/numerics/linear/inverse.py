@@ -5,7 +5,8 @@ import numpy as np
 from merlin.errors import MerlinError
 from merlin.numerics.arrays import Mask, Vector, norm
 from merlin.numerics.linear.forms import AnyMatrix, norms_of_columns
-from merlin.numerics.linear.system import Experience, System, UnitColumns
+from merlin.numerics.linear.preconditioners import Experience, UnitColumns
+from merlin.numerics.linear.system import System
 
 _NEGLIGIBLE = 1e-6  # of a vector's length
 _MOST_PROBES = 24

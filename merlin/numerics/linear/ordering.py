@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from merlin.numerics.linear.forms import Indices, Sparse, sparse_matrix, with_entries
+from merlin.numerics.linear.normal_matrix import NormalMatrix
 
 SYMMETRIC: dict[str, Any] = {
     "diag_pivot_thresh": 0.0,
@@ -20,6 +21,8 @@ SYMMETRIC: dict[str, Any] = {
 _MOST_FILL = 64  # entries of AᵀA for each one of A
 _FEW_ENTRIES = 1 << 22  # so many are affordable whatever A is
 _NARROW = 32  # a band this wide is quicker than a general sparse factor
+_MOST_IN_BORDER = 8  # numbers in the dense border of a band, for each entry of A
+_WIDE = 1000  # operations for each entry of A, from which multigrid is quicker than a factor
 _CROWDED = 10  # times the usual number of neighbours
 _CHEAP = 1e9  # operations: about a tenth of a second
 _SAFE_SHARE = 0.25  # of the largest front: an envelope this narrow shows that the fill is bearable
@@ -36,14 +39,25 @@ class Ordering:
     def __init__(self, a: Sparse) -> None:
         self._pattern = with_entries(a, np.ones(a.nnz, np.float32))
         self.rows = _sparse_rows(a)
+        self.normal = NormalMatrix(self._pattern if self.rows is None else self._pattern[self.rows])
 
     def suits(self, a: Sparse) -> bool:
         known = self._pattern
-        return np.array_equal(a.indptr, known.indptr) and np.array_equal(a.indices, known.indices)
+        pairs = (a.indptr, known.indptr), (a.indices, known.indices)
+        return all(new is old or np.array_equal(new, old) for new, old in pairs)
+
+    @cached_property
+    def is_band(self) -> bool:
+        """Whether the factor is a narrow band, but for a border that may be kept dense."""
+        in_border = len(self.border) * self._pattern.shape[1]
+        is_narrow = self._profile[1].max(initial=0) <= _NARROW
+        return bool(is_narrow and in_border <= _MOST_IN_BORDER * self._pattern.nnz)
 
     @property
-    def is_band(self) -> bool:
-        return bool(self._profile[1].max(initial=0) <= _NARROW and not len(self._border))
+    def is_wide(self) -> bool:
+        """Whether the columns are linked as in a large grid, with no dense row or column."""
+        is_even = self.rows is None and not len(self.border)
+        return is_even and bool(self.operations > _WIDE * self._pattern.nnz)
 
     @property
     def is_cheap(self) -> bool:
@@ -52,8 +66,8 @@ class Ordering:
     @cached_property
     def operations(self) -> float:
         """At most, since the envelope holds all the fill-in of one order."""
-        widths = self._profile[1] + float(len(self._border))
-        return float(widths @ widths + len(self._border) ** 3 / 3)
+        widths = self._profile[1] + float(len(self.border))
+        return float(widths @ widths + len(self.border) ** 3 / 3)
 
     @cached_property
     def order(self) -> Indices | None:
@@ -67,18 +81,18 @@ class Ordering:
             is_safe = self.is_cheap or widths.max() <= _SAFE_SHARE * _LARGEST_FRONT
             front = 0 if is_safe else _largest_front(graph, _superlu_order(graph, "COLAMD"))
             order = _superlu_order(graph, "MMD_AT_PLUS_A") if front <= _LARGEST_FRONT else inner
-        if front + len(self._border) > _LARGEST_FRONT:
+        if front + len(self.border) > _LARGEST_FRONT:
             return None
-        return np.concatenate([inner[order], self._border])
+        return np.concatenate([inner[order], self.border])
 
     @cached_property
     def _graph(self) -> Sparse:
         """Two columns are neighbours if they share a row."""
-        kept = self._pattern if self.rows is None else self._pattern[self.rows]
-        return kept.T.tocsr() @ kept
+        rows = self.normal.distinct_rows
+        return rows.T.tocsr() @ rows
 
     @cached_property
-    def _border(self) -> Indices:
+    def border(self) -> Indices:
         """Columns that meet very many others, such as shared parameters. They go last."""
         degrees = np.diff(self._graph.indptr)
         return np.flatnonzero(degrees > _CROWDED * max(np.median(degrees), 3))
@@ -86,8 +100,8 @@ class Ordering:
     @cached_property
     def _interior(self) -> tuple[Indices, Sparse]:
         graph = self._graph
-        inner = np.delete(np.arange(graph.shape[0]), self._border)
-        return inner, graph[inner][:, inner] if len(self._border) else graph
+        inner = np.delete(np.arange(graph.shape[0]), self.border)
+        return inner, graph[inner][:, inner] if len(self.border) else graph
 
     @cached_property
     def _profile(self) -> tuple[Indices, Indices]:

@@ -30,12 +30,12 @@ class SubspaceSolver:
         self._images: list[Vector] = []  # an orthonormal basis of their products with the matrix
         self._triangle: Matrix = np.zeros((_MOST_DIRECTIONS, _MOST_DIRECTIONS))
 
-    def within(self, radius: float) -> tuple[Vector, float]:
-        """The step and its damping."""
+    def within(self, radius: float, roughly: bool = False) -> tuple[Vector, float]:
+        """The step and its damping. `roughly` is without corrections."""
         if not norm(self._undamped) > 1.01 * radius:
             return self._undamped, 0.0
         self._begin()
-        for corrections_left in reversed(range(_MOST_CORRECTIONS + 1)):
+        for corrections_left in reversed(range(1 if roughly else _MOST_CORRECTIONS + 1)):
             solver, b = self._reduced()
             damping = solver.damping(b, radius)
             step = self._combined(solver.step(b, damping))

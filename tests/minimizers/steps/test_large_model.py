@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import merlin
 from merlin.numerics import memory
-from merlin.numerics.linear import ordering
+from merlin.numerics.linear import ordering, system
 
 N = 120  # above the size at which a problem counts as small
 FORMS = {
@@ -202,3 +202,36 @@ def test_a_dense_jacobian_too_large_for_memory_is_refused_after_one_call(monkeyp
     with pytest.raises(merlin.MerlinError, match=r"20,000 parameters needs .* GiB .* jac_sparsity"):
         merlin.least_squares(lambda x: calls.append(1) or x, np.ones(20_000), method=method)
     assert len(calls) == 1
+
+
+@pytest.mark.parametrize("held", [[], [0], [5, 6, 7], range(2, 152)], ids=str)
+def test_blocks_of_many_shapes_with_shared_columns_need_no_general_factor(monkeypatch, held):
+    monkeypatch.delattr(sparse.linalg, "splu")
+    random = np.random.default_rng(0)
+    shapes = zip(random.integers(5, 12, 75), np.resize([1, 3, 2], 75), strict=True)
+    own = sparse.block_diag([random.normal(size=shape) for shape in shapes])
+    shared = random.normal(size=(own.shape[0], 2))
+    shared[:40, 1] = 0
+    matrix = sparse.vstack([sparse.csr_array((3, 152)), sparse.hstack([shared, own])]).tocsr()
+    data, x0 = random.normal(size=matrix.shape[0]), np.zeros(152)
+    bounds = np.where(np.isin(range(152), held), [[0], [1e-300]], [[-np.inf], [np.inf]])
+    products = count_products(monkeypatch)
+    result = linear(matrix, data, FORMS["sparse"], x0, bounds=optimize.Bounds(*bounds))
+    others = np.delete(matrix.toarray(), held, axis=1)
+    assert result.success
+    assert np.delete(result.x, held) == pytest.approx(np.linalg.lstsq(others, data)[0], abs=1e-9)
+    assert max(products) <= 3  # a wrong factor would reach the same answer, but slowly
+
+
+def count_products(monkeypatch):
+    """The iterations that each undamped linear solve takes."""
+    counts, original = [], system.conjugate_gradients
+
+    def counted(a, start, slopes, diagonal, inverse):
+        counts.append(0)
+        for iterate in original(a, start, slopes, diagonal, inverse):
+            counts[-1] += not np.any(diagonal)
+            yield iterate
+
+    monkeypatch.setattr(system, "conjugate_gradients", counted)
+    return counts

@@ -1,0 +1,66 @@
+"""Two iterations for linear least squares, which need only products with the matrix."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from merlin.numerics.arrays import Vector, norm
+from merlin.numerics.linear.dense_qr import Inverse
+from merlin.numerics.linear.forms import Operator
+
+# Equations have no solution if so many iterations leave more than this share of the residual.
+_PATIENCE, _PROGRESS = 8, 0.9
+
+
+class Iterate(NamedTuple):
+    step: Vector
+    residual: Vector
+    slopes: Vector  # half the gradient at the step
+
+
+def conjugate_gradients(
+    a: Operator, start: Iterate, slopes: Vector | float, diagonal: Vector | float, inverse: Inverse
+) -> Iterator[Iterate]:
+    """CGLS for the minimum of ‖a·s + b‖² + 2·slopes·s + sᵀ·diag(diagonal)·s.
+
+    `inverse` is roughly that of aᵀa + diag(diagonal).
+    """
+    (step, residual, left), is_damped = start, bool(np.any(diagonal))
+    direction, before = np.zeros(a.shape[1]), math.inf
+    while True:
+        descent = inverse(left)
+        square = float(left @ descent)
+        direction = square / before * direction - descent
+        image = a @ direction
+        curvature = image @ image + (is_damped and (diagonal * direction) @ direction)
+        if not (square > 0 and 0 < curvature < math.inf):
+            return
+        t, before = -float(left @ direction) / curvature, square
+        step, residual = step + t * direction, residual + t * image
+        left = residual @ a + (slopes + diagonal * step if is_damped else slopes)
+        yield Iterate(step, residual, left)
+
+
+def conjugate_residuals(a: Operator, start: Iterate, right_inverse: Inverse) -> Iterator[Iterate]:
+    """GCR for the minimum of ‖a·s + b‖, where a is square and `right_inverse` is roughly a⁻¹.
+
+    It keeps two vectors an iteration, but does not square the condition number as CGLS would.
+    """
+    step, residual, _ = start
+    earlier: list[tuple[Vector, Vector]] = []
+    lengths = [norm(residual)]
+    while len(lengths) <= _PATIENCE or lengths[-1] < _PROGRESS * lengths[-1 - _PATIENCE]:
+        direction = right_inverse(residual)
+        image = a @ direction
+        for old_direction, old_image in earlier:
+            part = old_image @ image
+            direction, image = direction - part * old_direction, image - part * old_image
+        if not 0 < (length := norm(image)) < math.inf:
+            return
+        earlier.append((direction := direction / length, image := image / length))
+        t = -float(image @ residual)
+        step, residual = step + t * direction, residual + t * image
+        lengths.append(norm(residual))
+        yield Iterate(step, residual, residual @ a)
