@@ -3,7 +3,7 @@
 import sys
 import time
 import tracemalloc
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 from scipy import optimize, sparse
@@ -11,7 +11,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import merlin
 
-ROUNDS = 3
+ROUNDS, ROUNDS_OF_GROUPS = 3, 15
 MOST_GROWTH = 15  # of time and memory, for ten times the unknowns
 GROUPS, ROWS = 500, 40
 PATIENCE = 100  # steps of SciPy with its defaults, which may otherwise go on for minutes
@@ -34,17 +34,46 @@ def by_pattern(residuals, x0, given):
     return residuals, x0, {"jac_sparsity": given["jac"](x0)}
 
 
-def bratu(side):
-    """−∇²u = 6·exp(u) on a square grid, known by its pattern."""
-    line = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side))
-    laplacian, source = sparse.kronsum(line, line).tocsr(), 6 / (side + 1) ** 2
+def differences(side, dimensions=2):
+    """Between the neighbours in a grid, and between its outer points and zero."""
+    line = sparse.diags_array([1.0, -1.0], offsets=[0, -1], shape=(side + 1, side))
+    same = sparse.eye_array(side)
+    axes = [[line if a == b else same for b in range(dimensions)] for a in range(dimensions)]
+    return sparse.vstack([reduce(partial(sparse.kron, format="csr"), one) for one in axes]).tocsr()
+
+
+def bratu(side, dimensions=2):
+    """−∇²u = 6·exp(u) on a grid, known by its pattern."""
+    gradient = differences(side, dimensions)
+    laplacian, source = (gradient.T @ gradient).tocsr(), 6 / (side + 1) ** 2
     given = {"jac_sparsity": laplacian}
-    return lambda u: laplacian @ u - source * np.exp(u), np.zeros(side * side), given
+    return lambda u: laplacian @ u - source * np.exp(u), np.zeros(side**dimensions), given
 
 
-def seconds(*runs):
+def surface(matrix, random):
+    """A smooth surface from made-up measurements of matrix·u, with a loss that tames outliers."""
+    side = round(matrix.shape[1] ** 0.5)
+    heights = np.outer(*2 * [np.sin(np.linspace(0, np.pi, side))]).ravel()
+    data = matrix @ heights + 1e-3 * random.normal(size=matrix.shape[0])
+    return lambda u: np.arcsinh(matrix @ u - data), np.zeros(side**2), {"jac_sparsity": matrix}
+
+
+def network(side):
+    """Differences of height, with errors that vary widely."""
+    random, pairs = np.random.default_rng(0), differences(side)
+    return surface(sparse.diags_array(np.exp(random.normal(size=pairs.shape[0]))) @ pairs, random)
+
+
+def plate(side):
+    """Curvatures, and the height of one point in a hundred. No multigrid here suits it."""
+    random, gradient, n = np.random.default_rng(0), differences(side), side**2
+    known = sparse.eye_array(n, format="csr")[random.choice(n, n // 100)]
+    return surface(sparse.vstack([gradient.T @ gradient, known]).tocsr(), random)
+
+
+def seconds(*runs, rounds=ROUNDS):
     """The least CPU time of each, in rounds that alternate between them, and their results."""
-    times, results = np.zeros((ROUNDS, len(runs))), [None] * len(runs)
+    times, results = np.zeros((rounds, len(runs))), [None] * len(runs)
     for row in times:
         for k, run in enumerate(runs):
             began = time.process_time()
@@ -81,20 +110,25 @@ def forms():
 
 
 def growth():
-    """Whether the cost of a banded problem stays in proportion to its size."""
-    print(f"\n{'Ten times the unknowns':<34}{'Time':>8}{'Memory':>8}")
+    """Whether the cost stays in proportion to the size, where the manual says that it does."""
+    print(f"\n{'Ten times the unknowns':<24}{'From':>8}{'Seconds':>9}{'Time':>7}{'Memory':>8}")
     worst = 0.0
     for name, make, sizes in [
-        ("Broyden, sparse, from 30,000", broyden, (30_000, 300_000)),
-        ("Broyden, pattern, from 30,000", lambda n: by_pattern(*broyden(n)), (30_000, 300_000)),
-        ("Bratu, pattern, from 3,969", bratu, (63, 200)),
+        ("Broyden, sparse", broyden, (30_000, 300_000)),
+        ("Broyden, pattern", lambda n: by_pattern(*broyden(n)), (30_000, 300_000)),
+        ("Bratu, square", bratu, (63, 200)),
+        ("Bratu, square", bratu, (200, 632)),
+        ("Bratu, cube", partial(bratu, dimensions=3), (20, 43)),
+        ("Network", network, (100, 316)),
+        ("Plate", plate, (63, 200)),
     ]:
         runs = [partial(merlin.least_squares, f, x0, **given) for f, x0, given in map(make, sizes)]
         (short, long), results = seconds(*runs)
         assert all(result.success for result in results)
         small, large = map(peak_bytes, runs)
-        print(f"{name:<34}{long / short:>8.1f}{large / small:>8.1f}", flush=True)
-        if make is not bratu:  # the factor of a grid grows faster than its size
+        figures = f"{len(results[0].x):>8,}{short:>9.2f}{long / short:>7.1f}{large / small:>8.1f}"
+        print(f"{name:<24}{figures}", flush=True)
+        if make is not plate:
             worst = max(worst, long / short, large / small)
     return worst <= MOST_GROWTH
 
@@ -119,13 +153,14 @@ JOINT_FITS = {
         {"a": 1000, "m": 4, "c": 50, "u": 1, "v": 2.3}, 10,
     ),
 }  # fmt: skip
+OTHER_SIZES = [("two decays", 10), ("two decays", 200)]
 
 
-def joint_fit(model, formula, ranges, shared, start, noise):
+def joint_fit(rows, model, formula, ranges, shared, start, noise):
     """Made-up data. SciPy gets residuals that compute all the groups at once, and their pattern."""
-    random, group = np.random.default_rng(0), np.repeat(np.arange(GROUPS), ROWS)
+    random, group = np.random.default_rng(0), np.repeat(np.arange(GROUPS), rows)
     t, own = (
-        np.tile(np.linspace(0, 10, ROWS), GROUPS),
+        np.tile(np.linspace(0, 10, rows), GROUPS),
         random.uniform(*np.transpose(ranges), (GROUPS, 3)),
     )
     y = model(t, *own[group].T, *shared) + random.normal(0, noise, len(t))
@@ -133,7 +168,7 @@ def joint_fit(model, formula, ranges, shared, start, noise):
     def residuals(z):
         return model(t, *z[2:].reshape(-1, 3)[group].T, *z[:2]) - y
 
-    blocks = sparse.kron(sparse.eye_array(GROUPS), np.ones((ROWS, 3)))
+    blocks = sparse.kron(sparse.eye_array(GROUPS), np.ones((rows, 3)))
     pattern, values = sparse.hstack([np.ones((len(t), 2)), blocks]).tocsr(), [*start.values()]
     z0, data = np.array(values[3:] + values[:3] * GROUPS, float), {"t": t, "y": y, "group": group}
     times, (fits, ours, *theirs) = seconds(
@@ -141,6 +176,7 @@ def joint_fit(model, formula, ranges, shared, start, noise):
         partial(merlin.least_squares, residuals, z0, jac_sparsity=pattern),
         partial(optimize.least_squares, residuals, z0, jac_sparsity=pattern, max_nfev=PATIENCE),
         partial(optimize.least_squares, residuals, z0, jac_sparsity=pattern, x_scale="jac"),
+        rounds=ROUNDS_OF_GROUPS,
     )
     assert fits.success
     assert ours.success
@@ -149,17 +185,19 @@ def joint_fit(model, formula, ranges, shared, start, noise):
 
 
 def groups():
-    heading = f"{GROUPS} groups, seconds"
-    print(f"\n{heading:<22}{'fit':>8}{'least_squares':>15}{'SciPy':>8}{'x_scale=jac':>13}")
-    for name, case in JOINT_FITS.items():
-        times, converged = joint_fit(*case)
+    """Whether `merlin.fit` is quicker than SciPy with either scaling, at the usual size."""
+    print(f"\n{f'{GROUPS} groups':<12}{'Rows':>5}{'fit':>8}{'least_squares':>15}", end="")
+    print(f"{'SciPy':>8}{'x_scale=jac':>13}")
+    quicker = True
+    for name, rows in [*((name, ROWS) for name in JOINT_FITS), *OTHER_SIZES]:
+        (fit, ours, *theirs), converged = joint_fit(rows, *JOINT_FITS[name])
         remark = "" if converged else f"  SciPy's defaults: unfinished after {PATIENCE} steps"
-        figures = f"{times[0]:>8.2f}{times[1]:>15.2f}{times[2]:>8.2f}{times[3]:>13.2f}"
-        print(f"{name:<22}{figures}{remark}")
+        figures = f"{fit:>8.3f}{ours:>15.3f}{theirs[0]:>8.3f}{theirs[1]:>13.3f}"
+        print(f"{name:<12}{rows:>5}{figures}{remark}", flush=True)
+        quicker &= rows != ROWS or max(fit, ours) < min(theirs)
+    return quicker
 
 
 if __name__ == "__main__":
     forms()
-    in_proportion = growth()
-    groups()
-    sys.exit(not in_proportion)
+    sys.exit(not all([growth(), groups()]))

@@ -22,8 +22,15 @@ _ROOT = 1e-9
 
 
 class _Dogleg(Descent):
+    def __init__(self, context: Context, start: Point) -> None:
+        super().__init__(context, start, secant_failures=2)
+
     def step(self, model: GaussNewton, scale: Vector, radius: float) -> Vector:
         return model.dogleg(scale, radius)
+
+
+def descend(context: Context, start: Point) -> Iterates:
+    return _Dogleg(context, start).run()
 
 
 @minimizer(panel="hybrid", needs_residuals=True)
@@ -31,11 +38,11 @@ def hybrid(evaluator: Evaluator, start: Point, settings: Settings) -> Iterates:
     """Powell's hybrid method, for a system of equations"""
     latest: list[Descent] = []
 
-    def descend(context: Context, point: Point) -> Iterates:
-        latest[:] = [_Dogleg(context, point, secant_failures=2)]
+    def recorded(context: Context, point: Point) -> Iterates:
+        latest[:] = [_Dogleg(context, point)]
         return latest[0].run()
 
-    stop = yield from checked_run(descend, evaluator, start, settings)
+    stop = yield from checked_run(recorded, evaluator, start, settings)
     return _root_or_minimum(stop, evaluator, start, latest[0].model)
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from merlin.engine.evaluator import Evaluator
 from merlin.engine.result import Iterates, Point
 from merlin.minimizers.context import Context
-from merlin.minimizers.methods import bfgs, lbfgs, newton
+from merlin.minimizers.methods import bfgs, hybrid, lbfgs, newton
 from merlin.minimizers.steps import least_squares, truncated_newton
 from merlin.minimizers.strategies.alternation import Candidate
 
@@ -24,8 +24,12 @@ def choose_methods(evaluator: Evaluator) -> Choice:
     iteration = 2 if exact else evaluator.differenced_columns + 1
     frugal_bfgs = partial(bfgs.descend, frugal=True)
     if evaluator.has_residuals and not _has_only_a_gradient(evaluator):
-        # Gauss-Newton leaves out the residuals' curvature, which bfgs learns.
         by_leve = Candidate("leve", _frugal_leve, 40 * iteration)
+        if _is_large_system(evaluator):
+            # Damping turns a step towards the gradient, which on a fine grid is far from smooth.
+            by_hybrid = Candidate("hybrid", hybrid.descend, by_leve.turn)
+            return Choice("f is a sum of squares", [by_leve, by_hybrid])
+        # Gauss-Newton leaves out the residuals' curvature, which bfgs learns.
         name = "bfgs" if n <= _MOST_FOR_MATRICES else "quasi-Newton steps"
         rival = Candidate(name, _quasi_newton, (20 + min(n, _MOST_FOR_MATRICES)) * iteration)
         return Choice("f is a sum of squares", [by_leve, rival])
@@ -49,6 +53,11 @@ def careful_candidate(evaluator: Evaluator) -> Candidate:
     if evaluator.has_residuals:
         return Candidate("leve", least_squares.descend, leader.turn)
     return Candidate("newton", newton.descend, leader.turn)
+
+
+def _is_large_system(evaluator: Evaluator) -> bool:
+    residuals = evaluator.best.residuals
+    return residuals is not None and len(residuals) == evaluator.n > _MOST_FOR_MATRICES
 
 
 def _has_only_a_gradient(evaluator: Evaluator) -> bool:

@@ -235,3 +235,20 @@ def count_products(monkeypatch):
 
     monkeypatch.setattr(system, "conjugate_gradients", counted)
     return counts
+
+
+def test_auto_turns_to_dogleg_steps_where_damped_ones_crawl():
+    """The flow of a fluid that thickens under shear, whose flux is known exactly."""
+    n = 400
+    h = 1 / (n + 1)
+
+    def flux(u):
+        shear = np.diff(np.r_[0, u, 0]) / h
+        return shear / 100 + shear**3
+
+    band = broyden_jacobian(np.zeros(n))
+    result = merlin.least_squares(
+        lambda u: np.diff(flux(u)) + 10 * h, np.zeros(n), jac_sparsity=band, noc=1000
+    )
+    assert result.success
+    assert flux(result.x) == pytest.approx(np.linspace(5 - 5 * h, 5 * h - 5, n + 1), abs=1e-6)
