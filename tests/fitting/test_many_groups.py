@@ -104,3 +104,13 @@ def test_each_group_has_its_own_rows_doubts_and_share_of_chi_square():
     data["err"][firsts[3]], data["y"][firsts[2]] = -1, 300
     with pytest.warns(UserWarning, match="3 is left out"):
         assert [*fitted(data=data, sigma="err").failures] == ["3"]
+
+
+@pytest.mark.parametrize("ripple", [0, 15])
+def test_a_pattern_in_the_residuals_is_seen_in_shuffled_rows(ripple):
+    data = decays()
+    data["y"] += ripple * np.sin(data["t"])
+    order = np.random.default_rng(1).permutation(len(data["y"]))
+    shuffled = {name: column[order] for name, column in data.items()}
+    warnings = fitted(data=shuffled, sigma="err", method="leve").joint.warnings
+    assert any("follow a pattern" in warning for warning in warnings) == bool(ripple)

@@ -148,10 +148,7 @@ def pattern(misfit: Misfit, x: Vector) -> float:
     """How alike neighbouring residuals are, in standard deviations of what chance would give."""
     with np.errstate(all="ignore"):
         terms = np.concatenate([misfit.loss.centred(*block) for block in misfit.deviations(x)])
-        alike = 0.0
-        for one, span in zip(misfit.series, misfit.spans, strict=True):
-            own = one.in_order(terms[span])
-            alike += float(own[1:] @ own[:-1])
+        alike = misfit.likeness(terms)
     total = float(terms @ terms)
     return alike / total * math.sqrt(len(terms)) if 0 < total < math.inf else 0.0
 

@@ -212,8 +212,14 @@ class Misfit:
     def spread(self) -> float:
         """The sum of squares of the data about each series' mean, in units of the errors."""
         with np.errstate(all="ignore"):
-            spreads = (one.weighted(one.y - one.y.sum() / len(one.y)) for one in self.series)
+            spreads = (one.weighted(one.y - one.means()) for one in self._whole_series)
             return sum(float(d @ d) for d in spreads)
+
+    def likeness(self, terms: Vector) -> float:
+        """The sum of the products of the terms that are neighbours in a series."""
+        ends = np.cumsum([one.size for one in self._whole_series])
+        own = zip(self._whole_series, np.split(terms, ends[:-1]), strict=True)
+        return sum(one.likeness(part) for one, part in own)
 
     @cached_property
     def is_sparse(self) -> bool:
@@ -317,6 +323,12 @@ class Misfit:
     def _stacks(self) -> list[tuple[Series, Places]]:
         """The blocks, with short ones of the same formula joined so that one pass computes them."""
         return stacked(self._blocks, BLOCK) if self.is_sparse else self._blocks
+
+    @cached_property
+    def _whole_series(self) -> Sequence[Series]:
+        """The stacks, unless they have cut a series in two."""
+        is_cut = len(self._blocks) > len(self.series)
+        return self.series if is_cut else [one for one, _ in self._stacks]
 
     def _linear_blocks(self, x: Vector, weigh: Weighing) -> Iterator[Matrix]:
         """[J | r] transposed, for each block of rows."""

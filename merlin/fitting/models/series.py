@@ -5,7 +5,7 @@ is different about its data, and the rest of a fit asks only what is defined her
 """
 
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 
@@ -104,6 +104,15 @@ class Series:
         if len(terms) == len(order):
             return terms[order]
         return terms.reshape(len(self.y), -1)[order].T.ravel()
+
+    def likeness(self, terms: Vector) -> float:
+        """The sum of the products of neighbouring terms."""
+        ordered = self.in_order(terms)
+        return float(ordered[1:] @ ordered[:-1])
+
+    def means(self) -> Factor:
+        """What a model with no shape at all would give at each row."""
+        return cast(Factor, self.y.sum() / len(self.y))
 
     def sizes(self, terms: Vector) -> Vector:
         """One real number for each row's terms."""

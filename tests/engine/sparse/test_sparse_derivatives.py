@@ -242,3 +242,15 @@ def test_a_large_problem_names_what_a_flat_direction_leaves_open(tmp_path):
     assert errors == pytest.approx([np.nan, 10], nan_ok=True)
     with pytest.raises(merlin.MerlinError, match=r"all 4,000 parameters .* name those"):
         session.run("covariance")
+
+
+def test_a_sparse_jacobian_that_is_filled_in_again_is_copied():
+    buffer = sparse.eye_array(N, format="csr")
+
+    def jac(x):
+        buffer.data[:] = np.exp(x)
+        return buffer
+
+    result = merlin.least_squares(lambda x: np.exp(x) - 2, np.ones(N), jac=jac)
+    buffer.data[:] = 0
+    assert result.jac.diagonal() == pytest.approx(2)

@@ -1,16 +1,31 @@
 """Many short series of one formula as a single long one, whose parameters differ by row."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field
 from itertools import groupby
 
 import numpy as np
 
 from merlin.fitting.data.dataset import Places
-from merlin.fitting.models.series import Series
+from merlin.fitting.models.series import Factor, Series
+from merlin.numerics.arrays import Vector
 from merlin.objectives.formula.expression import Expression
 
 Block = tuple[Series, Places]
+
+
+@dataclass(frozen=True)
+class _Stack(Series):
+    """`owners` says which of the series each row comes from."""
+
+    owners: Places = field(kw_only=True)
+
+    def likeness(self, terms: Vector) -> float:
+        ordered = terms[np.lexsort([*self.predictors[:1], self.owners])]
+        return float(ordered[1:] * ordered[:-1] @ (self.owners[1:] == self.owners[:-1]))
+
+    def means(self) -> Factor:
+        return (np.bincount(self.owners, self.y) / np.bincount(self.owners))[self.owners]
 
 
 def stacked(blocks: Sequence[Block], rows: int) -> list[Block]:
@@ -34,9 +49,10 @@ def _joined(blocks: list[Block]) -> Block:
     if len(blocks) == 1:
         return blocks[0]
     series, places = zip(*blocks, strict=True)
-    *predictors, y, sigma = (
-        None if parts[0] is None else np.concatenate(parts)
-        for parts in zip(*(one.arrays for one in series), strict=True)
-    )
-    by_row = np.repeat(np.transpose(places), [one.size for one in series], axis=1)
-    return replace(series[0], predictors=tuple(predictors), y=y, sigma=sigma), by_row
+    first, owners = series[0], np.repeat(np.arange(len(series)), [len(one.y) for one in series])
+    predictors = tuple(map(np.concatenate, zip(*(one.predictors for one in series), strict=True)))
+    y = np.concatenate([one.y for one in series])
+    sigmas = [one.sigma for one in series if one.sigma is not None]
+    rows = predictors, y, np.concatenate(sigmas) if sigmas else None
+    stack = _Stack(first.title, first.model, *rows, first.labels, first.account, owners=owners)
+    return stack, np.transpose(places).take(owners, axis=1)
