@@ -71,6 +71,28 @@ def plate(side):
     return surface(sparse.vstack([gradient.T @ gradient, known]).tocsr(), random)
 
 
+def cameras(points, views=24, sightings=5):
+    """Bundle adjustment of made-up pictures. Each camera but two has a small turn and a shift."""
+    random = np.random.default_rng(0)
+    point = np.repeat(np.arange(points), sightings)
+    view = random.permuted(np.tile(np.arange(views), (points, 1)), axis=1)[:, :sightings].ravel()
+    stands = random.normal([0, 0, -8], 1.5, (views, 3))
+
+    def pictures(z):
+        poses = np.r_[np.zeros(12), z[3 * points :]].reshape(-1, 6)[view]
+        rays = z[: 3 * points].reshape(-1, 3)[point] - stands[view] - poses[:, 3:]
+        rays += np.cross(poses[:, :3], rays)
+        return (rays[:, :2] / rays[:, 2:]).ravel()
+
+    def uses(which, count, size):
+        return sparse.kron(sparse.eye_array(count, format="csr")[which], np.ones((2, size)), "csr")
+
+    true = np.r_[random.uniform(-2, 2, 3 * points), random.normal(0, 0.1, 6 * views - 12)]
+    data = pictures(true) + random.normal(0, 1e-3, 2 * len(point))
+    given = {"jac_sparsity": sparse.hstack([uses(point, points, 3), uses(view, views, 6)[:, 12:]])}
+    return lambda z: pictures(z) - data, true + random.normal(0, 0.03, len(true)), given
+
+
 def seconds(*runs, rounds=ROUNDS):
     """The least CPU time of each, in rounds that alternate between them, and their results."""
     times, results = np.zeros((rounds, len(runs))), [None] * len(runs)
@@ -120,6 +142,7 @@ def growth():
         ("Bratu, square", bratu, (200, 632)),
         ("Bratu, cube", partial(bratu, dimensions=3), (20, 43)),
         ("Network", network, (100, 316)),
+        ("Cameras", cameras, (3000, 30_400)),
         ("Plate", plate, (63, 200)),
     ]:
         runs = [partial(merlin.least_squares, f, x0, **given) for f, x0, given in map(make, sizes)]

@@ -33,6 +33,8 @@ class FunctionModel:
         given |= {name: column.copy() for name, column in zip(self.columns, columns, strict=True)}
         answer = np.asarray(self.function(*(given.pop(n) for n in self.positional), **given))
         rows = len(columns[0]) if columns else answer.size
+        if answer.dtype == float and answer.shape == (rows,) and not self.is_complex:
+            return answer.copy()  # as most are; what follows takes longer than many a model
         if answer.dtype.kind not in "biufc" or np.squeeze(answer).shape not in ((), (rows,)):
             raise MerlinError(f"the model must return {rows} numbers, not {answer!r:.60}")
         if self.is_complex:

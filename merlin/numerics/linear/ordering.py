@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from merlin.numerics.linear.banded import Band
 from merlin.numerics.linear.forms import Indices, Sparse, sparse_matrix, with_entries
 from merlin.numerics.linear.normal_matrix import NormalMatrix
 
@@ -40,6 +41,7 @@ class Ordering:
         self._pattern = with_entries(a, np.ones(a.nnz, np.float32))
         self.rows = _sparse_rows(a)
         self.normal = NormalMatrix(self._pattern if self.rows is None else self._pattern[self.rows])
+        self.last_band: tuple[Indices, Band] | None = None  # with the columns that it is for
 
     def suits(self, a: Sparse) -> bool:
         known = self._pattern

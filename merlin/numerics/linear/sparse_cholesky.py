@@ -5,8 +5,8 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from merlin.numerics.arrays import Matrix, Vector
-from merlin.numerics.linalg import scipy_linalg
+from merlin.numerics.arrays import Vector
+from merlin.numerics.linear.banded import Band
 from merlin.numerics.linear.dense_qr import Inverse
 from merlin.numerics.linear.forms import Indices, Sparse, sparse_matrix
 from merlin.numerics.linear.normal_matrix import Entries
@@ -31,11 +31,11 @@ class SparseCholesky:
         order = _places(chosen, n)[ordering.order]
         inner = int(np.count_nonzero(order[: n - len(ordering.border)] >= 0))
         order = order[order >= 0]
-        normal = _among(self._normal, _places(chosen[order], n))
-        size = len(order)
-        factored = (
-            _banded(normal, size, inner or size) if ordering.is_band else _general(normal, size)
-        )
+        if ordering.is_band:
+            band = self._band(chosen[order], inner or len(order))
+            factored: Inverses = partial(band.inverse, self._normal.values)
+        else:
+            factored = _general(self._lower(chosen[order]), len(order))
 
         def inverse(diagonal: Vector) -> Inverse | None:
             solve = factored(diagonal[order])
@@ -46,9 +46,25 @@ class SparseCholesky:
     @cached_property
     def _normal(self) -> Entries:
         rows, matrix = self._ordering.rows, self._matrix
-        return self._ordering.normal.entries(
-            matrix if rows is None else matrix[rows], self._factors
-        )
+        matrix = matrix if rows is None else matrix[rows]
+        return self._ordering.normal.entries(matrix, self._factors)
+
+    def _lower(self, columns: Indices) -> Entries:
+        """The lower triangle for these columns in this order. Other entries get the column −1."""
+        places = _places(columns, len(self._factors))
+        first, second = places.take(self._normal.rows), places.take(self._normal.columns)
+        return Entries(np.maximum(first, second), np.minimum(first, second), self._normal.values)
+
+    def _band(self, columns: Indices, inner: int) -> Band:
+        """Blocks of rows give their entries in the same order each time, so the last may serve."""
+        ordering = self._ordering
+        if (last := ordering.last_band) and np.array_equal(last[0], columns):
+            return last[1]
+        lower = self._lower(columns)
+        band = Band(lower.rows, lower.columns, len(columns), inner)
+        if ordering.normal.has_blocks:
+            ordering.last_band = columns, band
+        return band
 
 
 def _places(chosen: Indices, n: int) -> Indices:
@@ -58,62 +74,18 @@ def _places(chosen: Indices, n: int) -> Indices:
     return places
 
 
-def _among(normal: Entries, places: Indices) -> Entries:
-    """The lower triangle, with each row and column moved to its place."""
-    rows, columns = places.take(normal.rows), places.take(normal.columns)
-    kept = np.flatnonzero((rows >= columns) & (columns >= 0))
-    return Entries(rows.take(kept), columns.take(kept), normal.values.take(kept))
-
-
 def _in_order(solve: Inverse, order: Indices, v: Vector) -> Vector:
     found = np.empty_like(v)
     found[order] = solve(v[order])
     return found
 
 
-def _banded(lower: Entries, size: int, inner: int) -> Inverses:
-    """The first `inner` columns form a band, and the others a dense border."""
-    lapack, (rows, columns, values) = scipy_linalg().lapack, lower
-    in_band, below = rows < inner, rows - columns
-    width = int(below.max(initial=0, where=in_band)) + 1
-    places = columns * width + below
-    if inner < size:
-        places = np.where(in_band, places, inner * width + (rows - inner) * size + columns)
-    sums = np.asarray(np.bincount(places, values, inner * width + (size - inner) * size), float)
-    band, border = sums[: inner * width].reshape(inner, -1).T, sums[inner * width :]
-
-    def factored(diagonal: Vector) -> Inverse | None:
-        shifted = band.copy(order="F")
-        shifted[0] += diagonal[:inner]
-        factor, failed = lapack.dpbtrf(shifted, lower=1, overwrite_ab=1)
-        if inner < size and not failed:
-            return _bordered(factor, border.reshape(-1, size), diagonal[inner:])
-        return None if failed else lambda v: lapack.dpbtrs(factor, v, lower=1)[0]
-
-    return factored
-
-
-def _bordered(band_factor: Matrix, border: Matrix, diagonal: Vector) -> Inverse | None:
-    """Carry the Cholesky factorization on through the last rows, by their Schur complement."""
-    lapack, inner = scipy_linalg().lapack, band_factor.shape[1]
-    through_band = partial(lapack.dtbtrs, band_factor, uplo="L")
-    coupling = through_band(border[:, :inner].T)[0]
-    complement = border[:, inner:] + np.diag(diagonal) - coupling.T @ coupling
-    corner, failed = lapack.dpotrf(complement, lower=1)
-
-    def solve(v: Vector) -> Vector:
-        first = through_band(v[:inner])[0]
-        last = lapack.dpotrs(corner, v[inner:] - first @ coupling, lower=1)[0]
-        return np.concatenate([through_band(first - coupling @ last, trans="T")[0], last])
-
-    return None if failed else solve
-
-
 def _general(lower: Entries, size: int) -> Inverses:
     from scipy.sparse import diags_array, tril
     from scipy.sparse.linalg import splu
 
-    normal = sparse_matrix((lower.values, (lower.rows, lower.columns)), shape=(size, size))
+    rows, columns, values = (part[lower.columns >= 0] for part in lower)
+    normal = sparse_matrix((values, (rows, columns)), shape=(size, size))
     normal = normal + tril(normal, -1).T
 
     def factored(diagonal: Vector) -> Inverse | None:

@@ -204,17 +204,19 @@ def test_a_dense_jacobian_too_large_for_memory_is_refused_after_one_call(monkeyp
     assert len(calls) == 1
 
 
-@pytest.mark.parametrize("held", [[], [0], [5, 6, 7], range(2, 152)], ids=str)
-def test_blocks_of_many_shapes_with_shared_columns_need_no_general_factor(monkeypatch, held):
+@pytest.mark.parametrize(
+    ("count", "held"), [(2, []), (2, [0]), (2, [5, 6, 7]), (2, range(2, 152)), (9, []), (9, [20])]
+)
+def test_blocks_with_shared_columns_need_no_general_factor(monkeypatch, count, held):
     monkeypatch.delattr(sparse.linalg, "splu")
     random = np.random.default_rng(0)
     shapes = zip(random.integers(5, 12, 75), np.resize([1, 3, 2], 75), strict=True)
     own = sparse.block_diag([random.normal(size=shape) for shape in shapes])
-    shared = random.normal(size=(own.shape[0], 2))
-    shared[:40, 1] = 0
-    matrix = sparse.vstack([sparse.csr_array((3, 152)), sparse.hstack([shared, own])]).tocsr()
-    data, x0 = random.normal(size=matrix.shape[0]), np.zeros(152)
-    bounds = np.where(np.isin(range(152), held), [[0], [1e-300]], [[-np.inf], [np.inf]])
+    shared = random.normal(size=(own.shape[0], count))
+    shared[:40, 1], n = 0, count + own.shape[1]
+    matrix = sparse.vstack([sparse.csr_array((3, n)), sparse.hstack([shared, own])]).tocsr()
+    data, x0 = random.normal(size=matrix.shape[0]), np.zeros(n)
+    bounds = np.where(np.isin(range(n), held), [[0], [1e-300]], [[-np.inf], [np.inf]])
     products = count_products(monkeypatch)
     result = linear(matrix, data, FORMS["sparse"], x0, bounds=optimize.Bounds(*bounds))
     others = np.delete(matrix.toarray(), held, axis=1)
