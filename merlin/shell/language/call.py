@@ -1,10 +1,12 @@
 """What a handler is given: a command's words and panel values, and ways to read them."""
 
 import math
+import os
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -87,7 +89,8 @@ def divide(
         raise MerlinError(f"{name} needs {usage.line}; see `help {name}`")
     count = min(usage.fewest, len(words))
     while count < min(usage.most, len(words)):
-        if _keyword(words[count].partition("=")[0]) in panel:
+        is_file = usage.slot(count) == "FILE" and _was_a_file(name, words[count:])
+        if _keyword(words[count].partition("=")[0]) in panel and not is_file:
             break
         count += 1
     rest = _without_equals(words[count:])
@@ -103,6 +106,13 @@ def divide(
         value = rest[k + 1] if entry.type == "text" else _plain_minus(rest[k + 1])
         changes[entry.keyword] = entry.convert(value)
     return list(words[:count]), changes
+
+
+def _was_a_file(name: str, words: Sequence[str]) -> bool:
+    """Whether the first release, which knew fewer keywords, found files up to one of its own."""
+    known = released.KEYWORDS.get(name, ())
+    names = list(takewhile(lambda word: word.lower().partition("=")[0] not in known, words))
+    return bool(known and names) and all(map(os.path.isfile, map(os.path.expanduser, names)))
 
 
 def _keyword(word: str) -> str:

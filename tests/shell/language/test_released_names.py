@@ -86,3 +86,12 @@ def test_a_problem_file_may_have_its_own_use_for_a_newer_name(shell, folder, cap
     shell("load p.py")
     assert shell.session.value == 1
     assert "not used" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("name", ["times", "weights", "by"])
+def test_a_data_file_may_be_named_like_a_newer_keyword(shell, folder, name):
+    (folder / name).write_text("x,y,run\n1,2,a\n2,4,a\n3,6,b\n4,9,b\n")
+    (folder / "other.csv").write_text("x,y,run\n1,2,a\n2,4,a\n3,7,b\n")
+    assert f"{name}: 4 rows" in shell(f"data {name}")
+    assert f"{name}: 4 rows" in shell(f"data other.csv {name} sigma 1")
+    assert "2 groups" in shell("data other.csv by run; model y = a*x")
