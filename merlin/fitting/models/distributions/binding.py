@@ -121,7 +121,12 @@ def _doubts_of_commas(source: Source) -> Iterator[str]:
     assert source.selection is not None
     naming, dataset = source.selection.naming, source.dataset
     is_bare = naming.header is None and dataset.noun == "line" and len(dataset.columns) == 2
-    if is_bare and all((column.values % 1 == 0).all() for column in dataset.columns):
+    is_said = any("--decimal comma" in note for note in dataset.notes)
+    if (
+        is_bare
+        and not is_said
+        and all((column.values % 1 == 0).all() for column in dataset.columns)
+    ):
         yield (
             f"{dataset.source} is read as two columns of whole numbers; if it is one with decimal "
             "commas, give --decimal comma, and if not, name them with --columns"

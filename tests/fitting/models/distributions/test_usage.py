@@ -120,3 +120,9 @@ def test_a_lone_column_with_decimal_commas_is_doubted(saved):
     with pytest.warns(UserWarning, match="give --decimal comma"):
         merlin.fit(GAUSSIAN, name)
     assert merlin.fit(GAUSSIAN, name, decimal="comma").values["m"] == pytest.approx(5.3525)
+
+
+def test_decimal_commas_that_the_reader_doubts_are_not_doubted_again(saved):
+    with pytest.warns(UserWarning, match="--decimal comma") as caught:
+        merlin.fit(GAUSSIAN, saved("5,28\n4,91\n5,02\n6,10\n"))
+    assert len(caught) == 1
