@@ -31,7 +31,6 @@ _MOST_FACES, _MOST_FACES_DAMPED = 60, 3  # for one step; a damped one need not b
 _NEARLY_ALL = 0.95  # of the decrease that there would be without margins
 _MOST_FOR_SVD = 1000  # columns, which take about a second
 _KEPT = 3  # faces of the box, each of which may hold a factorization
-_UNSEEN = 1e-4  # a normal number is smaller in under one case of ten thousand
 _EXACT, _CENTRAL, _FORWARD = 1e-12, 1e-10, 1e-7  # the relative errors of Jacobians
 
 
@@ -127,12 +126,9 @@ class LargeModel(GaussNewton):
         return step[free]
 
     def _is_conditioned(self, free: Mask, limit: float) -> bool:
-        """A random vector has a part along every direction, so it shows any that is flat."""
         if not self.norms[free].all() or free.sum() > len(self.b):
             return False
-        probe = np.random.default_rng(0).standard_normal(int(free.sum()))
-        flat = self._system(free).flat_part(probe, 1 / limit, _UNSEEN, orthogonal=False)
-        return flat is not None and not flat.any()
+        return not self._system(free).has_flat_direction(1 / limit)
 
     def _system(self, live: Mask) -> System:
         def make() -> System:

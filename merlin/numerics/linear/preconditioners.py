@@ -64,8 +64,8 @@ class _Origin(NamedTuple):
 class _Grids:
     """A multigrid method, with the preconditioners that have been made of it."""
 
-    def __init__(self, method: Multigrid, origin: _Origin) -> None:
-        self.method, self.origin = method, origin
+    def __init__(self, method: Multigrid, origin: _Origin, ridge: float) -> None:
+        self.method, self.origin, self._ridge = method, origin, ridge
 
     def undamped(self, for_residuals: bool) -> Iterator[Preconditioner]:
         if for_residuals and (inverse := self.method.right_inverse):
@@ -75,7 +75,7 @@ class _Grids:
 
     @cached_property
     def _inverse(self) -> Inverse | None:
-        return self.method.inverse(np.full(len(self.origin.chosen), SparseCholesky.ridges[-1]))
+        return self.method.inverse(np.full(len(self.origin.chosen), self._ridge))
 
 
 @dataclass
@@ -92,6 +92,7 @@ class Experience:
     multigrid: _Grids | None = None
     multigrid_tries: int = 0
     multigrid_failures: int = 0
+    has_full_rank: bool = False  # known only of equations that multigrid has solved
 
     @property
     def trusts_multigrid(self) -> bool:
@@ -175,6 +176,23 @@ class Preconditioners:
             self._damped = ridged, inverse
             yield made._replace(apply=inverse)
 
+    @property
+    def assume_full_rank(self) -> bool:
+        """Multigrid on equations has no ridge, so it would drift along a flat direction."""
+        is_on_equations = bool(self._grids and self._grids.method.right_inverse)
+        return is_on_equations and not self._experience.has_full_rank
+
+    def learn_rank(self, is_full: bool) -> None:
+        self._experience.has_full_rank = is_full
+        if not is_full:
+            self._give_up_multigrid()
+
+    def _give_up_multigrid(self) -> None:
+        if self._grids:
+            self._experience.multigrid = None
+            self._experience.multigrid_failures += 1
+        self._grids, self._may_use_multigrid = None, False
+
     def _by_multigrid(self, for_residuals: bool) -> Iterator[Preconditioner]:
         experience = self._experience
         if not self._grids and (old := experience.multigrid) and self._resembles(old.origin):
@@ -185,16 +203,14 @@ class Preconditioners:
         if not is_own and (grids := self._new_grids()):
             self._grids = experience.multigrid = grids
             yield from grids.undamped(for_residuals)
-        if self._grids:
-            experience.multigrid = None
-            experience.multigrid_failures += 1
-        self._grids, self._may_use_multigrid = None, False
+        self._give_up_multigrid()
 
     def _new_grids(self) -> _Grids | None:
         self._experience.multigrid_tries += 1
         units = unit_copy(self._columns.matrix, *self._origin)
         method = multigrid_for(units, self._experience.check_clock)
-        return None if method is None else _Grids(method, self._origin)
+        ridge = max(ridge for ridge in SparseCholesky.ridges if ridge <= self._most_ridge)
+        return None if method is None else _Grids(method, self._origin, ridge)
 
     def _by_factors(self) -> Iterator[Preconditioner]:
         """Each has a ridge, so that it always exists. The iteration removes its effect."""

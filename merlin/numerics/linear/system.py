@@ -17,6 +17,7 @@ from merlin.numerics.linear.preconditioners import Preconditioner, Preconditione
 _CONSISTENT = 1e-10  # of the right side: a residual this small counts as none
 _FORCING = 1e-4  # what an unaided iteration leaves of the residual or of its slope
 _NEAR_MINIMUM = 1e-8  # a step that gains a smaller share of f may end the run, so it must be exact
+_UNSEEN = 1e-4  # a normal number is smaller in under one case of ten thousand
 _ROUGH = 1e-2  # of the slopes, or of the decrease: what a damped solve may leave
 
 
@@ -48,7 +49,12 @@ class System:
             rough = unaided and left < (1 - _NEAR_MINIMUM) * size
             return norm(at.slopes) <= left * max(precision, rough * _FORCING * slope / size)
 
-        return unit * self._solved(start, is_solved)[0]
+        step = self._solved(start, is_solved)[0]
+        if self._preconditioners.assume_full_rank:
+            is_flat = self.has_flat_direction(max(precision, _CONSISTENT))
+            self._preconditioners.learn_rank(is_full=not is_flat)
+            step = self._solved(start, is_solved)[0] if is_flat else step
+        return unit * step
 
     def inverse_times(self, v: Vector, damping: float = 0.0) -> Vector | None:
         """(AᵀA + damping·I)⁻¹v, or None if the iteration does not converge."""
@@ -61,22 +67,29 @@ class System:
         step, solved = self._solved(start, is_solved, -v, damping)
         return step if solved else None
 
-    def flat_part(
-        self, v: Vector, flat: float, negligible: float, orthogonal: bool = True
-    ) -> Vector | None:
+    def flat_part(self, v: Vector, flat: float, negligible: float) -> Vector | None:
         """The part of v that A shrinks by the factor `flat` or more; zero if that is `negligible`.
 
-        It is what cannot be recovered from A·v. None if the iteration does not converge. Unless it
-        is `orthogonal` to the rest of v, it shows only whether there is a flat direction.
+        It is what cannot be recovered from A·v. None if the iteration does not converge.
         """
 
         def is_solved(at: Iterate, by: Preconditioner) -> bool:
             left = norm(v + at.step)
-            is_flat = norm(at.residual) <= flat * left and not (orthogonal and by.is_multigrid)
-            return left <= negligible or is_flat
+            return left <= negligible or (norm(at.residual) <= flat * left and not by.is_multigrid)
 
         step, solved = self._solved(self._start(self.a @ v), is_solved)
         return (v + step) * (norm(v + step) > negligible) if solved else None
+
+    def has_flat_direction(self, flat: float) -> bool:
+        """A random vector has a part along every direction, so it shows any that is flat."""
+        probe = np.random.default_rng(0).standard_normal(self.a.shape[1])
+
+        def is_solved(at: Iterate, _: Preconditioner) -> bool:
+            left = norm(probe + at.step)
+            return left <= _UNSEEN or norm(at.residual) <= flat * left
+
+        step, solved = self._solved(self._start(self.a @ probe), is_solved)
+        return not solved or norm(probe + step) > _UNSEEN
 
     def damped(self, slopes: Vector, diagonal: Vector) -> Vector:
         """Roughly −(AᵀA + diag(diagonal))⁻¹·slopes, with a new preconditioner only if need be."""

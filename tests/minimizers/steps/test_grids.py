@@ -129,15 +129,16 @@ def test_waves_which_defeat_multigrid_are_solved_by_a_factor():
     assert result.x == pytest.approx(spsolve(matrix, X), abs=1e-6)
 
 
-def test_a_level_that_nothing_fixes_is_reported_and_not_chased():
-    matrix, source = diffusion(edges=False), H**2 * (X - X.mean())
-    exact = merlin.least_squares(lambda u: matrix @ u - source, np.ones(N), jac=lambda u: matrix)
-    assert exact.status == "singular"
-    leaky = merlin.least_squares(
-        lambda u: matrix @ u - source - 1e-4, np.ones(N), jac_sparsity=matrix
-    )
-    assert leaky.fun == pytest.approx(N * 1e-8, rel=1e-6)
-    assert np.abs([exact.x, leaky.x]).max() < 10
+@pytest.mark.parametrize("kind", ["equations", "equations with a leak", "network"])
+def test_a_level_that_nothing_fixes_stays_where_it_started(kind):
+    matrix, data = diffusion(edges=False), 10 * H**2 * (X - X.mean()) + 1e-4 * ("leak" in kind)
+    if kind == "network":
+        matrix = differences(edges=False)
+        data = matrix @ X + 1e-3 * np.random.default_rng(0).normal(size=matrix.shape[0])
+    result = merlin.least_squares(lambda u: matrix @ u - data, np.ones(N), jac_sparsity=matrix)
+    assert result.success
+    assert (matrix @ result.x - data) @ matrix == pytest.approx(0, abs=1e-8)
+    assert result.x.mean() == pytest.approx(1, abs=0.05)
 
 
 @pytest.mark.usefixtures("_no_factor")
