@@ -223,3 +223,11 @@ def test_an_interrupt_keeps_the_groups_that_are_done(runs):
 def test_text_matches_however_its_accents_and_blanks_are_encoded():
     data = {"month": ["Ma\u0308rz\u00a024"] * 4 + ["Mai"] * 2, "x": X, "y": Y["old"]}
     assert merlin.fit(LINE, data, where="month == 'März 24'").rows == 4
+
+
+def test_an_accent_is_the_same_however_it_is_encoded():
+    names = ["caf\u00e9", "cafe\u0301", "caf\u00e9", "tea", "tea", "tea"]
+    data = {"drink": names, "x": [1, 2, 3, 1, 2, 3], "y": [2, 4.1, 6, 3, 6.1, 9]}
+    fits = merlin.fit("y = a*x", data, by="drink")
+    assert {name: fit.rows for name, fit in fits.items()} == {"caf\u00e9": 3, "tea": 3}
+    assert merlin.fit("y = a*x", data, where="drink == 'caf\u00e9'").rows == 3

@@ -139,7 +139,7 @@ class Naming:
         for row, text in column.texts:
             if row < len(which):
                 which[row] = len(words)
-                words.append(text)
+                words.append(unicodedata.normalize("NFC", text))  # é may be one character or two
         return np.array(words, str)[which]
 
     def matches(self, name: str, any_case: bool = False) -> list[int]:
