@@ -53,7 +53,7 @@ def active_set(
         here = evaluator.recall(evaluator.best.x)
         layout, values, jacobian = evaluator.layout, row_values(here), _jacobian(evaluator, here.x)
     normals = (jacobian / np.where(stiffness > 0, stiffness, 1.0))[:, moving]
-    slacks = np.minimum(values - layout.lower, layout.upper - values)
+    slacks = layout.slacks(values)
     active = layout.equality | (slacks <= reach * row_norms(normals) + evaluator.tolerances)
     active &= normals.any(axis=1)
     if not active.any():

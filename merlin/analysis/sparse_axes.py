@@ -10,7 +10,7 @@ import numpy as np
 
 from merlin.numerics.arrays import Mask, Matrix, Vector, norm
 from merlin.numerics.linalg import eigen, singular_triplets, triangular_factor
-from merlin.numerics.linear.forms import AnyMatrix, Indices, Sparse, sparse_matrix
+from merlin.numerics.linear.forms import AnyMatrix, Indices, Sparse, sparse_matrix, without_zeros
 from merlin.numerics.linear.inverse import NormalInverse
 from merlin.numerics.linear.normal_matrix import block_starts
 
@@ -48,8 +48,7 @@ def of_blocks(a: Sparse, residuals: Vector, tolerance: float) -> Axes | None:
     parameters alone. The axes are then as sparse as the Jacobian.
     """
     if not a.data.all():
-        a = a.copy()
-        a.eliminate_zeros()
+        a = without_zeros(a)
     if (structure := _structure(a)) is None:
         return None
     shared, own, row_blocks, column_blocks = structure

@@ -16,7 +16,7 @@ from merlin.fitting.results.plot_options import PlotOptions
 from merlin.fitting.results.summary import residual_columns
 from merlin.plots import export
 from merlin.reports import page
-from merlin.reports.lines import Line, aligned
+from merlin.reports.lines import Line, table_lines
 from merlin.reports.markup import as_html, escaped
 from merlin.reports.report import lines_of
 
@@ -91,11 +91,9 @@ def _row_lines(curve: Curve, most: int, named: bool) -> Iterator[Line]:
     headings, columns = zip(*residual_columns(curve), strict=True)
     rows = zip(*(column[:most] for column in columns), strict=True)
     cells = [[f"{value:.10g}" for value in row] for row in rows]
-    heading, *body = aligned([headings, *cells], ">" * len(headings))
     yield from [Line(curve.name, "heading")] * named
-    yield Line(heading, "heading", True)
-    yield from (Line(text, tabular=True) for text in body)
-    if hidden := len(columns[0]) - len(body):
+    yield from table_lines([headings, *cells], ">" * len(headings))
+    if hidden := len(columns[0]) - len(cells):
         yield Line(f"and {hidden:,} more; --residuals FILE writes them all", "faint")
 
 

@@ -78,6 +78,10 @@ class Layout:
         """How far each value lies above its upper limit or, negative, below its lower one."""
         return np.asarray(values - np.minimum(np.maximum(values, self.lower), self.upper))
 
+    def slacks(self, values: Vector) -> Vector:
+        """How far each value lies within its nearer limit; negative beyond it."""
+        return np.asarray(np.minimum(values - self.lower, self.upper - values))
+
     def label(self, row: int) -> str:
         k = next(k for k, rows in enumerate(self.blocks) if row < rows.stop)
         whole = title(self.constraints, k)
@@ -98,7 +102,7 @@ class Standing(NamedTuple):
 
 def standings(layout: Layout, rows: Rows, multipliers: Vector | None) -> list[Standing]:
     values = rows.values
-    slacks = np.minimum(values - layout.lower, layout.upper - values)
+    slacks = layout.slacks(values)
     forces = np.full(len(values), math.nan) if multipliers is None else multipliers
     touching = np.abs(slacks) <= _TOUCHING * np.maximum(np.abs(values), 1.0)
     broken = (slacks < 0) & ~touching & (not rows.feasible)

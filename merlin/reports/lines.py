@@ -32,6 +32,12 @@ def aligned(rows: Sequence[Sequence[str]], sides: str) -> list[str]:
     return [joined(row) for row in rows]
 
 
+def table_lines(rows: Sequence[Sequence[str]], sides: str) -> list[Line]:
+    """A table whose first row is its heading."""
+    heading, *body = aligned(rows, sides)
+    return [Line(heading, "heading", True), *(Line(text, tabular=True) for text in body)]
+
+
 def printable(text: str) -> str:
     """With a space for each character that could steer a terminal."""
     return text if text.isprintable() else "".join(c if c.isprintable() else " " for c in text)

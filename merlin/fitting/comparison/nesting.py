@@ -19,7 +19,6 @@ from merlin.fitting.models.series import Series
 from merlin.fitting.resampling.subject import Subject
 from merlin.fitting.results.outcome import Fit, estimates_of, misfit_of
 from merlin.numerics.arrays import Matrix, Vector, column_norms
-from merlin.numerics.linear.forms import dense
 
 Nesting = Literal["regular", "on a bound", "undetermined"]
 """How the fuller model stands where it equals the simpler. Wilks's theorem needs it regular."""
@@ -124,7 +123,7 @@ def _standing(subject: Subject, side: Workspace, misfit: Misfit) -> Nesting:
         return "on a bound"
     layout = subject.layout
     at, fitted = (
-        np.minimum(rows - layout.lower, layout.upper - rows)[~layout.equality]
+        layout.slacks(rows)[~layout.equality]
         for rows in map(subject.rows, (table.values, subject.table.values))
     )
     return "on a bound" if (at <= 1e-4 * np.abs(fitted) + 1e-12).any() else "regular"
@@ -132,7 +131,7 @@ def _standing(subject: Subject, side: Workspace, misfit: Misfit) -> Nesting:
 
 def _jacobian(workspace: Workspace) -> Matrix:
     with workspace.exploring() as evaluator:
-        return dense(evaluator.linearize(evaluator.best.x).matrix)
+        return evaluator.linearize(evaluator.best.x).matrix
 
 
 def _errors(jacobian: Matrix) -> Vector:

@@ -16,7 +16,7 @@ from merlin.fitting.models.losses import Loss
 from merlin.fitting.resampling.subject import Subject
 from merlin.fitting.results.groups import Fits
 from merlin.fitting.results.outcome import Fit, estimates_of, misfit_of
-from merlin.fitting.results.report import Line, aligned
+from merlin.reports.lines import Line, table_lines
 from merlin.reports.report import Report
 
 _CLOSE = 2.0  # in AIC, which is what one useless parameter costs
@@ -138,8 +138,7 @@ class Comparison(Report):
 
 
 def _table(rows: Sequence[Sequence[str]]) -> Iterator[Line]:
-    heading, *body = aligned(rows, "<" + ">" * (len(rows[0]) - 1))
-    yield from [Line(heading, "heading", True), *(Line(text, tabular=True) for text in body)]
+    yield from table_lines(rows, "<" + ">" * (len(rows[0]) - 1))
     yield Line("")
 
 

@@ -78,10 +78,10 @@ def without_trifles(blocks: Sequence[Dataset]) -> list[Dataset]:
 
 def continues(block: Dataset, after: Dataset) -> bool:
     """Whether only one line, with none of the first one's headings, parts two blocks of a kind."""
-    end, start = block.places_of(np.array([len(block) - 1])), after.places_of(np.array([0]))
+    end, start = block.place_of(len(block) - 1), after.place_of(0)
     ours, theirs = ({c for h in one.headers for c in h.cells} for one in (block, after))
     is_like = _are_alike(block, after) and size(after) >= _TRIFLING * size(block)
-    return is_like and start[0] == end[0] + 2 and ours.isdisjoint(theirs)
+    return is_like and start == end + 2 and ours.isdisjoint(theirs)
 
 
 def numbered(blocks: Sequence[Dataset], word: str | int) -> Dataset:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from merlin.errors import MerlinError
 from merlin.numerics.arrays import Vector
+from merlin.reports.lines import printable
 
 Places = NDArray[np.integer]
 
@@ -178,6 +179,5 @@ def spans(places: Places, most: int = 6) -> str:
 
 def shown(text: str, most: int = 40) -> str:
     """Text from a file, made safe and short enough for a message."""
-    if not (plain := text[: most + 1]).isprintable():
-        plain = "".join(c if c.isprintable() else " " for c in plain)
+    plain = printable(text[: most + 1])
     return plain if len(plain) <= most else plain[: most - 3] + "..."

@@ -192,8 +192,8 @@ class Selection:
         found = np.flatnonzero(rows & self._kept)[:1]
         if not len(found):
             return None
-        dataset = self._dataset
-        return int(found[0]), f"{dataset.source}, {dataset.noun} {dataset.places_of(found)[0]}"
+        dataset, row = self._dataset, int(found[0])
+        return row, f"{dataset.source}, {dataset.noun} {dataset.place_of(row)}"
 
     def take(self, values: NDArray[T]) -> NDArray[T]:
         """The kept rows, with no copy if they are one stretch."""

@@ -206,11 +206,11 @@ def _candidates(misfit: Misfit, workspace: Workspace) -> list[int]:
     """In a formula only a name under a comparison or the like can be one."""
     found, free = set[int](), workspace.table.free
     for one, places in zip(misfit.series, misfit.places, strict=True):
-        if isinstance(one.model, Expression) and not _switches_of(one.model):
-            continue
         names = set(one.model.parameters)
         if isinstance(one.model, Expression):
-            names &= {name for node in _switches_of(one.model) for name in node.names}
+            if not (switches := _switches_of(one.model)):
+                continue
+            names &= {name for node in switches for name in node.names}
         elif misfit.is_sparse:  # a trial of each parameter in the whole fit would take very long
             names = set(_level_in(one, workspace.table, places))
         elif one.cost > 1 and len(one.y) > _FEW_ROWS and not ties_of(workspace.problem):

@@ -16,6 +16,7 @@ from merlin.fitting.results.rounding import rounded
 from merlin.numerics.arrays import Matrix
 from merlin.reports.lines import Line as Line
 from merlin.reports.lines import aligned as aligned
+from merlin.reports.lines import table_lines
 from merlin.reports.report import Report
 
 _MOST_COLUMNS = 30
@@ -168,8 +169,7 @@ def _triangle(title: str, names: list[str], matrix: Matrix, form: str, width: in
             [name, *row[strip]] for name, row in zip(names[first:], cells[first:], strict=True)
         ]
         rows = [row + [""] * (len(rows[0]) - len(row)) for row in rows]
-        heading, *body = aligned(rows, "<" + ">" * (len(rows[0]) - 1))
-        lines += [Line(""), Line(heading, "heading", True), *(Line(t, tabular=True) for t in body)]
+        lines += [Line(""), *table_lines(rows, "<" + ">" * (len(rows[0]) - 1))]
     return lines
 
 
@@ -203,8 +203,7 @@ def interval_lines(intervals: Mapping[str, Interval], probability: float) -> lis
         parabolic = "[{}, {}]".format(*words[:2]) if interval.parabolic else "-"
         profile = "[{}, {}]".format(*words[-2:]) if interval.profile else "-"
         rows.append((name, value, parabolic, profile, _endings(interval)))
-    heading, *body = aligned(rows, "<>>><")
-    table = [Line(heading, "heading", True), *(Line(text, tabular=True) for text in body)]
+    table = table_lines(rows, "<>>><")
     return [Line(f"{percent(probability)} confidence intervals", "heading"), *table]
 
 

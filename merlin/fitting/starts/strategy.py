@@ -21,14 +21,13 @@ from merlin.fitting.starts.distributions.descent import most_likely
 from merlin.fitting.starts.progress import Progress
 from merlin.fitting.starts.search import CLEAR_PATTERN, Search
 from merlin.fitting.starts.subproblem import branch_for
-from merlin.fitting.starts.symmetry import exchanged, ordered
+from merlin.fitting.starts.symmetry import MOST_ORDERS, exchanged, ordered
 from merlin.numerics.arrays import Mask, Vector
 from merlin.objectives.formula.ties import ties_of
 
 _PILOT_ROWS = 30_000
 _ITERATIONS = 2000
 _MOST_SCANS = 20
-_MOST_ORDERS = 120  # of like terms
 _CLEARLY = 1e-6  # the share by which f must be lower to count as another minimum
 
 
@@ -107,7 +106,7 @@ class Strategy:
         """A constraint such as tau1 <= tau2 may ask only for another order of like terms."""
         table = self.workspace.table
         sides = []
-        for other in islice(exchanged(self.misfit, x, table.free), _MOST_ORDERS):
+        for other in islice(exchanged(self.misfit, x, table.free), MOST_ORDERS):
             side = self.workspace.branch(table.at(other))
             sample = None if math.isnan(side.value()) else side.derived.sample
             if sample and sample.feasible:

@@ -13,7 +13,7 @@ from merlin.numerics.arrays import Mask, Vector
 from merlin.objectives.formula.expression import Expression
 from merlin.objectives.formula.graph import Node, in_order, terms
 
-_MOST_ORDERS = 120
+MOST_ORDERS = 120  # of like terms: all those of five
 
 
 def ordered(
@@ -45,7 +45,7 @@ def exchanged(misfit: Misfit, x: Vector, movable: Mask) -> Iterator[Vector]:
     names = model.parameters
     groups = like_terms(model.formula.right, [n for n in names if movable[names.index(n)]])
     places = [[[names.index(name) for name in own] for own in group] for group in groups]
-    for orders in product(*(islice(permutations(group), _MOST_ORDERS) for group in places)):
+    for orders in product(*(islice(permutations(group), MOST_ORDERS) for group in places)):
         other = x.copy()
         for group, order in zip(places, orders, strict=True):
             other[group] = x[list(order)]

@@ -46,21 +46,21 @@ class Models:
     """Makes each model of a descent, in the form that suits its Jacobian."""
 
     def __init__(self, evaluator: Evaluator) -> None:
-        self._evaluator, self._experience = evaluator, _History(evaluator.check_clock)
+        self._evaluator, self._history = evaluator, _History(evaluator.check_clock)
 
     def note_poor_step(self) -> None:
-        self._experience.had_poor_step = True
+        self._history.had_poor_step = True
 
     def at(self, x: Vector, linear: Linear) -> GaussNewton:
         evaluator = self._evaluator
         if is_small(linear.matrix) or self._needs_singular_values(linear.matrix):
             return SmallModel(evaluator.box, x, Linear(dense(linear.matrix), linear.vector))
         error = _EXACT if evaluator.exact_jacobian else _CENTRAL if evaluator.central else _FORWARD
-        return LargeModel(evaluator.box, x, linear, self._experience, error)
+        return LargeModel(evaluator.box, x, linear, self._history, error)
 
     def _needs_singular_values(self, jacobian: AnyMatrix) -> bool:
         """Where even the least ridge was needed, they are quicker than hundreds of iterations."""
-        is_hard = self._experience.stage == len(DenseQR.ridges)
+        is_hard = self._history.stage == len(DenseQR.ridges)
         return is_hard and isinstance(jacobian, np.ndarray) and min(jacobian.shape) <= _MOST_FOR_SVD
 
 
@@ -68,11 +68,11 @@ class LargeModel(GaussNewton):
     """It keeps the Jacobian as it is, and forms nothing larger than that and one kind of factor."""
 
     def __init__(
-        self, box: Box, x: Vector, linear: Linear, experience: _History, precision: float
+        self, box: Box, x: Vector, linear: Linear, history: _History, precision: float
     ) -> None:
         super().__init__(box, x, *linear, norms_of_columns(linear.matrix))
-        self._columns, self._precision = UnitColumns(self.a, self.norms, experience), precision
-        self._history = experience
+        self._columns, self._precision = UnitColumns(self.a, self.norms, history), precision
+        self._history = history
         self._systems: dict[Any, System] = {}
         self._solutions: dict[Any, tuple[Vector, Vector]] = {}
         self._solvers: dict[Any, SubspaceSolver] = {}
@@ -95,9 +95,8 @@ class LargeModel(GaussNewton):
             n, box = len(self._x), self._box
             whole = solve(np.ones(n, bool), np.zeros(n))
             clipped = np.clip(whole, box.lower - self._x, box.upper - self._x)
-            if np.array_equal(clipped, whole) or self.fall(clipped) > _NEARLY_ALL * self.fall(
-                whole
-            ):
+            is_inside = np.array_equal(clipped, whole)
+            if is_inside or self.fall(clipped) > _NEARLY_ALL * self.fall(whole):
                 return clipped
             self._history.margins_bind = radius == math.inf
         most = _MOST_FACES if radius == math.inf else _MOST_FACES_DAMPED

@@ -19,7 +19,7 @@ from merlin.minimizers.convergence import stalled
 from merlin.minimizers.step_limit import SHARE_BY_RESIDUALS, growth_for
 from merlin.minimizers.steps.gauss_newton import GaussNewton
 from merlin.minimizers.steps.large_model import LargeModel, Models
-from merlin.minimizers.steps.radius import clipped_step, limited_step, next_radius
+from merlin.minimizers.steps.radius import GOOD_GAIN, clipped_step, limited_step, next_radius
 from merlin.minimizers.verification.neighbours import belies_minimum
 from merlin.numerics.arrays import EPS, TINY, Vector, norm
 
@@ -137,7 +137,7 @@ class Descent:
                 sample = self._corrected(sample, step, predicted)
             gain, slope = f - sample.f, 2 * float(self.model.half_gradient @ step)
             radius = next_radius(self._radius, norm(self._scale * step), gain, predicted, slope)
-            if not gain > 0.75 * predicted:
+            if not gain > GOOD_GAIN * predicted:
                 self._models.note_poor_step()
             if self._fresh or radius > self._radius or self.secant_failures > 1:
                 self._radius = radius
@@ -225,7 +225,7 @@ class Descent:
         (x, f), (jacobian, residuals) = self._point, self._linear
         damping, correction = self.model.damping, np.zeros_like(step)
         for _ in range(2):
-            if sample.residuals is None or f - sample.f > 0.75 * predicted:
+            if sample.residuals is None or f - sample.f > GOOD_GAIN * predicted:
                 break
             miss = sample.residuals - residuals - jacobian @ (sample.x - x)
             before = correction

@@ -12,6 +12,7 @@ from merlin.numerics.box import Box
 from merlin.numerics.interpolation import tangent_minimum
 from merlin.numerics.sphere import trust_step
 
+GOOD_GAIN = 0.75  # of the predicted one: the model holds that far (Moré 1978)
 _MOST_CUTS, _MOST_CLIPS = 4, 8
 _FAR_WITHIN = 16.0  # a step that the limit would allow so many times over is too timid
 _NEARLY_WITHIN = 0.8  # a step for a radius is itself only that exact
@@ -23,7 +24,7 @@ def next_radius(radius: float, length: float, gain: float, predicted: float, slo
     A poor step shrinks the region to where a parabola along it has its minimum (Moré 1978), not
     by the paper's fixed quarter: that takes fewer calls when the model is far off.
     """
-    if gain > 0.75 * predicted:
+    if gain > GOOD_GAIN * predicted:
         return max(radius, 2 * length)
     if gain >= 0.25 * predicted:
         return radius

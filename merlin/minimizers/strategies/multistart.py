@@ -20,7 +20,7 @@ from merlin.execution import remote_runs
 from merlin.execution.parallel_runs import as_they_come
 from merlin.minimizers.strategies.minima import Minimum, distinct, level_test
 from merlin.numerics.arrays import Matrix
-from merlin.reports.lines import Line, aligned
+from merlin.reports.lines import Line, table_lines
 
 _MOST_DIMENSIONS = 21201  # for which Joe and Kuo give direction numbers
 _MOST_NUMBERS = 50_000_000  # in all the starts together
@@ -42,10 +42,8 @@ class Search(Result):
         for k, one in enumerate(self.minima[:_MOST_SHOWN]):
             doubt = "" if one.success else f"not converged ({one.status.meaning})"
             rows.append([f"minima[{k}]", f"{one.fun:.12g}", str(one.count), doubt])
-        heading, *body = aligned(rows, "<>><")
-        yield from (Line(""), Line(heading, "heading", True))
-        yield from (Line(text, tabular=True) for text in body)
-        if hidden := len(self.minima) - len(body):
+        yield from (Line(""), *table_lines(rows, "<>><"))
+        if hidden := len(self.minima[_MOST_SHOWN:]):
             yield Line(f"  and {hidden:,} higher", "faint")
 
     @classmethod

@@ -79,6 +79,23 @@ def with_entries(a: Sparse, entries: NDArray[Any]) -> Sparse:
     return other
 
 
+def with_column_factors(a: Sparse, factors: Vector) -> Sparse:
+    """a·diag(factors)"""
+    return with_entries(a, a.data * factors.take(a.indices))
+
+
+def without_zeros(a: Sparse) -> Sparse:
+    """A copy that stores none."""
+    a = a.copy()
+    a.eliminate_zeros()
+    return a
+
+
+def compact_parts(a: Sparse) -> tuple[NDArray[Any], NDArray[np.intc], NDArray[np.intc]]:
+    """The entries and their places, with the 32-bit indices that SuperLU and PyAMG take."""
+    return a.data, a.indices.astype(np.intc, copy=False), a.indptr.astype(np.intc, copy=False)
+
+
 def rows_of_entries(a: Sparse) -> Indices:
     return np.repeat(np.arange(a.shape[0]), np.diff(a.indptr))
 
@@ -116,8 +133,7 @@ def unit_copy(a: AnyMatrix, chosen: Indices, factors: Vector) -> AnyMatrix:
         return scaled_columns(a, chosen, factors)
     if not is_sparse(a):
         return a[:, chosen] * factors
-    part = a if len(chosen) == a.shape[1] else a[:, chosen]
-    return with_entries(part, part.data * factors.take(part.indices))
+    return with_column_factors(a if len(chosen) == a.shape[1] else a[:, chosen], factors)
 
 
 def on_top(a: AnyMatrix, rows: NDArray[Any]) -> AnyMatrix:

@@ -16,20 +16,25 @@ from merlin.numerics.linear.dense_qr import Inverse
 from merlin.numerics.linear.forms import (
     Indices,
     Sparse,
+    compact_parts,
     rows_of_entries,
     scaled_rows,
     sparse_matrix,
+    with_column_factors,
     with_entries,
+    without_zeros,
 )
 
 Clock = Callable[[], None]
 
 _COARSEST = 100  # unknowns, which are solved for densely
 _SINGULAR = 1e-13  # of the coarsest matrix's largest singular value: less is rounding error
-_MOST_WORK = 200  # for the coarse matrices, by the entries of the finest; a 3-D grid takes 30
+_MOST_WORK = 200  # for the coarse matrices, by the entries of the finest
+_STRONG = 0.25  # of a row's largest link: Ruge and Stüben's usual threshold
 _MOST_POSITIVE = 0.1  # of the weight of the entries off the diagonal, in a matrix like diffusion's
 _SWEEPS, _CYCLES = 8, 4  # that make a vector smooth
 _LEAST_SMOOTH = 1e-6  # of its start: a boundary condition takes a smooth vector to zero
+_RIDGE = 1e-6  # differences alone leave a constant open
 
 
 class _Level(NamedTuple):
@@ -78,8 +83,7 @@ class Multigrid(Protocol):
 
 def multigrid_for(a: Sparse, check_clock: Clock) -> Multigrid | None:
     """None unless the matrix, or else AᵀA, has the signs of diffusion."""
-    a = a.copy()
-    a.eliminate_zeros()
+    a = without_zeros(a)
     if np.count_nonzero(np.diff(a.indptr)) == a.shape[1]:
         rows = _own_equations(a)
         return None if rows is None else _OnEquations(a, rows, check_clock)
@@ -92,23 +96,21 @@ class _OnEquations:
 
     def __init__(self, a: Sparse, rows: Indices, check_clock: Clock) -> None:
         self._rows, self._check_clock = rows, check_clock
-        self._signs = np.sign(a[rows].diagonal())
-        self._a = scaled_rows(a[rows], self._signs)
+        square = a[rows]
+        self._signs = np.sign(square.diagonal())
+        self._a = scaled_rows(square, self._signs)
         self._smooth = _smoothed(self._a, np.ones(len(rows)))
 
     @cached_property
     def right_inverse(self) -> Inverse | None:
-        cycle, rows, signs, smooth = self._unshifted, self._rows, self._signs, self._smooth
+        rows, signs, smooth = self._rows, self._signs, self._smooth
+        cycle = self._cycle(np.zeros(len(rows)))
         return cycle and (lambda r: smooth * cycle(signs * r[rows]))
 
     def inverse(self, diagonal: Vector) -> Inverse | None:
         """(A + √D)ᵀ(A + √D) is within a factor 2 of AᵀA + D, if A is positive definite."""
         cycle, smooth = self._cycle(np.sqrt(diagonal)), self._smooth
         return cycle and (lambda v: smooth * cycle(cycle.transposed(smooth * v)))
-
-    @cached_property
-    def _unshifted(self) -> _Cycle | None:
-        return self._cycle(np.zeros(len(self._rows)))
 
     def _cycle(self, shift: Vector) -> _Cycle | None:
         return _coarsened(_scaled(self._a, shift, self._smooth), self._check_clock)
@@ -144,8 +146,7 @@ def _own_equations(a: Sparse) -> Indices | None:
         most = np.zeros(count)
         np.maximum.at(most, lines, sizes)
         largest |= sizes == most[lines]
-    candidates = with_entries(a, largest).copy()
-    candidates.eliminate_zeros()
+    candidates = without_zeros(with_entries(a, largest))
     rows = maximum_bipartite_matching(_for_pyamg(candidates), "row").astype(np.intp)
     return rows if rows.min() >= 0 and _is_like_diffusion(a[rows]) else None
 
@@ -168,7 +169,7 @@ def _without_differences(a: Sparse, check_clock: Clock) -> Vector:
     pairs, n = a[np.flatnonzero(np.diff(a.indptr) == 2)], a.shape[1]
     differences = with_entries(pairs, np.resize([1.0, -1.0], pairs.nnz))
     wanted = np.diff(np.log(np.abs(pairs.data)).reshape(-1, 2)).ravel() @ differences
-    laplacian = _scaled(differences.T.tocsr() @ differences, np.full(n, _LEAST_SMOOTH), np.ones(n))
+    laplacian = _scaled(differences.T.tocsr() @ differences, np.full(n, _RIDGE), np.ones(n))
     logarithms = np.zeros(n)
     if cycle := _coarsened(laplacian, check_clock):
         for _ in range(_CYCLES):
@@ -181,8 +182,7 @@ def _scaled(a: Sparse, shift: Vector, factors: Vector) -> Sparse:
     """(a + diag(shift))·diag(factors)"""
     from scipy.sparse import diags_array
 
-    a = a + diags_array(shift, format="csr")
-    return with_entries(a, a.data * factors[a.indices])
+    return with_column_factors(a + diags_array(shift, format="csr"), factors)
 
 
 def _coarsened(a: Sparse, check_clock: Clock) -> _Cycle | None:
@@ -195,7 +195,7 @@ def _coarsened(a: Sparse, check_clock: Clock) -> _Cycle | None:
     a, work_left = _for_pyamg(a), _MOST_WORK * a.nnz
     while a.shape[0] > _COARSEST:
         check_clock()
-        strong = classical_strength_of_connection(a, theta=0.25, norm="min")
+        strong = classical_strength_of_connection(a, theta=_STRONG, norm="min")
         is_coarse = RS(strong, second_pass=True)
         if not 0 < is_coarse.sum() < len(is_coarse):
             break
@@ -218,6 +218,4 @@ def _swept(a: Sparse, x: Vector, b: Vector, times: int = 1) -> Vector:
 
 def _for_pyamg(a: Sparse) -> Sparse:
     """By rows, with 32-bit indices."""
-    a = a.tocsr()
-    places = (part.astype(np.intc, copy=False) for part in (a.indices, a.indptr))
-    return sparse_matrix((a.data, *places), shape=a.shape)
+    return sparse_matrix(compact_parts(a.tocsr()), shape=a.shape)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from merlin.numerics.arrays import Matrix, Vector
-from merlin.numerics.linear.forms import Indices, Sparse, rows_of_entries, with_entries
+from merlin.numerics.linear.forms import Indices, Sparse, rows_of_entries, with_column_factors
 
 _LEAST_HEIGHT = 2  # of the mean block; the products of lower ones cost more than a sparse product
 _MOST_PRODUCTS = 16  # that the blocks give for each entry; a sparse product adds them up at once
@@ -60,7 +60,7 @@ class NormalMatrix:
         if self.has_blocks:
             products = [one.products(a.data, factors) for one in self._stacks]
             return Entries(self._rows, self._columns, np.concatenate(products, axis=None))
-        a = with_entries(a, a.data * factors.take(a.indices))
+        a = with_column_factors(a, factors)
         normal = a.T.tocsr() @ a
         rows = rows_of_entries(normal)
         lower = np.flatnonzero(rows >= normal.indices)

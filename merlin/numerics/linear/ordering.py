@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from merlin.numerics.linear.banded import Band
-from merlin.numerics.linear.forms import Indices, Sparse, sparse_matrix, with_entries
+from merlin.numerics.linear.forms import Indices, Sparse, compact_parts, sparse_matrix, with_entries
 from merlin.numerics.linear.normal_matrix import NormalMatrix
 
 SYMMETRIC: dict[str, Any] = {
@@ -129,11 +129,10 @@ def _sparse_rows(a: Sparse) -> Indices | None:
 
 
 def for_superlu(symmetric: Sparse) -> Any:
-    """By columns, with the 32-bit indices that SuperLU takes."""
+    """By columns, which for a symmetric matrix are its rows."""
     from scipy.sparse import csc_array
 
-    places = (part.astype(np.intc, copy=False) for part in (symmetric.indices, symmetric.indptr))
-    return csc_array((symmetric.data, *places), shape=symmetric.shape)
+    return csc_array(compact_parts(symmetric), shape=symmetric.shape)
 
 
 def _superlu_order(graph: Sparse, rule: Any) -> Indices:

@@ -89,8 +89,8 @@ def divide(
         raise MerlinError(f"{name} needs {usage.line}; see `help {name}`")
     count = min(usage.fewest, len(words))
     while count < min(usage.most, len(words)):
-        is_file = usage.slot(count) == "FILE" and _was_a_file(name, words[count:])
-        if _keyword(words[count].partition("=")[0]) in panel and not is_file:
+        is_keyword = _keyword(words[count].partition("=")[0]) in panel
+        if is_keyword and not (usage.slot(count) == "FILE" and _was_a_file(name, words[count:])):
             break
         count += 1
     rest = _without_equals(words[count:])

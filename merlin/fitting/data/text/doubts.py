@@ -39,7 +39,7 @@ def of_text(
             "settle it with --decimal point or comma"
         )
     if unnamed and not reading.lines and (role := _role_of_first_row(dataset)):
-        line = int(dataset.places_of(np.array([0]))[0])
+        line = dataset.place_of(0)
         yield (
             f"line {line} of {source} is taken as data, though it may {role}; "
             f"settle it with --lines {line}: or --lines {line + 1}:"

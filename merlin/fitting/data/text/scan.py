@@ -127,7 +127,7 @@ class _Scanner:
 
 
 def _last_line(table: Dataset) -> int:
-    return int(table.places_of(np.array(len(table) - 1)))
+    return table.place_of(len(table) - 1)
 
 
 def _add_legend(table: Dataset) -> None:
