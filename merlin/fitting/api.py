@@ -57,6 +57,7 @@ def fit(
     lines: str | None = None,
     block: str | int | None = None,
     times: str | None = None,
+    transpose: bool = False,
     parameters: Iterable[str] | None = None,
     compare: bool = False,
     method: str = "auto",
@@ -91,7 +92,7 @@ def fit(
     recipe = Recipe(sigma, range, exclude, loss, threshold, shared, columns, separator, decimal,
                     encoding, sheet, lines, block, times, parameters, where, by,
                     define, sigma_x, trials, weights, data_covariance, priors, extended,
-                    bins)  # fmt: skip
+                    bins, transpose)  # fmt: skip
     for keyword, given in (("ties", ties), ("derived", derived)):
         if given is not None and not isinstance(given, Mapping):
             raise MerlinError(f'{keyword} maps names to formulas, as in {{"b": "2*a"}}')
@@ -139,13 +140,15 @@ def describe(
     lines: str | None = None,
     block: str | int | None = None,
     times: str | None = None,
+    transpose: bool = False,
 ) -> Description:
     """What `fit` would find in the data: tables, columns, rows and doubts. Print the result.
 
     The options are those of `fit`, and docs/data-files.md explains them.
     """
     recipe = Recipe(columns=columns, separator=separator, decimal=decimal, encoding=encoding,
-                    sheet=sheet, lines=lines, block=block, times=times)  # fmt: skip
+                    sheet=sheet, lines=lines, block=block, times=times,
+                    transpose=transpose)  # fmt: skip
     return Description(recipe.read([data])[0], recipe.column_names)
 
 

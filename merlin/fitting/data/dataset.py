@@ -1,5 +1,6 @@
 """A table of data as it was read, with an account of whatever was not a row of numbers."""
 
+import re
 from array import array
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -17,6 +18,8 @@ Places = NDArray[np.integer]
 FEWEST_ROWS = 3
 """Fewer lines of one shape are as likely to be settings as a table."""
 
+_LIMIT = re.compile(r"([<≤>≥])=? *([-+]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?)")
+
 
 class DataError(MerlinError):
     """Data that cannot be used, or that could be read in more than one way."""
@@ -33,6 +36,7 @@ class Reading:
     lines: tuple[int, int | None] | None = None
     block: str | int | None = None
     times: str | None = None
+    transpose: bool = False
 
 
 class Texts:
@@ -78,7 +82,19 @@ class Column:
 
     @property
     def is_numeric(self) -> bool:
-        return not (np.isnan(self.values[:1000]).all() and np.isnan(self.values).all())
+        if not (np.isnan(self.values[:1000]).all() and np.isnan(self.values).all()):
+            return True
+        return any(self.texts) and all(_LIMIT.fullmatch(text) for _, text in self.texts)
+
+    def limits(self) -> tuple[Vector, Vector] | None:
+        """The limits in cells such as <0.5 and >90, as (below, above), with NaN at other rows."""
+        found = [(row, m) for row, text in self.texts if (m := _LIMIT.fullmatch(text))]
+        if not found:
+            return None
+        below, above = np.full((2, len(self.values)), np.nan)
+        for row, match in found:
+            (below if match[1] in "<≤" else above)[row] = float(match[2].replace(",", "."))
+        return below, above
 
 
 class Header(NamedTuple):

@@ -19,6 +19,7 @@ from merlin.fitting.data.spreadsheets import read_workbook
 from merlin.fitting.data.text import jcamp, labview
 from merlin.fitting.data.text.lines import Lines
 from merlin.fitting.data.text.scan import scan
+from merlin.fitting.data.transposing import transposed
 
 _PIECE = 2**20  # bytes of text in hand at a time
 _NPY, _ZIP, _OLD_WORKBOOK = b"\x93NUMPY", b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
@@ -32,7 +33,7 @@ def read(data: Any, reading: Reading, label: str = "the data") -> Dataset:
     if isinstance(data, io.TextIOBase):
         return _read_text(Dataset(label, [], noun="line"), [data.read()], reading)
     if not isinstance(data, str | os.PathLike):
-        return replace(read_columns(label, data), times=reading.times)
+        return _from_columns(label, data, reading)
     if data == "-":
         if sys.stdin is None:
             raise DataError("standard input is closed")
@@ -49,6 +50,11 @@ def line_range(text: str) -> tuple[int, int | None]:
     return max(int(match[1] or 1), 1), int(match[2]) if match[2] else None
 
 
+def _from_columns(source: str, data: Any, reading: Reading) -> Dataset:
+    table = replace(read_columns(source, data), times=reading.times)
+    return transposed(table) if reading.transpose else table
+
+
 def _read_stream(source: str, stream: BinaryIO, reading: Reading) -> Dataset:
     head = stream.read(_PIECE)
     if head.startswith(_COMPRESSED):
@@ -60,7 +66,7 @@ def _read_stream(source: str, stream: BinaryIO, reading: Reading) -> Dataset:
         stream = io.BytesIO(head + stream.read())
     stream.seek(0)
     if head.startswith(_NPY) or b".npy" in head[:300]:
-        return replace(read_columns(source, _numpy_content(source, stream)), times=reading.times)
+        return _from_columns(source, _numpy_content(source, stream), reading)
     blank = Dataset(source, [])
     return _as_asked(blank, read_workbook(blank, stream, reading), reading)
 
@@ -83,6 +89,7 @@ def _as_asked(blank: Dataset, parts: list[Contents], reading: Reading) -> Datase
     if not found:
         fault = "has no rows of numbers" if any(len(part.loose) for part in parts) else "is empty"
         raise DataError(f"{blank.source} {fault}" + " in those lines" * bool(reading.lines))
+    found = [transposed(table) for table in found] if reading.transpose else found
     for table in found:
         table.times, table.guessed_encoding = reading.times, blank.guessed_encoding
     word = "" if reading.block is None else str(reading.block).lower()

@@ -56,6 +56,7 @@ class Recipe:
     priors: Any = None
     extended: Any = None
     bins: Any = None
+    transpose: Any = None
 
     def check(self) -> None:
         """Refuse what would be wrong with any data."""
@@ -72,9 +73,8 @@ class Recipe:
     @property
     def reading(self) -> Reading:
         lines = None if self.lines is None else line_range(str(self.lines))
-        return Reading(
-            self.separator, self.decimal, self.encoding, self.sheet, lines, self.block, self.times
-        )
+        return Reading(self.separator, self.decimal, self.encoding, self.sheet, lines, self.block,
+                       self.times, bool(self.transpose))  # fmt: skip
 
     @property
     def column_names(self) -> list[str] | None:
