@@ -62,8 +62,7 @@ def profile_intervals(
 
 def rise_for(covariance: Covariance, probability: float) -> float:
     """That of f at the ends of an interval."""
-    level = covariance.level
-    return _resolved(covariance, level.unit * level.errors_within(probability) ** 2)
+    return _resolved(covariance, covariance.level.rise(probability))
 
 
 def region(

@@ -28,6 +28,10 @@ class ErrorLevel:
 
         return -float(stdtrit(self.dof, (1 - probability) / 2))
 
+    def rise(self, probability: float) -> float:
+        """The rise of f at the ends of a profile interval."""
+        return self.unit * self.errors_within(probability) ** 2
+
     def joint_rise(self, probability: float) -> float:
         """The rise of f around a region of two parameters: from χ² or F with 2 degrees."""
         exponent = -2 * math.log1p(-probability)

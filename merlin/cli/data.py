@@ -3,30 +3,33 @@
 import argparse
 from collections.abc import Sequence
 
-from merlin.cli.fit_options import add_data_options
+from merlin.cli.fit_options import add_options, spec_of
 from merlin.cli.json_output import json_only
 from merlin.errors import MerlinError
-from merlin.fitting.models.data_options import READING, Recipe
 from merlin.fitting.results.contents import Description
+from merlin.fitting.terms import reading
 from merlin.shell.core import fits
 from merlin.shell.output.display import Display
 
 
 def main(argv: Sequence[str]) -> int:
-    options = vars(_parser().parse_intermixed_args(argv))
-    names, as_json = options.pop("files"), options.pop("json")
-    recipe, display = Recipe(**options), Display()
+    options = _parser().parse_intermixed_args(argv)
+    names, as_json, spec, display = options.files, options.json, spec_of(options), Display()
     with json_only(as_json) as content:
-        recipe.check()
+        reading.check(spec)
         if as_json and len(names) > 1:
             raise MerlinError("--json describes one file at a time")
         if as_json:
-            content |= Description(recipe.read(names)[0], recipe.column_names).as_dict()
+            content |= Description(
+                reading.datasets_of(spec, names)[0], reading.column_names(spec)
+            ).as_dict()
             return 0
         status = 0
         for name in names:
             try:
-                description = Description(recipe.read([name])[0], recipe.column_names)
+                description = Description(
+                    reading.datasets_of(spec, [name])[0], reading.column_names(spec)
+                )
                 display.show(*fits.texts(description.lines()))
             except MerlinError as error:
                 display.error(str(error))
@@ -49,6 +52,6 @@ def _parser(files: str = "+") -> argparse.ArgumentParser:
     parser.add_argument(
         "files", nargs=files, metavar="FILE", help="a text table, a workbook, a NumPy file, or -"
     )
-    add_data_options(parser.add_argument, ("columns", *READING))
+    add_options(parser.add_argument, "reading")
     parser.add_argument("--json", action="store_true", help="print the same as one JSON object")
     return parser

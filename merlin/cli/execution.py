@@ -78,7 +78,9 @@ def applied(session: Session, options: argparse.Namespace) -> Iterator[None]:
 
 
 def _prepare(session: Session, options: argparse.Namespace) -> None:
-    router = session.calling.router
+    router, resumes = session.calling.router, options.resume or options.session is not None
+    if resumes:
+        resume.add_calling(session, options)
     if options.journal is not None:
         _open_journal(session, options.journal)
     if options.cluster is not None:
@@ -86,7 +88,7 @@ def _prepare(session: Session, options: argparse.Namespace) -> None:
     elif options.workers:
         router.use(pool_for(options.workers))
     limit_calls(router, options.timeout)
-    if options.resume or options.session is not None:
+    if resumes:
         resume.resume(session, options.session)
     if options.interactive:
         session.after_command.append(resume.Keeper(session))

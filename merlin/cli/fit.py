@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any, cast
 
@@ -12,33 +12,42 @@ from merlin.analysis.levels import probability
 from merlin.cli import fit_options
 from merlin.cli.fit_sampling import Sampling
 from merlin.cli.json_output import json_only
+from merlin.engine.panel import read_number
 from merlin.errors import MerlinError
 from merlin.execution.workers import working
 from merlin.fitting.comparison.candidates import compared, jobs_for
 from merlin.fitting.data.dataset import shown
-from merlin.fitting.data.selection import parse_range
-from merlin.fitting.group_job import GroupJob, job_for
-from merlin.fitting.job import Job, Plan, error_level
-from merlin.fitting.models.data_options import Recipe, formulas_in
-from merlin.fitting.models.setup import Choices
-from merlin.fitting.results import report, summary
-from merlin.fitting.results.groups import Fits, group_report
-from merlin.fitting.results.outcome import Fit, estimates_of, report_of
-from merlin.fitting.results.output import figure_of, table_of
-from merlin.fitting.results.plot_options import PlotOptions
+from merlin.fitting.job import Job, Plan, error_level, job_for
+from merlin.fitting.models.function import Convention
+from merlin.fitting.models.languages import draft_of, models_in, python_model
+from merlin.fitting.results import page, report
+from merlin.fitting.results.drawing.plot_options import PlotOptions
+from merlin.fitting.results.groups import Fits
+from merlin.fitting.results.outcome import Fit, calibration_of, estimates_of
+from merlin.fitting.results.output import ends_of, figure_of, intervals_of, table_of, write_page
+from merlin.fitting.results.sampled.samples import GroupSamples, Samples
+from merlin.fitting.results.tables import formats
+from merlin.fitting.results.tables.contents import Ends, outcome_table
 from merlin.fitting.starts.progress import Progress, tell_watcher
-from merlin.objectives.formula.constraints import reworded
-from merlin.objectives.formula.quantities import definition
-from merlin.objectives.formula.syntax import parse
+from merlin.fitting.terms import reading
+from merlin.fitting.terms.choices import Choices
+from merlin.objectives.formula.definitions import Definitions
 from merlin.plots import export
 from merlin.reports.report import lines_of
 from merlin.shell.core import annotations, fits
-from merlin.shell.core.fit_setup import Setup, resolved
+from merlin.shell.core.fit_setup import Setup
 from merlin.shell.core.state import Annotations
 from merlin.shell.output.display import Display, is_terminal
 
 _PLOT_OPTIONS = [option.name for option in fields(PlotOptions) if option.name != "level"]
 _OUTPUTS = {"plot": "png", "curve": "csv", "residuals": "csv", "report": "html", "corner": "png"}
+
+
+_CHECKS: dict[str, Callable[[Path], object]] = {
+    "png": export.check_format,
+    "csv": formats.check_format,
+    "html": page.check_name,
+}
 
 
 def main(argv: Sequence[str]) -> int:
@@ -56,19 +65,19 @@ class _Request:
         self.options, self.argv, self.display = options, argv, Display()
         self.further: list[report.Line] = []  # what has been reported after the fit itself
         self.comparison: list[report.Line] = []
-        self.models = tuple(part for text in options.formulas for part in formulas_in(text))
-        self.recipe = Recipe(**{one.name: getattr(options, one.name) for one in fields(Recipe)})
-        self.recipe.check()
-        expand = self.recipe.definitions.expand
-        self.choices = _choices(options, expand)
-        self.derived = dict(definition(text, expand) for text in options.derive)
+        self.models = tuple(part for text in options.formulas for part in models_in(text))
+        self.spec = fit_options.spec_of(options)
+        reading.check(self.spec)
+        self.choices, self.plan = Choices.of(self.spec), Plan.of(self.spec)
+        self.readings = _readings(options.invert)
+        self.intervals: list[Ends] = []  # of each row of the table
         self.level = options.confidence and probability(options.confidence)
         self.looks = PlotOptions.of({name: getattr(options, name) for name in _PLOT_OPTIONS})
         joint = options.together or options.shared is not None or len(self.models) > 1
         self.apart = len(options.data) > 1 and not joint and options.by is None
-        for model in self.models:
-            parse(expand(model))
-        self.sampling = Sampling(options, self.display)
+        for model in (model for model in self.models if not python_model(model)):
+            draft_of(model, Definitions(self.spec.define), Convention())
+        self.sampling = Sampling(options, self.spec, self.display)
         self._check_options()
         self._check_outputs()
 
@@ -81,18 +90,12 @@ class _Request:
             fit = self._run(job)
         content |= fit.as_dict()
         if not options.json:
-            lines = group_report(fit) if isinstance(fit, Fits) else report_of(fit)
-            self.display.show(*fits.texts(lines))
-        self._write_table(table_of(fit))
-        self._write_files(fit, options.data[0])
-        with self._page_afterwards(fit, options.data):
-            self._stop_if_interrupted(job)
-            if isinstance(fit, Fits) and fit.joint is None:
-                for record in (record for record in content["fits"] if record["group"] in fit):
-                    self._add_uncertainties(fit[record["group"]], record, record["group"])
-            else:
-                self._add_uncertainties(fit.joint if isinstance(fit, Fits) else fit, content)
-            self._add_samples(fit, job, content, options.data[0])
+            self.display.show(*fits.texts(lines_of(fit)))
+        try:
+            self._write_files(fit, options.data[0])
+            self._add_more(fit, job, content, options.data)
+        finally:
+            self._write_table(table_of(fit, self.intervals))
         if options.interactive:
             return self._converse(setup, job)
         return 0 if fit.success else 1
@@ -100,15 +103,17 @@ class _Request:
     def fit_each(self, content: dict[str, Any]) -> int:
         """A file that fails gets its row like the others, and an interrupt keeps the rows done."""
         outcomes: list[tuple[str, Fit | str]] = []
-        content["fits"] = []
+        content["fits"], intervals = [], list[Ends]()
         try:
             for name in self.options.data:
                 record: dict[str, Any] = {"file": name, "success": False}
+                self.intervals = []
                 outcomes.append((name, self._fit_one(name, record)))
+                intervals += self.intervals or [{}]
                 content["fits"].append(record)
         finally:
             if outcomes:
-                self._write_table(summary.csv_table(outcomes))
+                self._write_table(outcome_table(outcomes, "file", intervals))
         content["success"] = all(one["success"] and "error" not in one for one in content["fits"])
         return 0 if content["success"] else 1
 
@@ -122,49 +127,46 @@ class _Request:
             for warning in report.cautions(fit):
                 self.display.warn(f"{name}: {warning}")
             self._write_files(fit, name)
-            with self._page_afterwards(fit, [name]):
-                self._add_uncertainties(fit, record)
-                self._add_samples(fit, job, record, name)
+            self._add_more(fit, job, record, [name])
         except MerlinError as error:
             record["error"] = str(error)
             self.display.error(str(error) if name in str(error) else f"{name}: {error}")
         return fit or str(record["error"]).partition("\n")[0]
 
-    def _prepared(self, names: Sequence[str]) -> tuple[Setup, Job | GroupJob]:
-        datasets = tuple(self.recipe.read(names))
-        misfit = self.recipe.misfit(self.models, datasets, self.choices.names)
-        setup = Setup(resolved(names), self.recipe, datasets, self.models)
-        return setup, job_for(misfit, self.choices, self.derived, error_level(self.options.scale))
+    def _prepared(self, names: Sequence[str]) -> tuple[Setup, Job]:
+        datasets = tuple(reading.datasets_of(self.spec, names))
+        setup = Setup((), self.spec, datasets, models=self.models)
+        return setup, job_for(self.spec, self.models, datasets)
 
-    def _run(self, job: Job | GroupJob) -> Fit | Fits:
-        with self._working(job) as (plan, progress):
-            return job.run(plan, progress)
+    def _run(self, job: Job) -> Fit | Fits:
+        with self._working(job) as progress:
+            return job.run(self.plan, progress)
 
     @contextmanager
-    def _working(self, job: Job | GroupJob) -> Iterator[tuple[Plan, Progress]]:
+    def _working(self, job: Job) -> Iterator[Progress]:
         """Workers that were asked for to share out draws would only slow one fit down."""
         options = self.options
-        workers = None if self.sampling.requests and isinstance(job, Job) else options.workers
+        workers = None if self.sampling.requests and not job.misfit.grouping else options.workers
         progress = Progress(None if is_terminal(self.display.stream) else tell_watcher)
         with working(job.workspace, workers), self.display.activity(progress.describe):
-            yield Plan(options.method, {}, options.seed), progress
+            yield progress
 
-    def _best_model(self, content: dict[str, Any]) -> tuple[Setup, Job | GroupJob, Fit | Fits]:
+    def _best_model(self, content: dict[str, Any]) -> tuple[Setup, Job, Fit | Fits]:
         """Report the comparison. All the other options then concern the model that it prefers."""
-        names, level = self.options.data, error_level(self.options.scale)
-        datasets = tuple(self.recipe.read(names))
-        found = jobs_for(self.models, self.recipe, datasets, self.choices, self.derived, level)
-        with self._working(found[0][1]) as (plan, progress):
-            comparison = compared([job for _, job in found], plan, progress)
+        names, spec = self.options.data, self.spec
+        datasets = tuple(reading.datasets_of(spec, names))
+        found = jobs_for(spec, self.models, datasets, self.choices, error_level(spec))
+        with self._working(found[0][1]) as progress:
+            comparison = compared([job for _, job in found], self.plan, progress)
         content["comparison"], self.comparison = comparison.as_dict(), lines_of(comparison)
         best = comparison.best_number - 1
         if not self.options.json:
             self.display.show(*fits.texts(self.comparison), "", f"The fit of model {best + 1}:")
-        recipe, job = found[best]
-        return Setup(resolved(names), recipe, datasets, (self.models[best],)), job, comparison.best
+        spec, job = found[best]
+        return Setup((), spec, datasets, models=(self.models[best],)), job, comparison.best
 
-    def _stop_if_interrupted(self, job: Job | GroupJob) -> None:
-        if job.interrupted and isinstance(job, Job):  # groups have their table, with its gaps
+    def _stop_if_interrupted(self, job: Job) -> None:
+        if job.interrupted and not job.misfit.grouping:  # groups have their table, with its gaps
             point = zip(job.misfit.names, job.workspace.table.values.tolist(), strict=True)
             self.display.warn("interrupted at " + " ".join(f"{n}={x!r}" for n, x in point))
         if job.interrupted:
@@ -181,65 +183,87 @@ class _Request:
                 paths: dict[str, Any] = {kind: _path(pattern, name)}
                 fit.export(**paths)
 
-    @contextmanager
-    def _page_afterwards(self, fit: Fit | Fits, names: Sequence[str]) -> Iterator[None]:
-        """Write the page of --report with what is added meanwhile, even if that is cut short."""
+    def _add_more(
+        self, fit: Fit | Fits, job: Job, content: dict[str, Any], names: Sequence[str]
+    ) -> None:
+        """What follows the report. The page of --report has it too, even if it is cut short."""
+        options = self.options
         self.further = [report.Line(""), *self.comparison] if self.comparison else []
         try:
-            yield
+            self._stop_if_interrupted(job)
+            self._add_matrices(fit)
+            self._add_intervals(fit, content)
+            self._add_inversions(fit, content)
+            corner = _path(options.corner, names[0]) if options.corner else None
+            for samples in self.sampling.add(
+                fit, job.workspace, content, corner, self._show_further
+            ):
+                self.intervals = self.intervals or _sampled_ends(samples, content)
         finally:
-            if self.options.report:
-                from merlin.cli.fit_report import fit_page
+            if options.report:
+                path, command = _path(options.report, names[0]), ["merlin", "fit", *self.argv]
+                write_page(
+                    fit, path, self.further, self.looks, command, [*names, *self._other_inputs]
+                )
 
-                sources = [*names, *self.recipe.matrix_files]
-                page = fit_page(fit, self.further, self.looks, sources, self.argv)
-                files.write_atomically(_path(self.options.report, names[0]), page)
+    @property
+    def _other_inputs(self) -> list[str]:
+        code = (str(found[0]) for found in map(python_model, self.models) if found)
+        return [*reading.matrix_files(self.spec), *code]
 
-    def _add_uncertainties(self, fit: Any, content: dict[str, Any], group: str = "") -> None:
-        options, lines = self.options, []
-        if options.covariance:
-            lines += report.matrix_lines(estimates_of(fit), None, self.display.width)
-        try:
-            if self.level:
-                intervals = fit.confidence(level=self.level)
-                content["confidence"] = self.level
-                content["intervals"] = {key: asdict(one) for key, one in intervals.items()}
-                lines += [report.Line(""), *report.interval_lines(intervals, self.level)]
-        except MerlinError as error:
-            if not group:
-                raise
-            content["warnings"].append(f"no intervals: {error}")
-            self.display.warn(f"{shown(group)}: no intervals: {error}")
-        if lines and group:
-            lines = [report.Line(""), report.Line(shown(group), "heading"), *lines]
-        self._show_further(lines)
+    def _add_matrices(self, fit: Fit | Fits) -> None:
+        whole = fit.joint if isinstance(fit, Fits) else fit
+        parts = {"": whole} if whole else cast(Fits, fit)
+        for group, one in parts.items() if self.options.covariance else ():
+            lines = report.matrix_lines(estimates_of(one), None, self.display.width)
+            self._show_further([*_heading(group), *lines])
 
-    def _add_samples(
-        self, fit: Fit | Fits, job: Job | GroupJob, content: dict[str, Any], name: str
-    ) -> None:
-        corner = _path(self.options.corner, name) if self.options.corner else None
-        self.sampling.add(fit, job.workspace, content, corner, self._show_further)
+    def _add_intervals(self, fit: Fit | Fits, content: dict[str, Any]) -> None:
+        if not self.level:
+            return
+        lines, found = intervals_of(fit, self.level)
+        self.intervals = list(map(ends_of, found))
+        pairs = list(zip(content.get("fits", [content]), found, strict=True))
+        if isinstance(fit, Fits) and fit.joint:
+            pairs.append((content, fit.joint.confidence(level=self.level)))
+        for record, intervals in pairs:
+            if intervals:
+                record["confidence"] = self.level
+                record["intervals"] = {name: asdict(one) for name, one in intervals.items()}
+            elif "warnings" in record:
+                record["warnings"].append("no intervals, as the fit or a profile of it failed")
+        self._show_further([report.Line(""), *lines])
+
+    def _add_inversions(self, fit: Fit | Fits, content: dict[str, Any]) -> None:
+        for record in content.get("fits", [content]) if self.readings else ():
+            one = fit.get(record["group"]) if isinstance(fit, Fits) else fit
+            if one is not None:
+                calibration = calibration_of(one, self.readings)
+                record["inverted"] = calibration.records(self.level)
+                record["warnings"] += calibration.warnings
+                heading = _heading(record.get("group", "")) or [report.Line("")]
+                self._show_further([*heading, *calibration.lines(self.level)])
 
     def _show_further(self, lines: list[report.Line]) -> None:
         self.further += lines
-        if lines and not self.options.json:
+        if lines and not (self.options.json or self.apart):
             self.display.show(*fits.texts(lines))
 
-    def _write_table(self, text: str) -> None:
+    def _write_table(self, sheet: formats.Sheet) -> None:
         options = self.options
         if options.table not in (None, "-"):
-            summary.write(options.table, text)
+            formats.write(files.user_path(options.table), sheet)
         elif (self.apart or options.table) and not options.json:
-            sys.stdout.write(text)
+            sys.stdout.write(formats.as_csv(sheet))
 
     def _check_options(self) -> None:
         options = self.options
         if self.apart and options.interactive:
             raise MerlinError("-i needs one fit: name one file, or add --shared or --together")
-        if self.apart and not options.json and (options.covariance or self.level):
-            raise MerlinError("for several files, --covariance and --confidence need --json")
-        if self.apart and not options.json and self.sampling.requests:
-            raise MerlinError("for several files, --bootstrap and --posterior need --by file")
+        if self.apart and not options.json and (options.covariance or self.readings):
+            raise MerlinError(
+                "for several files, --covariance and --invert need --json or --by file"
+            )
         linked = options.together or options.by is not None or options.shared is not None
         if options.compare and len(options.data) > 1 and not linked:
             raise MerlinError("to compare models on several files, add --by file or --together")
@@ -254,6 +278,8 @@ class _Request:
         options = self.options
         names = options.data if self.apart else options.data[:1]
         outputs = [files.user_path(options.table)] if options.table not in (None, "-") else []
+        for path in outputs:
+            formats.check_format(path)
         for kind, example in _OUTPUTS.items():
             pattern = getattr(options, kind)
             if pattern == "-" and kind != "plot":
@@ -264,18 +290,12 @@ class _Request:
                     f"each file needs a {kind} of its own name, as --{kind} '{{}}-fit.{example}' "
                     "gives; or add --by file for one of them all"
                 )
-            for path in paths if kind in ("plot", "corner") else ():
-                export.check_format(path)
-            if kind == "report" and any(p.suffix.lower() not in (".html", ".htm") for p in paths):
-                raise MerlinError(
-                    f"a report is a web page; its name must end in .html, not {pattern}"
-                )
+            for path in paths:
+                _CHECKS[example](path)
             outputs += paths
-        summary.check_outputs(
-            outputs, map(files.user_path, [*options.data, *self.recipe.matrix_files])
-        )
+        formats.check_outputs(outputs, map(files.user_path, [*options.data, *self._other_inputs]))
 
-    def _converse(self, setup: Setup, job: Job | GroupJob) -> int:
+    def _converse(self, setup: Setup, job: Job) -> int:
         from merlin.shell.dispatcher import Leave
         from merlin.shell.language.inputs import Input
         from merlin.shell.session import Session
@@ -283,10 +303,15 @@ class _Request:
 
         with closing(Session()) as session:
             session.interactive = True
+            priors = {name: [*prior] for name, prior in job.misfit.priors.items()} or None
+            read = Setup.of(self.options.data, replace(setup.spec, priors=priors), setup.datasets)
+            setup = replace(read, models=setup.models)
             fits.install(session, setup, job.misfit, job.workspace.table)
             ties, constraints = job.choices.ties, tuple(job.choices.constraints)
-            annotations.apply(session, Annotations(ties, job.derived, job.level, constraints))
-            session.change(definitions=self.recipe.definitions.texts)
+            annotations.apply(
+                session, Annotations(ties, job.choices.derived, job.level, constraints)
+            )
+            session.change(definitions=Definitions(self.spec.define).texts)
             try:
                 if sys.stdin and sys.stdin.isatty():
                     return converse(session)
@@ -300,17 +325,18 @@ def _path(pattern: str, data: str) -> Path:
     return files.user_path(pattern.replace("{}", Path(data).stem))
 
 
-def _choices(options: Any, expand: Callable[[str], str]) -> Choices:
-    start, fixed, bounds = dict(options.start), [], {}
-    for word in (word for text in options.fix for word in text.split(",")):
-        name, value = fit_options.assignment(word)
-        if value is None and "=" in word:
-            raise MerlinError(f"--fix takes NAME or NAME=NUMBER, not {word:.40}")
-        fixed.append(name)
-        start |= {} if value is None else {name: value}
-    for span in map(parse_range, options.bound):
-        if span.name is None:
-            raise MerlinError("--bound takes NAME=LOW:HIGH, as in --bound tau=0:")
-        bounds[span.name] = span.low, span.high
-    ties = dict(definition(text, expand) for text in options.tie)
-    return Choices(start, bounds, fixed, ties, [reworded(c, expand) for c in options.constrain])
+def _heading(group: str) -> list[report.Line]:
+    return [report.Line(""), report.Line(shown(group), "heading")] if group else []
+
+
+def _readings(text: str | None) -> list[float]:
+    words = [] if text is None else text.replace("−", "-").split(",")
+    if None in (found := [read_number(word.strip()) for word in words]):
+        raise MerlinError(f"--invert takes numbers, as in --invert 0.52,0.61, not {text:.40}")
+    return cast(list[float], found)
+
+
+def _sampled_ends(samples: Samples | GroupSamples, content: dict[str, Any]) -> list[Ends]:
+    if isinstance(samples, Samples):
+        return [samples]
+    return [samples.get(record["group"], {}) for record in content["fits"]]

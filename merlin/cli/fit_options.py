@@ -3,9 +3,13 @@
 import argparse
 import os
 import re
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
-from merlin.engine.panel import Panel, read_number
+from merlin.engine.panel import Panel
+from merlin.fitting.models.languages import python_model
+from merlin.fitting.spec import OPTIONS, FitSpec, Part, options_of
+from merlin.fitting.terms.choices import assignment
 
 _USAGE = "merlin fit DATA [DATA ...] FORMULA [name=start ...] [options]"
 _EPILOG = """examples:
@@ -16,16 +20,12 @@ _EPILOG = """examples:
   merlin fit events.csv "mass ~ gaussian(mass, m, s)" --range 80:100
 
 DATA is a text table, a workbook, a NumPy file, or - for standard input. In
-FORMULA a name that is a column is data, and any other is a parameter. Starts
-that are not given are found. `merlin -c "help formulas"` lists the functions."""
+FORMULA a name that is a column is data, and any other is a parameter; in its
+place, model.py:decay names a Python function. Starts that are not given are
+found. `merlin -c "help formulas"` lists the functions."""
 
-_METAVARS = {"sigma": "COLUMN", "range": "LOW:HIGH", "exclude": "LOW:HIGH", "threshold": "K",
-             "shared": "NAMES", "columns": "NAMES", "separator": "SIGN", "encoding": "NAME",
-             "sheet": "NAME", "lines": "FIRST:LAST", "block": "N|TITLE|all",
-             "parameters": "NAMES", "where": "CONDITION", "by": "COLUMN",
-             "sigma_x": "COLUMN", "data_covariance": "FILE", "trials": "COLUMN",
-             "bins": "N|EDGES"}  # fmt: skip
-_MAY_BEGIN_WITH_MINUS = {"--range": ":", "--exclude": ":", "--bins": ","}
+
+_MAY_BEGIN_WITH_MINUS = {"--range": ":", "--exclude": ":", "--bins": ",", "--invert": "-"}
 _FILE_NAME = re.compile(r"[^=()^+]*\.[A-Za-z]\w*")
 
 
@@ -37,7 +37,8 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     for word in options.words[1:]:
         name, value = assignment(word)
         if value is not None:
-            options.start[name] = value
+            if options.start.setdefault(name, value) != value:
+                parser.error(f"{name} has two starts, {options.start[name]:g} and {value:g}")
         elif not options.formulas and _is_file(word):
             options.data.append(word)
         elif options.formulas and re.fullmatch(r"\w+=[-+]?[0-9.,]*\w*", word):
@@ -46,19 +47,22 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
             options.formulas.append(word)
     if not options.formulas:
         parser.error('a formula must follow the data, as in: merlin fit data.csv "y = a + b*x"')
-    if any({"=", "~"}.isdisjoint(formula) for formula in options.formulas[1:]):
+    if any({"=", "~"}.isdisjoint(one) and not python_model(one) for one in options.formulas[1:]):
         parser.error(f"put the formula in quotes; it ends too soon, at {options.formulas[0]}")
     return options
 
 
-def assignment(word: str) -> tuple[str, float | None]:
-    """The two sides of NAME=NUMBER; the number is None if the word is anything else."""
-    name, _, value = word.partition("=")
-    return name.strip().strip("`"), read_number(value.strip().replace("−", "-"))
+def spec_of(options: argparse.Namespace) -> FitSpec:
+    given = {name: getattr(options, name, None) for name in (*OPTIONS, "start")}
+    return FitSpec(**{name: value for name, value in given.items() if value is not None})
 
 
 def processes(word: str) -> int:
     return -1 if word == "all" else int(word)
+
+
+_FLAGS: dict[str, Any] = {"switch": "store_true", "either": argparse.BooleanOptionalAction}
+_TYPES: dict[str, Any] = {"text": str, "real": float, "integer": int, "workers": processes}
 
 
 def _is_file(word: str) -> bool:
@@ -76,23 +80,35 @@ def _joined(argv: Sequence[str]) -> list[str]:
     return words
 
 
-def add_data_options(add: Callable[..., object], only: Collection[str] = ()) -> None:
-    """An option for each keyword of the shell's `data`, or for `only` those."""
-    for entry in Panel.load("data"):
-        if only and entry.keyword not in only:
+class _Once(argparse.Action):
+    """A second value would overrule the first in silence."""
+
+    def __call__(self, parser: Any, options: Any, value: Any, flag: str | None = None) -> None:
+        if self.dest in (seen := vars(options).setdefault("_seen", set())):
+            before = getattr(options, self.dest)
+            if before != value:
+                parser.error(f"{flag} is given twice, as {before} and as {value}")
+        seen.add(self.dest)
+        setattr(options, self.dest, value)
+
+
+class _Joined(argparse.Action):
+    def __call__(self, parser: Any, options: Any, value: Any, flag: str | None = None) -> None:
+        before = getattr(options, self.dest)
+        setattr(options, self.dest, value if before is None else f"{before},{value}")
+
+
+def add_options(add: Callable[..., object], *parts: Part) -> None:
+    """A flag for each option of those parts of a fit."""
+    for name, option in options_of(*parts).items():
+        flag = f"--{option.flag or name.replace('_', '-')}"
+        purpose = option.description[0].lower() + option.description[1:]
+        if action := _FLAGS.get(option.kind):
+            add(flag, dest=name, action=action, default=None, help=purpose)
             continue
-        flag = f"--{entry.keyword.replace('_', '-')}"
-        purpose = entry.description[0].lower() + entry.description[1:]
-        if entry.range == (0, 1):
-            add(flag, action="store_const", const=1, help=purpose)
-            continue
-        add(
-            flag,
-            action="append" if entry.keyword in ("range", "exclude", "where") else "store",
-            type=float if entry.type == "real" else str,
-            metavar=_METAVARS.get(entry.keyword, "|".join(entry.choices)),
-            help=purpose,
-        )
+        action = {"": _Once, "list": "append", ",": _Joined}[option.repeats]
+        metavar = option.metavar or "|".join(option.choices)
+        add(flag, dest=name, action=action, type=_TYPES[option.kind], metavar=metavar, help=purpose)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -104,35 +120,14 @@ def _parser() -> argparse.ArgumentParser:
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
-    parser.add_argument("words", nargs="+", metavar="DATA", help=argparse.SUPPRESS)
+    parser.register("action", None, _Once)
+    parser.add_argument("words", action="store", nargs="+", metavar="DATA", help=argparse.SUPPRESS)
     add = parser.add_argument_group("data").add_argument
-    add_data_options(add)
+    add_options(add, "data", "reading")
     add("--together", action="store_true", help="fit several files with every parameter shared")
 
-    add = parser.add_argument_group("parameters").add_argument
-    for flag, metavar, purpose in (
-        ("--fix", "NAME[=VALUE]", "hold a parameter"),
-        ("--bound", "NAME=LOW:HIGH", "keep a parameter in a range; either end may be left out"),
-        ("--tie", "NAME=FORMULA", "make a parameter follow the others"),
-        ("--constrain", "FORMULA", "keep to a constraint, such as a + b <= 1"),
-        ("--define", "NAME(A,B)=FORMULA", "name a part of the formula, with arguments or none"),
-        ("--derive", "NAME=FORMULA", "report a quantity with its propagated error"),
-    ):
-        add(flag, action="append", default=[], metavar=metavar, help=purpose)
-    add("--prior", dest="priors", action="append", metavar="NAME=VALUE+-ERROR",
-        help="add what is known of a parameter from elsewhere")  # fmt: skip
-    add("--method", default="auto", metavar="NAME", help="run this minimizer, once")
-    add("--seed", type=int, default=0, metavar="N", help="the seed of searches and draws")
-    add(
-        "--workers",
-        type=processes,
-        metavar="N",
-        help="fit groups, or make draws, on N processes or on `all`",
-    )
-
+    add_options(parser.add_argument_group("parameters").add_argument, "parameters", "run")
     add = parser.add_argument_group("results").add_argument
-    add("--scale", action=argparse.BooleanOptionalAction,
-        help="scale errors by reduced chi-square; the default without --sigma")  # fmt: skip
     add("--confidence", nargs="?", const="1sigma", metavar="LEVEL",
         help="add profile intervals, at a level such as 95%% or 2sigma")  # fmt: skip
     add("--bootstrap", type=int, metavar="N", help="add intervals from N refits of resampled data")
@@ -140,10 +135,10 @@ def _parser() -> argparse.ArgumentParser:
         help="what the bootstrap draws; by default, the first that the data allow")  # fmt: skip
     add("--posterior", type=int, metavar="N", help="add intervals from N draws of the posterior")
     add("--corner", metavar="FILE", help="write a corner plot of those draws")
-    add("--compare", action="store_true",
-        help="fit the formulas one by one, compare them, and report the best")  # fmt: skip
+    add("--invert", action=_Joined, metavar="Y,Y,...",
+        help="add the x at which the model gives each reading, with its error")  # fmt: skip
     add("--covariance", action="store_true", help="add the covariance and correlation matrices")
-    for entry in Panel.load("report"):
+    for entry in (entry for entry in Panel.load("report") if entry.keyword != "confidence"):
         add(f"--{entry.keyword}", metavar="FILE", help=f"write a{entry.description[1:]}")
     add("--report", metavar="FILE.html", help="write a web page with the data, results and plot")
     add("--json", action="store_true", help="print the result as one JSON object")
@@ -163,6 +158,9 @@ def _parser() -> argparse.ArgumentParser:
         "--view",
         metavar="nyquist|bode|parts",
         help="for complex data; the default is the first two",
+    )
+    add(
+        "--x", metavar="COLUMN", help="the predictor to draw along; by default, the one that varies"
     )
     for flag in ("--title", "--xlabel", "--ylabel"):
         add(flag, metavar="TEXT")

@@ -11,6 +11,7 @@ from merlin.fitting.results.groups import Fits, samples_of
 from merlin.fitting.results.outcome import Fit
 from merlin.fitting.results.sampled.request import Request
 from merlin.fitting.results.sampled.samples import GroupSamples, Samples, plot_corner
+from merlin.fitting.spec import FitSpec
 from merlin.fitting.starts.progress import Progress, tell_watcher
 from merlin.reports.lines import Line
 from merlin.reports.report import lines_of
@@ -20,12 +21,12 @@ from merlin.shell.output.display import Display, is_terminal
 class Sampling:
     """Making one checks the options."""
 
-    def __init__(self, options: Any, display: Display) -> None:
+    def __init__(self, options: Any, spec: FitSpec, display: Display) -> None:
         self._options, self._display = options, display
         if options.resample != "auto" and options.bootstrap is None:
             raise MerlinError("--resample needs --bootstrap N")
         self.requests = [
-            Request(kind, count, options.confidence, options.seed, options.resample)
+            Request(kind, count, options.confidence, spec.seed, options.resample)
             for kind in ("bootstrap", "posterior")
             if (count := getattr(options, kind)) is not None
         ]
@@ -39,7 +40,7 @@ class Sampling:
         content: dict[str, Any],
         corner: Path | None,
         show: Callable[[list[Line]], None],
-    ) -> None:
+    ) -> list[Samples | GroupSamples]:
         """Show the intervals, and put them into `content`, which is the fit's JSON."""
         found, display = [], self._display
         with working(workspace, self._options.workers if self.requests else None):
@@ -53,6 +54,7 @@ class Sampling:
                     raise KeyboardInterrupt
         if corner:
             plot_corner(_legends(found), corner, ())
+        return found
 
 
 def _record(samples: Samples | GroupSamples, kind: str, content: dict[str, Any]) -> None:

@@ -4,14 +4,18 @@ Every session has a file of its own: one that is opened by mistake after a crash
 terminal, overwrites nothing.
 """
 
+import argparse
 import hashlib
 import os
 import time
 from contextlib import suppress
 from dataclasses import astuple
 from pathlib import Path
+from typing import Any
 
 from merlin.errors import MerlinError
+from merlin.execution.pools.cluster import ClusterPool
+from merlin.execution.pools.local import LocalPool
 from merlin.shell.core.state import Origin, Snapshot
 from merlin.shell.output.replies import Grid, Text
 from merlin.shell.session import Session
@@ -26,12 +30,12 @@ class Keeper:
     def __init__(self, session: Session) -> None:
         self._session = session
         self._path = _folder() / f"{_place()}-{time.time_ns()}-{os.getpid()}.session"
-        self._state, self._calls = Snapshot.of(session.state), astuple(session.calls)
+        self._state, self._calls = Snapshot.of(session.state), self._calling()
         self._begun = self._complained = False
 
     def __call__(self) -> None:
         session = self._session
-        state, calls = Snapshot.of(session.state), astuple(session.calls)
+        state, calls = Snapshot.of(session.state), self._calling()
         if not self._begun and not session.dispatcher.steps:  # there is nothing yet to undo
             return
         if self._begun and not state.differs(self._state) and calls == self._calls:
@@ -45,11 +49,26 @@ class Keeper:
         else:
             self._state, self._calls, self._begun = state, calls, True
 
+    def _calling(self) -> object:
+        return astuple(self._session.calls), _calling(self._session)
+
     def _save(self) -> None:
         self._path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        saving.save(self._session, self._path)
+        saving.save(self._session, self._path, _calling(self._session))
         for old in () if self._begun else _kept()[_SESSIONS_KEPT:]:
             old.unlink(missing_ok=True)
+
+
+def _calling(session: Session) -> dict[str, Any]:
+    """How calls are made, by the names of the command line's options."""
+    router = session.calling.router
+    pool, journal = router.pool, router.journal
+    return {
+        "workers": pool.width if isinstance(pool, LocalPool) else None,
+        "cluster": isinstance(pool, ClusterPool),
+        "journal": journal and str(journal.path.resolve()),
+        "timeout": router.timeout,
+    }
 
 
 def listing() -> Grid | str:
@@ -95,6 +114,18 @@ def _chosen(named: Origin | None, number: int | None) -> Path:
             "`merlin --sessions` lists the others, and `--session K` takes one"
         )
     return (own + moved)[0]
+
+
+def add_calling(session: Session, options: argparse.Namespace) -> None:
+    """Give the command line the workers, journal and timeout of the session that it resumes."""
+    saved = saving.saved_calling(_chosen(session.state.origin, options.session))
+    if saved.pop("cluster", False) and not (options.cluster or options.workers):
+        session.warn("the session made its calls on a cluster; --cluster ADDRESS joins one again")
+    restored = {name: value for name, value in saved.items() if getattr(options, name) is None}
+    vars(options).update(restored)
+    if restored:
+        words = " ".join(f"--{name} {value}" for name, value in restored.items())
+        session.show(Text(f"As before: {words}", "faint"))
 
 
 def resume(session: Session, number: int | None) -> None:

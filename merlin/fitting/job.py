@@ -1,19 +1,66 @@
-"""One fit from end to end, for `merlin.fit` and `merlin fit` alike."""
+"""One fit from end to end, for Python, the command line and the shell alike."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
+from dataclasses import fields
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 from merlin.engine.driver import run_named
-from merlin.engine.result import Calls, Status, Stop
+from merlin.engine.problem import Problem
+from merlin.engine.result import Calls, Result, Status, Stop
+from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError
-from merlin.fitting.models.misfit import Misfit
-from merlin.fitting.models.setup import Choices, require_rows, workspace_for
+from merlin.execution.parallel_runs import BranchRunner, as_they_come
+from merlin.execution.pools.base import WorkerLost
+from merlin.fitting.data.dataset import Dataset
+from merlin.fitting.models.function import Convention
+from merlin.fitting.models.languages import ModelLike, draft_of
 from merlin.fitting.results.estimates import quantities_of
+from merlin.fitting.results.groups import Fits, from_joint
 from merlin.fitting.results.outcome import Fit, conclude
+from merlin.fitting.spec import FitSpec
 from merlin.fitting.starts.progress import Progress
 from merlin.fitting.starts.strategy import Strategy
+from merlin.fitting.terms.assembly import Assembly
+from merlin.fitting.terms.choices import Choices, require_rows, workspace_for
+from merlin.fitting.terms.misfit import Misfit
+from merlin.fitting.terms.parameters import names_in
 from merlin.minimizers import MINIMIZERS
-from merlin.numerics.arrays import Vector
+from merlin.numerics.arrays import Mask, Vector
+from merlin.objectives.formula.definitions import Definitions
+
+
+def misfit_for(
+    spec: FitSpec,
+    models: Sequence[ModelLike],
+    datasets: Sequence[Dataset],
+    known: Sequence[str] = (),
+    convention: Convention | None = None,
+) -> Misfit:
+    """That of the data alone, without priors. The `known` names are surely parameters."""
+    said, definitions = Choices.of(spec), Definitions(spec.define)
+    named = list(dict.fromkeys([*said.names, *known]))
+    convention = (convention or Convention())._replace(named=named)
+    drafts = [draft_of(model, definitions, convention) for model in models]
+    return Assembly(spec, named, said.start, said.bounds).misfit(drafts, datasets)
+
+
+def job_for(
+    spec: FitSpec,
+    models: Sequence[ModelLike],
+    datasets: Sequence[Dataset],
+    convention: Convention | None = None,
+) -> "Job":
+    misfit = misfit_for(spec, models, datasets, (), convention)
+    order = (
+        list(dict.fromkeys(misfit.parameters.stems.values())) if misfit.grouping else misfit.names
+    )
+    return Job(misfit, Choices.of(spec, order), error_level(spec))
+
+
+def error_level(spec: FitSpec) -> float | str:
+    return "auto" if spec.scale is None else "scaled" if spec.scale else 1.0
 
 
 class Plan(NamedTuple):
@@ -22,6 +69,13 @@ class Plan(NamedTuple):
     method: str = "auto"
     panel: Mapping[str, Any] = {}
     seed: int = 0
+
+    @classmethod
+    def of(cls, spec: FitSpec) -> "Plan":
+        MINIMIZERS[spec.method].panel.check(spec.panel)
+        if isinstance(spec.seed, bool) or not isinstance(spec.seed, int) or spec.seed < 0:
+            raise MerlinError(f"the seed must be an integer from 0 up, not {spec.seed!r:.40}")
+        return cls(spec.method, spec.panel, spec.seed)
 
     @property
     def is_automatic(self) -> bool:
@@ -33,78 +87,191 @@ class Plan(NamedTuple):
         seeded = "seed" in MINIMIZERS[self.method].panel
         return {"seed": self.seed, **self.panel} if seeded else self.panel
 
-    def check(self) -> None:
-        MINIMIZERS[self.method].panel.check(self.panel)
-        if isinstance(self.seed, bool) or not isinstance(self.seed, int) or self.seed < 0:
-            raise MerlinError(f"the seed must be an integer from 0 up, not {self.seed!r:.40}")
-
 
 class Solution(NamedTuple):
     """Where the work on a fit ended. It is small, so that a worker can send it back."""
 
     x: Vector
-    verdict: Stop | None
+    verdict: Result | Stop | None
     calls: Calls
     notes: Sequence[str] = ()
     warnings: Sequence[str] = ()
 
 
-def error_level(scale: bool | None) -> float | str:
-    return "auto" if scale is None else "scaled" if scale else 1.0
-
-
 class Job:
-    """Making one checks all that can be checked before any work is done."""
+    """Making one checks all that can be checked before any work is done.
+
+    Groups that nothing links are solved apart, each as a job of its own. Either way `workspace`
+    holds all the parameters, and ends at their fitted values. A session may lend its own, with the
+    parameters that need a start; `choices` then have only its derived quantities.
+    """
 
     def __init__(
-        self, misfit: Misfit, choices: Choices, derived: Mapping[str, str], level: float | str
+        self,
+        misfit: Misfit,
+        choices: Choices,
+        level: float | str,
+        lent: tuple[Workspace, Mask] | None = None,
     ) -> None:
-        self.misfit, self.choices, self.derived, self.level = misfit, choices, derived, level
-        self.workspace, self._unknown = workspace_for(misfit, choices)
-        self.interrupted = False
-        require_rows(misfit, self.workspace)
-        quantities_of(self.workspace, derived)
+        self.choices = choices = choices if lent else choices.under_labels(misfit.parameters)
+        self.misfit = misfit = misfit.with_priors(choices.priors) if choices.priors else misfit
+        self.level, self.interrupted = level, False
+        self.results: list[Result] = []
+        """Those of the runs that led to the fit."""
+        self.workspace, self._unknown = lent or workspace_for(misfit, choices)
+        self._is_split = misfit.grouping is not None and not self._is_linked()
+        if not (self._is_split or lent):
+            require_rows(misfit, self.workspace)
+        quantities_of(self.workspace, choices.derived)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return type(self), (self.misfit, self.choices, self.derived, self.level)
+        return type(self), (self.misfit, self.choices, self.level)
 
-    def run(self, plan: Plan, progress: Progress | None = None) -> Fit:
+    def run(self, plan: Plan, progress: Progress | None = None) -> Fit | Fits:
         """After an interrupt, the best fit so far, with the status `interrupted`."""
-        plan.check()
-        return self.conclude(self.solve(plan, progress))
+        if self._is_split:
+            return self._run_apart(plan, progress or Progress())
+        return self._by_group(self._concluded(self.solve(plan, progress)))
+
+    def conclude(self, verdict: Result | None = None) -> Fit | Fits:
+        """The fit at the present point, as it stands."""
+        if self._is_split:
+            members = range(len(self.misfit.parameters.members))
+            return self._collected({k: _caught(self._member_at_start, k) for k in members})
+        solution = Solution(self.workspace.table.values, verdict, Calls())
+        return self._by_group(self._concluded(solution))
 
     def solve(self, plan: Plan, progress: Progress | None = None) -> Solution:
+        verdict: Result | Stop
         workspace = self.workspace
         strategy = Strategy(self.misfit, workspace, plan.seed, progress)
         try:
             strategy.find_starts(self._unknown)
             if plan.is_automatic:
-                result = strategy.minimize()
+                verdict = strategy.minimize()
             else:
-                result = run_named(workspace, plan.method, **plan.settings)
-            verdict = Stop(result.status, result.message, result.success)
+                verdict = run_named(workspace, plan.method, **plan.settings)
         except KeyboardInterrupt:
             self.interrupted = True
             verdict = Stop(Status.INTERRUPTED, "this is the best fit found before the interrupt")
         notes = strategy.notes, strategy.warnings
         return Solution(workspace.table.values, verdict, workspace.calls, *notes)
 
-    def conclude(self, solution: Solution | None = None) -> Fit:
-        """The fit at the solution, or else at the start."""
-        workspace = self.workspace
-        x, verdict, _, notes, warnings = solution or Solution(workspace.table.values, None, Calls())
+    def _concluded(self, solution: Solution) -> Fit:
+        workspace, (x, verdict, _, notes, warnings) = self.workspace, solution
         workspace.table = workspace.table.at(x)
+        self.results += [verdict] if isinstance(verdict, Result) else []
+        derived = self.choices.derived
         try:
-            return conclude(
-                self.misfit,
-                workspace,
-                verdict,
-                level=self.level,
-                derived=self.derived,
-                notes=notes,
-                warnings=warnings,
-            )
+            return conclude(self.misfit, workspace, verdict, self.level, derived, notes, warnings)
         except MerlinError:
             if verdict and verdict.status == Status.INTERRUPTED:  # before there was any fit
                 raise KeyboardInterrupt from None
             raise
+
+    def _by_group(self, fit: Fit) -> Fit | Fits:
+        return from_joint(self.misfit, fit) if self.misfit.grouping else fit
+
+    @cached_property
+    def _homes(self) -> dict[str, set[int]]:
+        return self.misfit.parameters.homes({**self.choices.ties, **self.choices.derived})
+
+    @cached_property
+    def _names(self) -> list[dict[str, str]]:
+        return self.misfit.parameters.plain_names(self._homes)
+
+    def _is_linked(self) -> bool:
+        """Whether anything involves several groups, as a constraint that is no formula may."""
+        choices = self.choices
+        if self.misfit.parameters.shared.any():
+            return True
+        if not all(isinstance(one, str) for one in choices.constraints):
+            return True
+        uses = [
+            *map(names_in, choices.constraints),
+            *({n} for n in {**choices.ties, **choices.derived}),
+        ]
+        uses += [prior.inputs(name) for name, prior in choices.priors.items()]
+        return any(len(set().union(*map(self._homes.__getitem__, names))) > 1 for names in uses)
+
+    def _member(self, k: int) -> "Job":
+        names = self._names[k]
+        return Job(self.misfit.member(k, names), self.choices.of_member(names), self.level)
+
+    def _member_at_start(self, k: int) -> Fit:
+        job = self._member(k)
+        return job._concluded(Solution(job.workspace.table.values, None, Calls()))
+
+    def _run_apart(self, plan: Plan, progress: Progress) -> Fits:
+        """An interrupt keeps the fits that are done, and the best so far of the one at hand."""
+        outcomes: dict[int, Fit | MerlinError] = {}
+        x, count = self.workspace.table.values.copy(), len(self.misfit.parameters.members)
+
+        def task(k: int, branch: Workspace) -> bool:
+            """Whether it was interrupted. It stores its own fit, as workers end in any order."""
+            fit = outcomes[k] = _caught(partial(self._fit_member, plan, progress, branch), k)
+            progress.prefix = f"{len(outcomes):,} of {count:,} groups done; "
+            if isinstance(fit, Fit):
+                places = self.misfit.parameters.places_of(k)
+                x[places] = list(fit.values.values())[: len(places)]
+            return isinstance(fit, Fit) and fit.status == Status.INTERRUPTED
+
+        try:
+            tasks = [partial(task, k) for k in range(count)]
+            with closing(as_they_come(self.workspace, tasks)) as ends:
+                for self.interrupted in ends:
+                    if self.interrupted:
+                        break
+                    progress.update("fitting")
+        except KeyboardInterrupt:
+            self.interrupted = True
+        self.workspace.table = self.workspace.table.at(x)
+        return self._collected(outcomes)
+
+    def _fit_member(self, plan: Plan, progress: Progress, branch: Workspace, k: int) -> Fit:
+        job, runner = self._member(k), branch.runner
+        if isinstance(runner, BranchRunner) and plan.is_automatic:
+            solution = _on_worker(job, plan, runner)
+        else:  # a plug-in's method is known only here
+            job.workspace.runner = runner
+            solution = job.solve(plan, progress)
+        for counter in (field.name for field in fields(Calls)):
+            made = getattr(solution.calls, counter)
+            setattr(branch.calls, counter, getattr(branch.calls, counter) + made)
+        fit = job._concluded(solution)
+        self.results += job.results
+        return fit
+
+    def _collected(self, outcomes: Mapping[int, Fit | MerlinError]) -> Fits:
+        """A fault that every group has is a fault of the request."""
+        assert self.misfit.grouping is not None
+        groups = self.misfit.grouping.fitted
+        errors = [one for one in outcomes.values() if isinstance(one, MerlinError)]
+        if len(errors) == len(groups):
+            raise errors[0]
+        found = {
+            groups[k]: one if isinstance(one, Fit) else str(one) for k, one in outcomes.items()
+        }
+        unreached = dict.fromkeys(groups, "it was not finished before the interrupt")
+        return Fits(self.misfit, unreached | found)
+
+
+def _caught(work: Callable[[int], Fit], k: int) -> Fit | MerlinError:
+    try:
+        return work(k)
+    except MerlinError as error:
+        return error
+
+
+def _on_worker(job: Job, plan: Plan, runner: BranchRunner) -> Solution:
+    """Workers take problems, with the user's modules, so the job goes as a problem's routine."""
+    routine: Any = partial(job.solve, plan)
+    try:
+        return runner.router.execute(Problem(objective=routine), _solved, runner.scope)
+    except WorkerLost as lost:
+        raise MerlinError(f"it could not be fitted, since {lost.failure.reason}") from None
+
+
+def _solved(problem: Any) -> Solution:
+    solution: Solution = problem.objective()
+    return solution

@@ -19,6 +19,7 @@ from merlin.plots.figure import Axes, Band, Figure, Line, Map, Mark, Points
 
 FORMATS = ("png", "svg", "pdf", "ps", "eps")
 _CROWD = 2000  # more points than this are drawn small, as pixels and without error bars
+_MANY = 100  # points, which would hide a curve that lies under them
 _MARKERS = "osD^vPX"  # seven of them and ten colours tell 70 groups apart, and serve in grey print
 _DENSE = 40  # heights of the frame that a curve may travel before it would hide the points
 _DPI, _MOST_PIXELS = 300, 4000
@@ -176,8 +177,8 @@ def folded(title: str, inches: float) -> str:
     return plain(textwrap.fill(title, max(letters, 20), max_lines=3))
 
 
-def _is_crowded(axes: Axes) -> bool:
-    return any(isinstance(mark, Points) and len(mark.x) > _CROWD for mark in axes.marks)
+def _is_crowded(axes: Axes, count: int = _CROWD) -> bool:
+    return any(isinstance(mark, Points) and len(mark.x) > count for mark in axes.marks)
 
 
 def _fill(frame: Any, axes: Axes) -> dict[str, Any]:
@@ -233,7 +234,7 @@ def _is_labelled(minor: float, low: float, high: float) -> bool:
 
 
 def _draw(frame: Any, mark: Mark, place: int, axes: Axes) -> Any:
-    """Points lie over the curves, unless they are a crowd and the curve is a thin line in it."""
+    """A few points lie over the curves. Many would hide them, and so lie beneath."""
     colour, marker = f"C{place % 10}", _MARKERS[place % len(_MARKERS)]
     match mark:
         case Line(x, y, dashed=True):
@@ -241,10 +242,16 @@ def _draw(frame: Any, mark: Mark, place: int, axes: Axes) -> Any:
         case Line(x, y) if np.nansum(np.abs(np.diff(y))) > _DENSE * (np.nanmax(y) - np.nanmin(y)):
             return frame.plot(x, y, color=colour, linewidth=0.4, alpha=0.5, zorder=2)[0]
         case Line(x, y):
-            width, layer = (1, 4) if _is_crowded(axes) else (1.5, 2)
-            return frame.plot(x, y, color=colour, linewidth=width, zorder=layer)[0]
+            return frame.plot(x, y, color=colour, **_stroke(axes))[0]
         case Band(x, lower, upper):
             return frame.fill_between(x, lower, upper, color=colour, alpha=0.25, linewidth=0)
+        case Points(x, y, sides=sides) if sides is not None and sides.any():
+            for side, arrow in (-1, "v"), (1, "^"):
+                frame.plot(
+                    x[sides == side], y[sides == side], arrow, color=colour, mfc="none", ms=5
+                )
+            bars = None if mark.errors is None else mark.errors[sides == 0]
+            return _draw(frame, Points(x[sides == 0], y[sides == 0], errors=bars), place, axes)
         case Points(x, y) if len(x) > _CROWD:
             size = 1.0 if len(x) > 10 * _CROWD else 3.0
             lone = _isolated(frame, x, y)
@@ -266,6 +273,15 @@ def _draw(frame: Any, mark: Mark, place: int, axes: Axes) -> Any:
         case Map():
             _draw_map(frame, mark)
             return None
+
+
+def _stroke(axes: Axes) -> dict[str, Any]:
+    if not _is_crowded(axes, _MANY):
+        return {"linewidth": 1.5, "zorder": 2}
+    from matplotlib.patheffects import withStroke
+
+    rim = withStroke(linewidth=2.6, foreground="white")  # for points of its own colour
+    return {"linewidth": 1.3, "zorder": 4, "path_effects": [rim]}
 
 
 def _isolated(frame: Any, x: Vector, y: Vector) -> Mask:

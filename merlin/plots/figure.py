@@ -20,7 +20,10 @@ class Line:
 
 @dataclass(frozen=True, eq=False)
 class Points:
-    """`errors` may have two rows: the lengths of the bars down and up."""
+    """`errors` may have two rows: the lengths of the bars down and up.
+
+    `sides` is −1 at a point that is an upper limit, 1 at a lower limit, and otherwise 0.
+    """
 
     x: Vector
     y: Vector
@@ -28,6 +31,7 @@ class Points:
     colour: int | None = None
     errors: Vector | None = None
     x_errors: Vector | None = None
+    sides: Vector | None = None
 
 
 @dataclass(frozen=True, eq=False)

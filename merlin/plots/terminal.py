@@ -113,7 +113,12 @@ class _Frame:
         crowded = any(isinstance(m, Points) and len(m.x) > self.width for m in self.axes.marks)
         if not crowded:  # a few points stay visible on top of their curve
             layers[Points] = 4
-        for mark, colour in sorted(self.axes.coloured(), key=lambda pair: layers[type(pair[0])]):
+
+        def layer(pair: tuple[Mark, int]) -> float:
+            """Dashed lines are components, which must not hide their sum."""
+            return 1.5 if getattr(pair[0], "dashed", False) else layers[type(pair[0])]
+
+        for mark, colour in sorted(self.axes.coloured(), key=layer):
             self._draw(mark, colour)
         picture: list[str] = (
             self.canvas.build().string(colorless=not self.colour).rstrip("\n").split("\n")

@@ -5,11 +5,19 @@ from typing import Literal, NamedTuple
 
 
 class Line(NamedTuple):
-    """A line of a report. One that is `tabular` must not be folded."""
+    """A line of a report. One that is `tabular` must not be folded.
+
+    `gist` is what it says, for programs, where the text has more than that or may vary.
+    """
 
     text: str
     style: Literal["", "good", "warning", "heading", "faint"] = ""
     tabular: bool = False
+    gist: str = ""
+
+
+def warning(text: str) -> Line:
+    return Line(f"warning: {text}", "warning", gist=text)
 
 
 class Row(str):

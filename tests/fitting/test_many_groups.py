@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import merlin
-from merlin.fitting.models.misfit import Misfit
+from merlin.fitting.terms.misfit import Misfit
 
 GROUPS = 52  # with two parameters each, enough to count as large
 MODEL = "y = a*exp(-t/tau) + c"

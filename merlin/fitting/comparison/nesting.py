@@ -13,11 +13,10 @@ import numpy as np
 from merlin.engine.driver import run_named
 from merlin.engine.workspace import Workspace
 from merlin.fitting.data.dataset import Places
-from merlin.fitting.models.losses import Loss
-from merlin.fitting.models.misfit import Misfit
-from merlin.fitting.models.series import Series
 from merlin.fitting.resampling.subject import Subject
 from merlin.fitting.results.outcome import Fit, estimates_of, misfit_of
+from merlin.fitting.terms.misfit import Misfit
+from merlin.fitting.terms.term import Term
 from merlin.numerics.arrays import Matrix, Vector, column_norms
 
 Nesting = Literal["regular", "on a bound", "undetermined"]
@@ -37,58 +36,60 @@ def nesting(simple: Sequence[Fit], full: Sequence[Fit]) -> Nesting | None:
         return next(filter(None, (nesting([one], [other]) for one, other in pairs)), None)
     with np.errstate(all="ignore"):
         curve = np.concatenate([part for fit in simple for part in _curves(fit)])
-        own, other = ([one for fit in fits for one in _series(fit)] for fits in (simple, full))
+        own, other = ([one for fit in fits for one in _terms(fit)] for fits in (simple, full))
         if (order := _matching_rows(own, other)) is None:
             return None
         parts = iter(np.split(curve[order], np.cumsum([len(one.y) for one in other])))
         found = []
         for fit in full:
-            series = [replace(one, y=next(parts)) for one in _series(fit)]
-            if (standing := _reproduced(fit, series, simple[0])) is None:
+            terms = [replace(one, y=next(parts)) for one in _terms(fit)]
+            if (standing := _reproduced(fit, terms, simple[0])) is None:
                 return None
             found.append(standing)
     return max(found, key=lambda standing: standing != "regular")
 
 
-def _series(fit: Fit) -> list[Series]:
-    """Series that compare the model itself with y."""
+def _terms(fit: Fit) -> list[Term]:
+    """Terms that compare the model itself with y."""
     misfit = misfit_of(fit)
     if (shown := misfit.for_residuals()) is not misfit:
-        return list(shown.series)
-    return [misfit.loss.approximation(one, 0.0) for one in misfit.series]
+        return list(shown.terms)
+    return [one.approximation() for one in misfit.terms]
 
 
 def _curves(fit: Fit) -> Iterator[Vector]:
     x = estimates_of(fit).workspace.table.values
-    for one, places in zip(_series(fit), misfit_of(fit).places, strict=True):
-        yield one.y + one.unweighted(one.deviations(x[places]))
+    for one, places in zip(_terms(fit), misfit_of(fit).places, strict=True):
+        yield one.y + one.likelihood.unweighted(one.deviations(x[places]))
 
 
-def _matching_rows(own: Sequence[Series], other: Sequence[Series]) -> Places | None:
+def _matching_rows(own: Sequence[Term], other: Sequence[Term]) -> Places | None:
     """For each of the other's rows, the place of the same row. Groups may have reordered them."""
-    sizes = [[len(one.y) for one in series] for series in (own, other)]
+    sizes = [[len(one.y) for one in terms] for terms in (own, other)]
     if sum(sizes[0]) != sum(sizes[1]):
         return None
     if sizes[0] == sizes[1]:
         return np.arange(sum(sizes[0]))
     labels = [name for name in own[0].labels if all(name in one.labels for one in (*own, *other))]
 
-    def order(series: Sequence[Series]) -> Places:
-        rows = [dict(zip(one.labels, (one.y, *one.predictors), strict=True)) for one in series]
+    def order(terms: Sequence[Term]) -> Places:
+        rows = [dict(zip(one.labels, (one.y, *one.predictors), strict=True)) for one in terms]
         return np.lexsort([np.concatenate([row[name] for row in rows]) for name in labels])
 
     return order(own)[np.argsort(order(other))] if labels else None
 
 
-def _reproduced(fit: Fit, series: Sequence[Series], simple: Fit) -> Nesting | None:
-    """Fit the fuller model to the simpler one's curve, which the series have as their y."""
+def _reproduced(fit: Fit, terms: Sequence[Term], simple: Fit) -> Nesting | None:
+    """Fit the fuller model to the simpler one's curve, which the terms have as their y."""
     original = misfit_of(fit)
     subject = Subject(original, estimates_of(fit).workspace)
-    misfit = Misfit(series, original.labels, Loss()).thinned(_ROWS)
-    size = sum(float(np.sum(one.weighted(one.y) ** 2)) for one in misfit.series)
+    misfit = Misfit(terms, original.parameters).thinned(_ROWS)
+    size = sum(float(np.sum(one.weighted(one.y) ** 2)) for one in misfit.terms)
     for start in _starts(subject, simple):
         side = subject.workspace(misfit)
-        side.table = side.table.at(start).inside()[0]
+        side.table = (
+            side.table.at(start).inside()[0].with_fixed(np.flatnonzero(original.of_errors).tolist())
+        )
         if math.isnan(side.value()):
             continue
         method, calls = "sqp" if subject.constraints else "leve", _CALLS * (len(start) + 1)
@@ -101,7 +102,7 @@ def _reproduced(fit: Fit, series: Sequence[Series], simple: Fit) -> Nesting | No
 def _starts(subject: Subject, simple: Fit) -> Iterator[Vector]:
     """The simpler fit's values under like names, with the others at their best, 0 or 1."""
     table, known = subject.table, simple.values
-    stems = [subject.misfit.stems[name] for name in subject.misfit.names]
+    stems = [subject.misfit.parameters.stems[name] for name in subject.misfit.names]
     named = np.array([
         next((known[n] for n in (label, stem, stem.rstrip("_0123456789")) if n in known), math.nan)
         for label, stem in zip(table.labels, stems, strict=True)
@@ -115,6 +116,7 @@ def _starts(subject: Subject, simple: Fit) -> Iterator[Vector]:
 def _standing(subject: Subject, side: Workspace, misfit: Misfit) -> Nesting:
     table = side.table
     best = subject.workspace(misfit)
+    best.table = table.at(best.table.values)
     here, there = (_errors(_jacobian(workspace)) for workspace in (side, best))
     if (here > _LOST * there).any():
         return "undetermined"

@@ -12,7 +12,6 @@ from merlin.engine.table import listing
 from merlin.errors import MerlinError
 from merlin.fitting.comparison.nesting import Nesting, nesting
 from merlin.fitting.data.dataset import shown
-from merlin.fitting.models.losses import Loss
 from merlin.fitting.resampling.subject import Subject
 from merlin.fitting.results.groups import Fits
 from merlin.fitting.results.outcome import Fit, estimates_of, misfit_of
@@ -192,14 +191,14 @@ def _name(fit: Fit | Fits) -> str:
     """The formula, and what else may tell it from another fit of the same one."""
     first = _parts(fit)[0]
     misfit, formulas = misfit_of(first), estimates_of(first).formulas
-    words = list(dict.fromkeys(one.title for one in misfit.series))
+    words = list(dict.fromkeys(one.title for one in misfit.terms))
     marked = list(first.flags.items())
     if held := [f"{n} = {first.values[n]:.6g}" for n, flags in marked if "fixed" in flags]:
         words.append(f"with {listing(held, 6)}")
     if tied := [f"{n} = {formulas[n]}" for n, flags in marked if "tied" in flags]:
         words.append(f"with {listing(tied, 6)}")
     if isinstance(fit, Fits):
-        shared = np.array(misfit.names)[misfit.shared].tolist()
+        shared = np.array(misfit.names)[misfit.parameters.shared].tolist()
         words.append("by group" + f", sharing {listing(shared, 6)}" * bool(shared))
     return "; ".join(words)
 
@@ -209,12 +208,12 @@ class _Model:
 
     def __init__(self, parts: Sequence[Fit]) -> None:
         self.parts, misfits = parts, [misfit_of(fit) for fit in parts]
-        self.series = [one for misfit in misfits for one in misfit.series]
-        self.loss, self.scaled = misfits[0].loss, parts[0].scaled
+        self.terms = [one for misfit in misfits for one in misfit.terms]
+        self.likelihood, self.scaled = misfits[0].likelihood, parts[0].scaled
         self.f = math.fsum(fit.chisq for fit in parts)
         self.size = sum(misfit.size for misfit in misfits)
         self.observations = sum(misfit.observations for misfit in misfits)
-        self.terms = self.observations if misfits[0].knows_errors else self.size
+        self.count = self.observations if misfits[0].knows_errors else self.size
         self.priors = sorted(prior for misfit in misfits for prior in misfit.priors.values())
         self.free = sum(map(_free, parts))
         self.dof = self.observations - self.free
@@ -224,10 +223,16 @@ class _Model:
 
     @property
     def has_free_sigma(self) -> bool:
-        return self.scaled and type(self.loss) is Loss
+        return self.scaled and self.likelihood.is_chi_square
+
+    @property
+    def weighing(self) -> object:
+        """Equal if two values of f can be compared, as they can with different fitted errors."""
+        options = {k: v for k, v in self.terms[0].scatter.items() if k != "sigma"}
+        return self.likelihood.identity, self.scaled, self.size, options
 
     def column(self, name: str) -> Any:
-        values = [getattr(one, name) for one in self.series]
+        values = [getattr(one, name) for one in self.terms]
         return None if values[0] is None else np.sort(np.concatenate(values))
 
 
@@ -240,8 +245,8 @@ def _free(fit: Fit) -> int:
 def _require_same_data(models: Sequence[_Model]) -> None:
     first = models[0]
     for k, other in enumerate(models[1:], 2):
-        rows = [sum(len(one.y) for one in model.series) for model in (first, other)]
-        kinds = [(m.loss, m.scaled, m.size, m.series[0].scatter) for m in (first, other)]
+        rows = [sum(len(one.y) for one in model.terms) for model in (first, other)]
+        kinds = [m.weighing for m in (first, other)]
         if rows[0] != rows[1]:
             fault = f"use {rows[0]:,} and {rows[1]:,} rows; choose the same ones, as with where"
         elif not np.array_equal(first.column("y"), other.column("y")):
@@ -281,17 +286,17 @@ def _compared(
     if groups and (lost := sorted(every - groups.keys())):
         warnings.append(f"left out, as not every model could be fitted: {listing(lost, 8)}")
     found = scores, tuple(tests), tuple(fits), tuple(notes), tuple(warnings)
-    return Comparison(*found, groups, models[0].loss.title)
+    return Comparison(*found, groups, models[0].likelihood.title)
 
 
 def _scores(names: Sequence[str], models: Sequence[_Model]) -> tuple[Score, ...]:
     """With σ at its most likely, −2·ln L is N·ln(f/N) and a constant. Otherwise it is f."""
     unit = min(models, key=lambda model: model.f).unit or 1.0
-    least = [1e-28 * float(np.sum(one.weighted(one.y) ** 2)) for one in models[0].series
+    least = [1e-28 * float(np.sum(one.weighted(one.y) ** 2)) for one in models[0].terms
              if models[0].has_free_sigma]  # fmt: skip
     floor = max(sum(least), 1e-300)  # exact fits differ only by rounding
     deviances = np.array([
-        m.terms * math.log(max(m.f, floor) / m.terms) if m.has_free_sigma else m.f / unit
+        m.count * math.log(max(m.f, floor) / m.count) if m.has_free_sigma else m.f / unit
         for m in models
     ])  # fmt: skip
     free = np.array([model.free for model in models])
@@ -334,8 +339,9 @@ def _test(i: int, j: int, models: Sequence[_Model], standing: Nesting) -> Test:
 
 def _notes(models: Sequence[_Model]) -> Iterator[str]:
     first = models[0]
-    if first.loss.is_robust or (first.scaled and not first.has_free_sigma):
-        yield f"the {first.loss.title}, on the scale of the errors, stands in for a likelihood"
+    if first.likelihood.is_robust or (first.scaled and not first.has_free_sigma):
+        title = first.likelihood.title
+        yield f"the {title}, on the scale of the errors, stands in for a likelihood"
     if first.has_free_sigma and any(len(model.parts) > 1 for model in models):
         yield "for all the groups together, the scatter is taken to be the same in each"
 

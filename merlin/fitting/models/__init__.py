@@ -1,1 +1,1 @@
-"""From columns and a formula to a problem: series, losses and the misfit."""
+"""What is fitted to the data: a formula or a Python function, and the names that it uses."""

@@ -1,70 +1,160 @@
-"""A model gives the expected value at each row: from a formula, or from a Python function."""
+"""A model gives the expected value at each row, from its parameters and some columns.
 
-import inspect
-from collections.abc import Callable, Sequence
+A new kind of model sets `parameters` and `columns`, and defines `value`. Everything else has a
+default that needs only that, and is overridden where the model knows better. Starts, intervals,
+resampling, plots and reports ask these methods, and never what kind of model they have.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from merlin.errors import MerlinError
-from merlin.numerics.arrays import Matrix, Vector
-from merlin.objectives.formula.expression import Expression
+from merlin.fitting.data.dataset import Places
+from merlin.numerics.arrays import EPS, Matrix, Vector
+from merlin.numerics.box import Box
+from merlin.objectives.formula.graph import Node
+from merlin.objectives.formula.program import Program
+
+Columns = Sequence[Vector]
+
+_STEP = EPS ** (1 / 3)  # of a parameter, for a central difference
+_FAINT = 1e-9  # of the values: a smaller change is mostly rounding, so the step is lengthened
+_BENT = 1e-3  # second over first difference, beyond which the step is shortened
+_RESIZES, _RESIZE = 4, 100.0
+_SAME = 1e-9  # relative, between a row's value among all the rows and among some
 
 
-@dataclass(frozen=True)
-class FunctionModel:
-    """A function that takes its columns and its parameters as named arguments.
+class Context(NamedTuple):
+    """The columns at all the rows that a model predicts, and which of those rows are scored."""
 
-    Unless it is known to work `row_by_row` it sees whole columns, since a row's value may depend on
-    the others, as in a convolution.
-    """
+    columns: tuple[Vector, ...]
+    scored: Places
 
-    function: Callable[..., Any]
+
+class Component(NamedTuple):
+    """A term of a sum as it was written, with its sign. One that `is_polynomial` is background."""
+
+    label: str
+    model: "Model"
+    is_polynomial: bool
+
+
+class Model(ABC):
+    """Its methods take x, the values of `parameters`, and an array for each of `columns`."""
+
     parameters: tuple[str, ...]
     columns: tuple[str, ...]
-    positional: tuple[str, ...]
-    is_complex: bool = False
-    row_by_row: bool = False
+    is_complex = False
 
-    def value(self, x: Vector, columns: Sequence[Vector]) -> Any:
-        given: dict[str, Any] = dict(zip(self.parameters, x, strict=True))
-        given |= {name: column.copy() for name, column in zip(self.columns, columns, strict=True)}
-        answer = np.asarray(self.function(*(given.pop(n) for n in self.positional), **given))
-        rows = len(columns[0]) if columns else answer.size
-        if answer.dtype == float and answer.shape == (rows,) and not self.is_complex:
-            return answer.copy()  # as most are; what follows takes longer than many a model
-        if answer.dtype.kind not in "biufc" or np.squeeze(answer).shape not in ((), (rows,)):
-            raise MerlinError(f"the model must return {rows} numbers, not {answer!r:.60}")
-        if self.is_complex:
-            return answer.astype(complex).ravel()
-        return np.where(answer.imag == 0, answer.real, np.nan).astype(float).ravel()
+    pointwise = False
+    """Whether a row's value depends on that row alone. If not, the model gets all the rows."""
 
+    has_slopes = False
+    """Whether `value_and_slopes` is exact. If not, the minimizer takes its own differences."""
 
-Model = Expression | FunctionModel
+    is_vectorized = False
+    """Whether the entries of x may be arrays, which broadcast against the columns."""
 
+    graph: Node | None = None
+    """The expression, if it is one. Peaks, steps and like terms are recognized in it."""
 
-def arguments(function: Callable[..., Any], extra: Sequence[str]) -> dict[str, inspect.Parameter]:
-    """The function's named arguments. `extra` names stand in for its *args or **kwargs."""
-    try:
-        declared = list(inspect.signature(function).parameters.values())
-    except (TypeError, ValueError):
-        raise MerlinError("the model must be a function with named arguments") from None
-    found = {p.name: p for p in declared if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
-    for p in [p for p in declared if p.name not in found][:1]:
-        kind = p.POSITIONAL_ONLY if p.kind == p.VAR_POSITIONAL else p.KEYWORD_ONLY
-        found |= {name: inspect.Parameter("_", kind) for name in extra if name not in found}
-    return found
+    optional: frozenset[str] = frozenset()
+    """The columns in which an empty cell is NaN to the model, and drops no row."""
 
+    starts: Mapping[str, float] = {}
+    """Those that count as the user's own, unless the user gives others."""
 
-def curves(model: Model, points: Matrix, columns: Sequence[Vector], rows: int) -> Matrix:
-    """The model's values for many trial points, a row for each. Any failure is NaN."""
-    found = np.full((len(points), rows), np.nan, complex if model.is_complex else float)
-    if isinstance(model, Expression):
-        found[:] = model.value(points.T[:, :, np.newaxis], columns)
+    @abstractmethod
+    def value(self, x: Vector, columns: Columns) -> Any:
+        """An array with a number for each row, or one number for all. NaN is undefined."""
+
+    def scored(self, x: Vector, context: Context) -> Any:
+        values = self.value(x, context.columns)
+        return values[context.scored] if np.ndim(values) else values
+
+    def value_and_slopes(self, x: Vector, columns: Columns, slopes: Matrix) -> Any:
+        """The value. Row j of `slopes` receives its derivative by xⱼ."""
+        return differences(self, x, columns, slopes)
+
+    def values(self, points: Matrix, columns: Columns, rows: int) -> Matrix:
+        """A row of values for each of many trial points. Any failure is NaN."""
+        found = np.full((len(points), rows), np.nan, complex if self.is_complex else float)
+        for row, x in zip(found, points, strict=True):
+            with suppress(Exception):  # a wild guess is ours; a real fault shows in the fit itself
+                row[:] = self.value(x, columns)
         return found
-    for row, x in zip(found, points, strict=True):
-        with suppress(Exception):  # a wild guess is our doing; a real fault shows in the fit itself
-            row[:] = model.value(x, columns)
-    return found
+
+    def with_slopes_by(self, indices: Sequence[int]) -> Program | None:
+        """A function of arrays of parameters and the columns: the value and these derivatives."""
+        return None
+
+    def with_slopes_by_columns(self, indices: tuple[int, ...]) -> Program | None:
+        """The same, with the derivatives by these columns."""
+        return None
+
+    def components(self, title: str) -> list[Component]:
+        """The terms, if it is a sum. `title` is the model as the user wrote it."""
+        return []
+
+    def is_pointwise_at(self, x: Vector, columns: Columns) -> bool:
+        """Whether some of the rows, in reverse, get the values that they have among all."""
+        if self.pointwise or not columns:
+            return self.pointwise
+        rows = len(columns[0])
+        some = np.arange(rows)[::-1][np.arange(rows) % 3 > 0]
+        among_all = self.values(x[np.newaxis], columns, rows)[0, some]
+        alone = self.values(x[np.newaxis], [column[some] for column in columns], len(some))[0]
+        is_known = np.isfinite(among_all).any()
+        return bool(is_known and np.allclose(alone, among_all, _SAME, 0, equal_nan=True))
+
+    def between(self, x: Vector, columns: Columns) -> "Model | None":
+        """A pointwise model that continues this one between these rows, for a smooth curve.
+
+        None if it has values only at the rows, as a convolution does.
+        """
+        return self if self.is_pointwise_at(x, columns) else None
+
+    def suited(self, is_complex: bool, pointwise: bool) -> "Model":
+        """The model for such data, and for errors in x if `pointwise`, if it can be either way."""
+        if pointwise and not self.pointwise:
+            raise MerlinError("errors in x need a model whose rows do not depend on one another")
+        return self
+
+    def accepts(self, context: Context) -> bool:
+        """Whether it can be given all these rows, and not just those that are scored."""
+        return True
+
+    def split(self, given: Sequence[Any]) -> Sequence[Any]:
+        """The arguments of `Fit.predict` as one for each column."""
+        return given
+
+
+def differences(
+    model: Model, x: Vector, columns: Columns, slopes: Matrix, box: Box | None = None
+) -> Any:
+    """As `value_and_slopes`, by central differences whose length suits each parameter."""
+    here = np.broadcast_to(model.value(x, columns), slopes.shape[1])
+    size = np.abs(here[np.isfinite(here)]).max(initial=0.0)
+    for j, axis in enumerate(np.eye(len(x))):
+        step, was_bent = _STEP * (abs(x[j]) or 1.0), False
+        for _ in range(_RESIZES):
+            ends = np.array([x + step * axis, x - step * axis])
+            ends = ends if box is None else np.clip(ends, box.lower, box.upper)
+            sides = model.values(ends, columns, len(here))
+            known = np.isfinite(sides)
+            rises, runs = np.where(known, sides - here, 0), known * (ends - x)[:, [j]]
+            change, length = rises[0] - rises[1], runs[0] - runs[1]
+            slopes[j] = change / np.where(length > 0, length, np.inf)
+            largest = np.abs(change[np.isfinite(change)]).max(initial=0.0)
+            bend = np.abs((rises[0] + rises[1])[runs.all(axis=0) & np.isfinite(here)])
+            if largest < _FAINT * size and not was_bent and abs(x[j]) < 1:
+                step *= _RESIZE
+            elif bend.max(initial=0.0) > _BENT * largest > _FAINT * size:
+                step, was_bent = step / _RESIZE, True
+            else:
+                break
+    return here

@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from merlin.fitting.data.dataset import shown
+from merlin.fitting.data.dataset import DataError, shown
 from merlin.fitting.data.naming import NUMBERED, Naming
 
 _USUAL_PREDICTOR = re.compile(r"[xyztXYZT][0-9]*|row\(\)")
@@ -88,6 +88,28 @@ def _coefficients(naming: Naming, names: Sequence[str]) -> set[str]:
         if follows or not lettered.isdisjoint(naming.matches(name, any_case=True)):
             found.add(name)
     return found
+
+
+class SpellingError(DataError):
+    """A short `name` may be a parameter, or a column that is spelled in another letter case."""
+
+    name = ""
+
+
+def require_spelling(
+    naming: Naming, predictors: Mapping[str, int], settled: Collection[str]
+) -> None:
+    """Beside another predictor, c is not made the column C by letter case alone."""
+    for name, index in predictors.items() if len(predictors) > 1 else ():
+        is_symbol = _SYMBOL.fullmatch(name) and not _USUAL_PREDICTOR.fullmatch(name)
+        if is_symbol and name not in settled and not naming.matches(name):
+            error = SpellingError(
+                f"{name} could be a parameter, or the column {naming.name(index)} of "
+                f"{naming.dataset.source}; --parameters {name} makes it a parameter, and "
+                f"writing {naming.spelling(index)} makes it the column"
+            )
+            error.name = name
+            raise error
 
 
 def doubts_about(

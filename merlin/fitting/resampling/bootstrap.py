@@ -11,14 +11,12 @@ import numpy as np
 from merlin.analysis.covariance import Covariance
 from merlin.engine.result import Status
 from merlin.errors import MerlinError, suggestion
-from merlin.fitting.models.goodness import is_exact, pattern
-from merlin.fitting.models.kinds.errors_in_x import ErrorsInX
-from merlin.fitting.models.losses import Loss
-from merlin.fitting.models.misfit import Misfit
 from merlin.fitting.resampling.subject import FEWEST_DRAWS, Draws, SamplingJob, Subject
 from merlin.fitting.resampling.tasks import Tasks
 from merlin.fitting.starts.search import CLEAR_PATTERN
 from merlin.fitting.starts.strategy import Strategy
+from merlin.fitting.terms.goodness import is_exact, pattern
+from merlin.fitting.terms.misfit import Misfit
 from merlin.numerics.arrays import Matrix, Vector
 
 SCHEMES = {
@@ -102,7 +100,7 @@ def bootstrap(job: SamplingJob, scheme: str) -> Draws:
             "there is no bootstrap; the data may not determine the model"
         )
     made = SCHEMES[refitter.scheme]
-    made = made.replace("rows", "events") if _has_events(subject.misfit) else made
+    made = made.replace("rows", "events") if subject.misfit.has_events else made
     draws = Draws(
         points,
         f"{len(points):,} refits, each of {made}",
@@ -131,7 +129,7 @@ def _refitter(
         raise MerlinError(f"{obstacle}; leave resample at auto")
     if scheme == "model":
         return replace(refitter, scheme=scheme)
-    if scheme == "rows" or _has_events(misfit):
+    if scheme == "rows" or misfit.has_events:
         return refitter
     leverages = _leverages(subject, covariance)
     if scheme == "auto":
@@ -146,29 +144,28 @@ def _refitter(
     return replace(refitter, scheme=scheme, pool=pool, dof=dof)
 
 
-def _has_events(misfit: Misfit) -> bool:
-    return misfit.for_residuals() is not misfit
-
-
 def _obstacle(misfit: Misfit, scheme: str, dof: int) -> str:
     """Why these data cannot be resampled in this way."""
-    if scheme == "rows" and not (misfit.is_divisible or _has_events(misfit)):
-        return "rows cannot be drawn singly with correlated errors, or for a Python function"
+    if scheme == "rows" and not (misfit.is_divisible or misfit.has_events):
+        return "rows cannot be drawn singly with correlated errors"
     if scheme != "residuals":
         return ""
-    if misfit.loss.likelihood or any(isinstance(one, ErrorsInX) for one in misfit.series):
-        return "residuals cannot be exchanged between counts, events or rows with errors in x"
+    if not misfit.likelihood.can_exchange_residuals:
+        return (
+            "residuals cannot be exchanged between counts, events or rows with errors in x, "
+            "fitted errors or limits"
+        )
     return "" if dof > 0 else "the fit leaves no residuals to draw from"
 
 
 def _best_scheme(misfit: Misfit, leverages: Vector, dof: int, scaled: bool) -> str:
     """The one that assumes least, of those for which there are enough data."""
-    rows = min(len(one.y) for one in misfit.series)
+    rows = min(len(one.y) for one in misfit.terms)
     plenty = rows >= _FEWEST_ROWS and leverages.max() <= _MOST_LEVERAGE
-    overdispersed = scaled and bool(misfit.loss.likelihood)  # which simulated counts would not be
+    overdispersed = scaled and bool(misfit.likelihood.family)  # which simulated counts would not be
     if misfit.is_divisible and (plenty or overdispersed):
         return "rows"
-    few = min(dof, *(one.size for one in misfit.series)) < _FEWEST_RESIDUALS
+    few = min(dof, *(one.size for one in misfit.terms)) < _FEWEST_RESIDUALS
     return "model" if few or _obstacle(misfit, "residuals", dof) else "residuals"
 
 
@@ -222,7 +219,7 @@ def _scatter_against_sigma(subject: Subject, covariance: Covariance) -> list[str
     """Why the intervals are not those of the errors, if these rest on a σ that the data belie."""
     misfit = subject.misfit
     dof = misfit.observations - covariance.rank
-    if covariance.level.dof is not None or type(misfit.loss) is not Loss or dof <= 0:
+    if covariance.level.dof is not None or not misfit.likelihood.is_chi_square or dof <= 0:
         return []
     ratio = math.sqrt(subject.value(subject.table.values) / covariance.level.unit / dof)
     note = f"the scatter of the data, which the bootstrap follows, is {ratio:.2g} times sigma"

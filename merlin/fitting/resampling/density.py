@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from merlin.analysis.covariance import Covariance
-from merlin.fitting.models.losses import Loss
 from merlin.fitting.resampling.subject import Subject
 from merlin.numerics.arrays import EPS, Matrix, Vector, column_norms
 
@@ -23,7 +22,7 @@ class Density:
         misfit, table = subject.misfit, subject.table
         self._floor = subject.value(table.values)
         # Averaging the likelihood over an unknown σ, with the prior 1/σ, leaves f^(−N/2).
-        unknown_sigma = covariance.level.dof is not None and type(misfit.loss) is Loss
+        unknown_sigma = covariance.level.dof is not None and misfit.likelihood.is_chi_square
         terms = misfit.observations if misfit.knows_errors else misfit.size
         self._terms = terms if unknown_sigma else 0
         self.scales = np.zeros(len(table))

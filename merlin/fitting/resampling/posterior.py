@@ -12,7 +12,6 @@ from merlin.analysis.levels import ErrorLevel, probability
 from merlin.analysis.profile import LowerPoint
 from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError
-from merlin.fitting.models.steps import StepCovariance
 from merlin.fitting.resampling.chains import Leg, Proposal, advance
 from merlin.fitting.resampling.convergence import LEAST_TIMES, Mixing, mixing
 from merlin.fitting.resampling.density import Density
@@ -20,6 +19,7 @@ from merlin.fitting.resampling.relabelling import Relabelling
 from merlin.fitting.resampling.subject import Draws, SamplingJob, Subject
 from merlin.fitting.resampling.tasks import Tasks
 from merlin.fitting.starts.progress import Progress
+from merlin.fitting.terms.steps import StepCovariance
 from merlin.numerics.arrays import Matrix, column_norms
 from merlin.numerics.linear.forms import dense
 
@@ -63,7 +63,7 @@ def posterior(job: SamplingJob, relabelling: Relabelling) -> Draws:
             f"the equality constraints give {subject.named(density.dependent)}, and the prior is "
             "flat in the other parameters"
         )
-    if subject.misfit.loss.is_robust:
+    if subject.misfit.likelihood.is_robust:
         draws.notes.append("the loss stands in for a likelihood, on the scale of the fit's errors")
     return draws
 

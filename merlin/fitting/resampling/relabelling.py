@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from merlin.fitting.models.series import Series
 from merlin.fitting.resampling.subject import Subject
 from merlin.fitting.starts.symmetry import like_terms
+from merlin.fitting.terms.term import Term
 from merlin.numerics.arrays import Mask, Matrix, Vector
 
 _SAME = 1e-9  # of f
@@ -98,8 +98,8 @@ def _candidates(subject: Subject) -> Iterator[_Change]:
     misfit, table = subject.misfit, subject.table
     yield from (_Change([i], [i], -1.0) for i in np.flatnonzero(table.free).tolist())
     everywhere = defaultdict[Pairs, dict[int, int]](dict)
-    for one, places in zip(misfit.series, misfit.places, strict=True):
-        own = zip(one.model.parameters, places.tolist(), strict=True)
+    for one, places in zip(misfit.terms, misfit.places, strict=True):
+        own = zip(one.parameters, places.tolist(), strict=True)
         index = {name: i for name, i in own if table.free[i]}
         exchanges = dict.fromkeys(_exchanges(one, list(index)))
         for pairs in exchanges:
@@ -110,14 +110,14 @@ def _candidates(subject: Subject) -> Iterator[_Change]:
                 if i not in swap and 0 < table.values[i] < 1:  # the p of p·f + (1 − p)·g
                     last = np.eye(len(swap) + 1)[-1]
                     yield _Change([*swap, i], [*swap.values(), i], 1 - 2 * last, last)
-    if misfit.shared.any():
+    if misfit.parameters.shared.any():
         yield from (_Change([*swap], [*swap.values()]) for swap in everywhere.values())
 
 
-def _exchanges(series: Series, free: Sequence[str]) -> Iterator[Pairs]:
+def _exchanges(term: Term, free: Sequence[str]) -> Iterator[Pairs]:
     """Between like terms of a formula, and between names that differ only in a final number."""
-    if formula := getattr(series.model, "formula", None):
-        for group in like_terms(formula.right, free):
+    if graph := term.model.graph:
+        for group in like_terms(graph, free):
             pairs = (tuple(sorted(zip(*both, strict=True))) for both in combinations(group, 2))
             yield from filter(None, pairs)
     numbered = defaultdict[str, dict[str, str]](dict)

@@ -13,10 +13,8 @@ from merlin.engine.constraints import Layout, unpacked
 from merlin.engine.problem import Problem, invoke
 from merlin.engine.table import listing
 from merlin.engine.workspace import Workspace
-from merlin.fitting.models.misfit import Misfit
-from merlin.fitting.models.model import curves
-from merlin.fitting.models.series import Series
 from merlin.fitting.starts.progress import Progress
+from merlin.fitting.terms.misfit import Misfit
 from merlin.numerics.arrays import Matrix, Vector
 from merlin.objectives.formula.ties import ties_of, with_ties
 
@@ -74,14 +72,13 @@ class Subject:
     def values(self, points: Matrix) -> Vector:
         """f at each settled point. On few rows, a formula takes many points for the cost of one."""
         misfit = self.misfit
-        plain = all(type(one).deviations is Series.deviations for one in misfit.series)
-        together = plain and misfit.by_formula and self._own_problem.is_sum_of_squares
+        together = misfit.is_vectorized and misfit.likelihood.is_rowwise
         if not together or len(points) * misfit.size > _MOST_AT_ONCE:
             return np.array([self.value(x) for x in points])
         f = np.zeros(len(points))
-        for one, places in zip(misfit.series, misfit.places, strict=True):
-            model = curves(one.model, points[:, places], one.predictors, len(one.y))
-            f += np.sum(misfit.loss.terms(one.weighted(model - one.y), one)[0] ** 2, axis=1)
+        for one, places in zip(misfit.terms, misfit.places, strict=True):
+            z = one.weighted(one.trials(points[:, places]) - one.y)
+            f += np.sum(one.residuals(z)[0] ** 2, axis=1)
         if misfit.priors:
             f = np.array([*map(misfit.prior_terms.total, f, points)])
         return np.where(np.isfinite(f), f, math.inf)

@@ -7,9 +7,9 @@ from typing import Any, Literal
 
 import numpy as np
 
+from merlin.fitting.models.formula import FormulaModel
 from merlin.fitting.results.curves import Curve
 from merlin.numerics.arrays import Matrix, Vector
-from merlin.objectives.formula.expression import Expression
 from merlin.objectives.formula.graph import terms
 
 PartName = Literal["real part", "imaginary part", "modulus", "phase (degrees)"]
@@ -24,19 +24,21 @@ class Part(Curve):
 
     def __init__(self, whole: Curve, part: PartName) -> None:
         vars(self).update({k: v for k, v in vars(whole).items() if not hasattr(Curve, k)})
-        self._whole, self._part, one = whole, part, whole.series
+        self._whole, self._part, one = whole, part, whole.term
         with np.errstate(all="ignore"):
-            y, sigma = self._of(one.y, one.predictors), None
-            if one.sigma is not None:
+            y, sigma = self._of(one.y, one.predictors), whole.scatter.errors
+            if sigma is not None:
                 d = self._direction(one.y)
-                sigma = np.hypot(d.real * one.sigma.real, d.imag * one.sigma.imag)
-        self.series = one.plain(y=y, sigma=sigma, labels=(self._label(), *one.labels[1:]))
+                sigma = np.hypot(d.real * sigma.real, d.imag * sigma.imag)
+        self.term = one.plain(y, sigma, labels=(self._label(), *one.labels[1:]))
+
+    @cached_property
+    def scaled_residuals(self) -> Vector:
+        sigma = self.term.sigma
+        return (self.term.y - self.fitted) / (1.0 if sigma is None else sigma)
 
     def values(self, columns: Sequence[Vector], rows: int) -> Vector:
         return self._of(self._whole.values(columns, rows), columns)
-
-    def _is_pointwise(self) -> bool:
-        return self._whole._is_pointwise()
 
     def _slopes(self, columns: Sequence[Vector], rows: int) -> Matrix:
         direction = self._direction(self._whole.values(columns, rows))
@@ -46,7 +48,7 @@ class Part(Curve):
         if self._part != "phase (degrees)":
             parts: Any = {"real part": np.real, "imaginary part": np.imag, "modulus": np.abs}
             return np.asarray(parts[self._part](z))
-        near = 0.0 if self._turns is None else np.interp(columns[0], *self._turns)
+        near = 0.0 if self._turns is None else np.interp(columns[self.axis or 0], *self._turns)
         return np.asarray(np.degrees(near + np.angle(z * np.exp(-1j * near))))
 
     def _direction(self, z: Any) -> Any:
@@ -62,13 +64,13 @@ class Part(Curve):
         """The model's phase along the predictor, without the jumps of a whole turn."""
         if (x := grid_of(self._whole)) is None:
             return None
-        z = self._whole.values([x], len(x))
+        z = self._whole.values(self.columns_along(self.axis or 0, x), len(x))
         return x[np.isfinite(z)], np.unwrap(np.angle(z[np.isfinite(z)]))
 
     def _label(self) -> str:
         """A part goes by its column's name, if the left side is a column plus 1j times one."""
-        one = self._whole.series
-        left = one.model.formula.left if isinstance(one.model, Expression) else None
+        one = self._whole.term
+        left = one.model.formula.left if isinstance(one.model, FormulaModel) else None
         if left is None or not left.is_complex:
             return _LABELS[self._part].format(one.labels[0])
         headings = {role.name: role.heading or role.name for role in one.roles}
@@ -83,7 +85,7 @@ class Part(Curve):
 
 def real_curves(curve: Curve) -> list[Curve]:
     """The curve itself, or its real and imaginary parts."""
-    if not curve.series.model.is_complex:
+    if not curve.term.model.is_complex:
         return [curve]
     return [Part(curve, "real part"), Part(curve, "imaginary part")]
 

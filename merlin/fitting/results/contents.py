@@ -11,7 +11,7 @@ from merlin.fitting.data.dataset import DataError, Dataset, shown
 from merlin.fitting.data.naming import Naming
 from merlin.fitting.data.selection import Selection
 from merlin.fitting.results.report import account_lines
-from merlin.reports.lines import Line, aligned
+from merlin.reports.lines import Line, aligned, warning
 from merlin.reports.report import Report
 
 JSON_FORMAT = 1
@@ -82,7 +82,7 @@ def _table_lines(naming: Naming, briefly: bool = False) -> Iterator[Line]:
     if count and header and not header.firm and header.place > 0:
         place = f"{naming.dataset.noun} {header.place}"
         yield Line(f"  the names are from {place}; x, y and c1, c2, ... go by position", "faint")
-    yield from (Line(f"warning: {doubt}", "warning") for doubt in _doubts(naming))
+    yield from (warning(doubt) for doubt in _doubts(naming))
 
 
 def _columns(naming: Naming) -> list[dict[str, Any]]:

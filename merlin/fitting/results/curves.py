@@ -1,18 +1,20 @@
 """A fitted model as a curve, with the uncertainty that it inherits from the parameters."""
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from copy import copy
+from functools import cached_property, partial
+from typing import Any, Self
 
 import numpy as np
 
-from merlin.fitting.models.components import Component, components, values_of
-from merlin.fitting.models.kinds.errors_in_x import ErrorsInX
-from merlin.fitting.models.losses import Binomial, Poisson
-from merlin.fitting.models.misfit import Misfit
-from merlin.fitting.models.model import curves
+from merlin.fitting.data.dataset import Places
+from merlin.fitting.likelihoods.likelihood import Likelihood
+from merlin.fitting.models.formula import component_values
+from merlin.fitting.models.model import Component, Model, differences
 from merlin.fitting.results.estimates import Estimates
+from merlin.fitting.terms.misfit import Misfit
 from merlin.numerics.arrays import Matrix, Vector
-from merlin.objectives.formula.expression import Expression
+from merlin.numerics.box import Box
 
 _FIRST_POINTS = 600
 _MOST_POINTS = 60_000
@@ -23,72 +25,88 @@ _PROBES = np.array([[0.381966], [0.707107]])
 
 
 class Curve:
-    """The model of the k-th series, at any values of its predictors."""
+    """The model of the k-th term, at any values of its predictors."""
 
     def __init__(self, misfit: Misfit, estimates: Estimates, k: int, name: str = "") -> None:
-        misfit = misfit.for_residuals()
-        self.series, self.loss, self.name = misfit.series[k], misfit.loss, name
-        self.legend = name
-        self.level = estimates.covariance.level
-        self._model, self._places, self._estimates = self.series.model, misfit.places[k], estimates
-        self._x = estimates.values[self._places]
+        self.term, self.name, self.legend = misfit.terms[k].shown, name, name
+        self.level, self._estimates = estimates.covariance.level, estimates
+        self._all = estimates.values[misfit.places[k]]
+        self._places, self._x = self.term.own(misfit.places[k]), self.term.own(self._all)
+        self.axis = self.varying[0] if len(self.varying) == 1 else None
+        """The predictor along which it is drawn."""
+        if len(self.term.predictors) == 1:
+            self.axis = 0
+
+    @cached_property
+    def varying(self) -> list[int]:
+        model = self.term.model
+        own = zip(model.columns, self.term.predictors, strict=True)
+        return [j for j, (name, x) in enumerate(own) if name not in model.optional and np.ptp(x)]
+
+    def along(self, axis: int, rows: Places | None = None) -> Self:
+        """Some of its rows, to be drawn along this predictor."""
+        part = copy(self)
+        for name in [name for name in vars(part) if hasattr(type(self), name)]:
+            delattr(part, name)  # what was worked out for all the rows
+        part.term, part.axis = self.term if rows is None else self.term.rows(rows), axis
+        return part
+
+    def columns_along(self, axis: int, x: Vector) -> list[Vector]:
+        """The predictors, with the others as they are in the first row."""
+        model = self.term.model
+        return [
+            x if j == axis else np.full(len(x), np.nan if name in model.optional else column[0])
+            for j, (name, column) in enumerate(
+                zip(model.columns, self.term.predictors, strict=True)
+            )
+        ]
 
     @cached_property
     def fitted(self) -> Vector:
-        return self.values(self.series.predictors, len(self.series.y))
+        return self.values(self.term.predictors, len(self.term.y))
 
     @cached_property
     def scaled_residuals(self) -> Vector:
-        """(data − model)/σ, with the model's σ for counts, and to the curve for errors in x."""
-        one = self.series
         with np.errstate(all="ignore"):
-            if isinstance(one, ErrorsInX):
-                return -one.deviations(self._x)
-            if self.counts:
-                return -self.loss.scatter(one.weighted(self.fitted - one.y), one)
-            return (one.y - self.fitted) / (1.0 if one.sigma is None else one.sigma)
+            return self.term.likelihood.pulls(self.term, self._all, self.fitted)
 
     @property
-    def residual_label(self) -> str:
-        if isinstance(self.series, ErrorsInX):
-            return "distance / sigma"
-        if self.series.relative:
-            return "relative residual"
-        return "residual / sigma" if self.counts or self.series.sigma is not None else "residual"
+    def pull_label(self) -> str | None:
+        """What the scaled residuals are called, unless they are the plain ones."""
+        return self.term.likelihood.pull_label
 
-    @property
-    def counts(self) -> bool:
-        return bool(self.loss.likelihood)
+    @cached_property
+    def scatter(self) -> Likelihood:
+        """The likelihood, with any errors that were fitted at their values."""
+        with np.errstate(all="ignore"):
+            return self.term.likelihood.at(self.term, self._all)
 
     @property
     def error_bars(self) -> Vector | Matrix | None:
-        return (
-            np.sqrt(self.series.y) if isinstance(self.loss, Poisson) else self.series.error_bars()
-        )
+        return self.scatter.error_bars(self.term.y)
 
     @property
     def x_errors(self) -> Vector | None:
-        """Those of the only predictor."""
-        one = self.series
-        return one.sigma_x[0] if isinstance(one, ErrorsInX) and len(one.predictors) == 1 else None
+        return None if self.axis is None else self.term.likelihood.x_errors(self.axis)
+
+    def reading_errors(self, y: Vector, columns: list[Vector]) -> Any:
+        """Those of new readings. Where each row has its own σ, that of the rows nearest in y."""
+        found = self.term.likelihood.reading_errors(self.term, self._all, y, columns)
+        if found is None:
+            order = np.argsort(self.fitted)
+            found = np.interp(y, self.fitted[order], np.asarray(self.scatter.errors)[order])
+        return np.sqrt(self.level.unit) * found
 
     def further_columns(self) -> list[tuple[str, Vector]]:
         with np.errstate(all="ignore"):
-            return self.series.further_columns(self._x)
+            return self.term.further_columns(self._all)
 
     def band(self, values: Vector, half: Vector) -> tuple[Vector, Vector]:
-        """That of a probability is even in its log-odds, which keeps it between 0 and 1."""
-        if not isinstance(self.loss, Binomial):
-            return values - half, values + half
-        with np.errstate(all="ignore"):
-            odds, factor = values / (1 - values), np.exp(half / (values * (1 - values)))
-            lower, upper = (1 / (1 + 1 / ends) for ends in (odds / factor, odds * factor))
-        inside = (values > 0) & (values < 1)
-        return np.where(inside, lower, values), np.where(inside, upper, values)
+        return self.term.likelihood.band(values, half)
 
     @cached_property
     def components(self) -> list[Component]:
-        return components(self.series)
+        return self.term.model.components(self.term.title)
 
     @property
     def is_composite(self) -> bool:
@@ -96,16 +114,26 @@ class Curve:
         return sum(not part.is_polynomial for part in self.components) > 1
 
     def component_values(self, columns: Sequence[Vector], rows: int) -> Matrix:
-        return values_of(self.components, self._x, columns, rows)
+        values = partial(component_values, self.components, self._x)
+        return np.asarray(self._at(columns, rows, values))
+
+    @cached_property
+    def _between(self) -> Model | None:
+        with np.errstate(all="ignore"):
+            return self.term.model.between(self._x, self.term.inputs)
+
+    @property
+    def is_invertible(self) -> bool:
+        return self._between is not None
 
     def grid(self, log: bool = False) -> Vector | None:
-        """Values of the one predictor, close enough for straight lines to follow the model.
+        """Values along its axis, close enough for straight lines to follow the model.
 
         None if the model can be had only at the rows.
         """
-        if len(self.series.predictors) != 1 or not self._is_pointwise():
+        if (axis := self.axis) is None or {*self.varying} - {axis} or self._between is None:
             return None
-        (rows,) = self.series.predictors
+        rows = self.term.predictors[axis]
         parts = [
             np.linspace(rows.min(), rows.max(), _FIRST_POINTS),
             rows[:: len(rows) // 20_000 + 1],
@@ -114,10 +142,14 @@ class Curve:
         if log and (rows > 0).any():
             parts.append(np.geomspace(rows[rows > 0].min(), rows.max(), _FIRST_POINTS))
         x = np.unique(np.concatenate(parts))
-        y, tolerance = self.values([x], len(x)), _TOLERANCE * np.ptp(self.series.y)
+        y, tolerance = (
+            self.values(self.columns_along(axis, x), len(x)),
+            _TOLERANCE * np.ptp(self.term.y),
+        )
         for _ in range(_MOST_PASSES):
             between = x[:-1] + _PROBES * np.diff(x)
-            there = self.values([between.ravel()], between.size).reshape(between.shape)
+            there = self.values(self.columns_along(axis, between.ravel()), between.size)
+            there = there.reshape(between.shape)
             with np.errstate(all="ignore"):
                 gaps = np.abs(y[:-1] + _PROBES * np.diff(y) - there)
             coarse = np.flatnonzero((gaps > tolerance).any(axis=0))
@@ -127,19 +159,21 @@ class Curve:
             y = np.insert(y, coarse + 1, there[0, coarse])
         return x
 
-    def _is_pointwise(self) -> bool:
-        """A Python function may need all its rows at once, as a convolution does."""
-        if isinstance(self._model, Expression):
-            return True
-        some = np.arange(len(self.series.y))[::-1][np.arange(len(self.series.y)) % 3 > 0]
-        found = curves(
-            self._model, self._x[np.newaxis], [self.series.predictors[0][some]], len(some)
-        )
-        return bool(np.allclose(found[0], self.fitted[some], rtol=1e-9, atol=0))
+    def _at(self, columns: Sequence[Vector], rows: int, work: Callable[[Any, int], Any]) -> Any:
+        """At its own rows, the model must be given all that it was fitted with."""
+        if columns is not self.term.predictors or (context := self.term.context) is None:
+            return work(columns, rows)
+        return work(context.columns, len(context.columns[0]))[..., context.scored]
+
+    def _model(self, columns: Sequence[Vector]) -> Model:
+        is_own = columns is self.term.inputs or columns is self.term.predictors
+        return self.term.model if is_own else self._between or self.term.model
 
     def values(self, columns: Sequence[Vector], rows: int) -> Vector:
         with np.errstate(all="ignore"):
-            return np.array(np.broadcast_to(self._model.value(self._x, columns), rows))
+            if columns is self.term.predictors:
+                return np.array(np.broadcast_to(self.term.predict(self._x), rows))
+            return np.array(np.broadcast_to(self._model(columns).value(self._x, columns), rows))
 
     def errors(self, columns: Sequence[Vector], rows: int) -> Vector:
         """The curve may have them even where the parameters are undetermined.
@@ -156,21 +190,19 @@ class Curve:
     def _propagated(self, slopes: Matrix) -> Vector:
         estimates = self._estimates
         gradients = slopes.T @ estimates.gradients(self._places)
-        if not isinstance(self._model, Expression):  # a difference may straddle the jump
+        if not self.term.model.has_slopes:  # a difference may straddle the jump
             gradients[:, list(estimates.steps)] = 0.0
         return np.asarray(np.linalg.norm(estimates.covariance.spread(gradients), axis=1))
 
     def _slopes(self, columns: Sequence[Vector], rows: int) -> Matrix:
-        slopes = np.zeros((len(self._x), rows), complex if self._model.is_complex else float)
-        if isinstance(self._model, Expression):
-            self._model.value_and_slopes(self._x, columns, slopes)
-            return slopes
-        table, errors = self._estimates.covariance.table, self._estimates.errors[self._places]
-        steps = np.fmax(1e-3 * np.fmin(errors, np.abs(self._x) + 1), 1e-8 * np.abs(self._x))
-        for j, step in enumerate(np.diag(steps)):
-            low = np.maximum(self._x - step, table.lower[self._places])
-            high = np.minimum(self._x + step, table.upper[self._places])
-            if high[j] > low[j]:
-                change = self._model.value(high, columns) - self._model.value(low, columns)
-                slopes[j] = change / (high[j] - low[j])
+        return np.asarray(self._at(columns, rows, self._differentiated))
+
+    def _differentiated(self, columns: Sequence[Vector], rows: int) -> Matrix:
+        model, table = self._model(columns), self._estimates.covariance.table
+        slopes = np.zeros((len(self._x), rows), complex if model.is_complex else float)
+        if model.has_slopes:
+            model.value_and_slopes(self._x, columns, slopes)
+        else:
+            box = Box(table.lower[self._places], table.upper[self._places])
+            differences(model, self._x, columns, slopes, box)
         return slopes

@@ -15,8 +15,8 @@ from merlin.analysis.profile import Ending
 from merlin.engine.table import listing
 from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError, suggestion
-from merlin.fitting.models.steps import StepCovariance
 from merlin.fitting.results.sparse_spread import SparseSpread
+from merlin.fitting.terms.steps import StepCovariance
 from merlin.numerics.arrays import Matrix, Vector, column_norms
 from merlin.numerics.linear.forms import dense, is_sparse
 from merlin.numerics.memory import require_memory
@@ -67,6 +67,7 @@ class Estimates:
         active = covariance.active
         self._constrained = active.involved if active else np.zeros(len(x), bool)
         self.values: Vector = quantities.values(x)
+        self._profiled: dict[float, dict[int, Limits]] = {}
         self._quantities, self._places, self._sparse = quantities, quantities.places, None
         with np.errstate(all="ignore"):
             if is_sparse(covariance.root) and not self.steps:
@@ -184,21 +185,10 @@ class Estimates:
     def intervals(
         self, indices: Sequence[int], probability: float, profile: bool = True
     ) -> dict[str, Interval]:
-        table, found = self.covariance.table, self.covariance
-        free = [i for i in indices if profile and i < len(table) and table.free[i]]
-        free, steps = [i for i in free if i not in self.steps], [i for i in free if i in self.steps]
-        exact = found.level.dof is not None and found.level.unit <= 1000 * found.noise
-        limits: dict[int, Limits] = {}
-        if free and not exact:
-            smooth = self.workspace.branch(table.with_fixed(self.steps))
-            limits |= zip(free, profile_intervals(smooth, found, free, probability), strict=True)
-        if profile and not exact:
-            limits |= self._derived_limits(indices, probability)
-        if isinstance(found, StepCovariance):
-            gaps = {i: found.interval(i, probability) for i in steps}
-            limits |= {
-                i: Limits(*gap, (_ending(gap[0]), _ending(gap[1]))) for i, gap in gaps.items()
-            }
+        found, limits = self.covariance, dict[int, Limits]()
+        if profile:  # groups ask for their shared parameters again and again
+            limits = self._profiled.setdefault(probability, {})
+            limits |= self._limits([i for i in indices if i not in limits], probability)
         reach = found.level.errors_within(probability) * self.errors
         intervals = {}
         for i in indices:
@@ -212,6 +202,22 @@ class Estimates:
                 value, parabolic, ends and ends[:2], ends and ends.endings
             )
         return intervals
+
+    def _limits(self, indices: Sequence[int], probability: float) -> dict[int, Limits]:
+        table, found, limits = self.covariance.table, self.covariance, dict[int, Limits]()
+        free = [i for i in indices if i < len(table) and table.free[i]]
+        free, steps = [i for i in free if i not in self.steps], [i for i in free if i in self.steps]
+        exact = found.level.dof is not None and found.level.unit <= 1000 * found.noise
+        if free and not exact:
+            smooth = self.workspace.branch(table.with_fixed(self.steps))
+            limits |= zip(free, profile_intervals(smooth, found, free, probability), strict=True)
+        if not exact:
+            limits |= self._derived_limits(indices, probability)
+        if isinstance(found, StepCovariance):
+            for i in steps:
+                lower, upper = found.interval(i, probability)
+                limits[i] = Limits(lower, upper, (_ending(lower), _ending(upper)))
+        return limits
 
     def _derived_limits(self, indices: Sequence[int], probability: float) -> dict[int, Limits]:
         """Of the tied and derived quantities that depend on a free parameter, and on no step."""

@@ -1,7 +1,7 @@
 """The outcome of a fit by group: a fit for each, one table and one figure."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, cast
@@ -12,15 +12,13 @@ from merlin.analysis.levels import probability
 from merlin.engine.problem import Runner
 from merlin.engine.result import Status
 from merlin.engine.table import listing
-from merlin.errors import suggestion
+from merlin.errors import MerlinError, UserCodeError, suggestion
 from merlin.fitting.data.dataset import Omission, Places, shown
 from merlin.fitting.data.selection import Account
-from merlin.fitting.models.group_formulas import homes, plain_names
-from merlin.fitting.models.misfit import Misfit
 from merlin.fitting.results import report
 from merlin.fitting.results.curves import Curve
-from merlin.fitting.results.distributions.curves import curve_for
 from merlin.fitting.results.estimates import Interval
+from merlin.fitting.results.inversion import Inversion
 from merlin.fitting.results.legends import distinct
 from merlin.fitting.results.outcome import Fit, closing_lines, estimates_of
 from merlin.fitting.results.output import Presentable, curves_of
@@ -29,9 +27,12 @@ from merlin.fitting.results.report import Line
 from merlin.fitting.results.rounding import rounded
 from merlin.fitting.results.sampled.request import Request, from_python, sample_groups
 from merlin.fitting.results.sampled.samples import GroupSamples, Samples
-from merlin.fitting.results.summary import Outcome
+from merlin.fitting.results.tables.contents import Outcome
 from merlin.fitting.starts.progress import Progress
+from merlin.fitting.terms.misfit import Grouping, Misfit
+from merlin.fitting.terms.term import Term
 from merlin.numerics.arrays import Matrix, Vector
+from merlin.reports.lines import warning
 
 _MOST_IN_JSON = 300  # parameters whose joint matrices are written; each group has its own anyway
 
@@ -93,6 +94,31 @@ class Fits(Mapping[str, Fit], Presentable):
         whole = joint.as_dict() if joint else {"format": JSON_FORMAT}
         return whole | {"success": self.success, "by": self._grouping.by, "fits": fits}
 
+    def confidence(self, *names: str, level: float | str | None = None) -> report.GroupIntervals:
+        """As `Fit.confidence`, for each group. One that did not converge has none."""
+        own, failures = {}, dict(self.failures)
+        for group, fit in self.items():
+            try:
+                if not (fit.success or self.joint):  # each point of a profile would fail likewise
+                    raise MerlinError(f"the fit did not converge: {fit.message}")
+                own[group] = cast(report.Intervals, fit.confidence(*names, level=level))
+            except UserCodeError:
+                raise
+            except MerlinError as error:
+                failures[group] = str(error)
+        if not own:
+            raise MerlinError(next(iter(failures.values())))
+        return report.GroupIntervals(own, failures)
+
+    def invert(self, y: Any, **options: Any) -> dict[str, Inversion]:
+        """As `Fit.invert`, for each group."""
+        return {group: fit.invert(y, **options) for group, fit in self.items()}
+
+    def _intervals(self, level: float | str) -> tuple[list[Line], list[Mapping[str, Interval]]]:
+        found = self.confidence(level=level)
+        lines = self.joint._intervals(level)[0] if self.joint else list(found._lines())
+        return lines, [found.get(group, {}) for group in self._all]
+
     def bootstrap(self, n: int = 1000, *, workers: Any = None, **options: Any) -> GroupSamples:
         """As `Fit.bootstrap`, for each group."""
         return from_python(self._sample, Request.of("bootstrap", n, options), workers)
@@ -110,10 +136,13 @@ class Fits(Mapping[str, Fit], Presentable):
         return GroupSamples(own, {}, joint, joint.interrupted)
 
     def _curves(self) -> list[Curve]:
-        found = {name: curves_of(fit)[0] for name, fit in self.items()}
-        for name, curve in found.items():
-            curve.name, curve.legend = name, self._grouping.legend(name)
-        return list(found.values())
+        found = []
+        for name, fit in self.items():
+            for curve in (own := curves_of(fit)):
+                response = f": {curve.name}" * (len(own) > 1)
+                curve.name, curve.legend = name, self._grouping.legend(name) + response
+                found.append(curve)
+        return found
 
     def _outcomes(self) -> tuple[str, list[Outcome]]:
         return "group", list(self._all.items())
@@ -124,21 +153,25 @@ class _Share(Fit):
     """One group's part in a joint fit. `_labels` has the joint fit's name for each of its own."""
 
     _joint: Fit = field(kw_only=True)
-    _series: int = field(kw_only=True)
+    _member: int = field(kw_only=True)
     _labels: Mapping[str, str] = field(kw_only=True)
 
     def _lines(self) -> Iterator[Line]:
         indices = [self._estimates.index(label) for label in self._labels.values()]
-        yield from report.series_lines(self._misfit.member(self._series))
+        yield from report.term_lines(
+            self._misfit.member(self._member, self._misfit.parameters.stems)
+        )
         yield from report.parameter_lines(self._estimates, indices)
         yield from closing_lines(self)
 
     @property
     def residuals(self) -> Vector:
-        return self._joint.residuals[self._misfit.for_residuals().spans[self._series]]
+        spans = self._misfit.for_residuals().spans
+        return self._joint.residuals[spans[self._terms[0]].start : spans[self._terms[-1]].stop]
 
-    def predict(self, *columns: Any, errors: bool = False, dataset: int = 0) -> Any:
-        return self._joint.predict(*columns, errors=errors, dataset=self._series)
+    @property
+    def _terms(self) -> Sequence[int]:
+        return self._misfit.parameters.members[self._member]
 
     def confidence(self, *names: str, level: float | str | None = None) -> dict[str, Interval]:
         names = names or tuple(n for n in self.values if "fixed" not in self.flags.get(n, ()))
@@ -152,9 +185,6 @@ class _Share(Fit):
 
     def _sample(self, request: Request, runner: Runner | None, progress: Progress) -> Samples:
         return self._joint._sample(request, runner, progress).renamed(self._labels)
-
-    def _curves(self) -> list[Curve]:
-        return [curve_for(self._misfit, self._estimates, self._series)]
 
 
 def samples_of(fit: Fit | Fits, request: Request, runner: Runner | None, progress: Progress) -> Any:
@@ -175,13 +205,14 @@ class _Shares(Mapping[str, Fit]):
     @cached_property
     def _names(self) -> list[dict[str, str]]:
         estimates = estimates_of(self._joint)
-        where = homes(self._misfit, estimates.formulas)
-        return plain_names(self._misfit, {name: where[name] for name in estimates.names})
+        where = self._misfit.parameters.homes(estimates.formulas)
+        return self._misfit.parameters.plain_names({name: where[name] for name in estimates.names})
 
     def __getitem__(self, name: str) -> Fit:
         if name not in self._made:
             k = self._places[name]
-            self._made[name] = _share(self._misfit, self._joint, k, self._names[k], self._chisqs[k])
+            chisq = sum(self._chisqs[j] for j in self._misfit.parameters.members[k])
+            self._made[name] = _share(self._misfit, self._joint, k, self._names[k], chisq)
         return self._made[name]
 
     def __iter__(self) -> Iterator[str]:
@@ -198,11 +229,13 @@ def from_joint(misfit: Misfit, joint: Fit) -> Fits:
 def _share(misfit: Misfit, joint: Fit, k: int, names: Mapping[str, str], chisq: float) -> Fit:
     """Its degrees of freedom are its rows less the free parameters that it has to itself."""
     estimates = estimates_of(joint)
-    order = dict.fromkeys([*misfit.labels[k], *names])
+    parameters = misfit.parameters
+    span = slice(parameters.members[k].start, parameters.members[k].stop)
+    order = dict.fromkeys([*parameters.of_members[k], *names])
     labels = {names.get(label, label): label for label in order}
     places = [estimates.index(label) for label in order]
-    own = estimates.covariance.table.free[misfit.places[k]] & ~misfit.shared[misfit.places[k]]
-    dof = misfit.series[k].size - int(own.sum())
+    own = (estimates.covariance.table.free & ~parameters.shared)[parameters.places_of(k)]
+    dof = sum(one.size for one in misfit.terms[span]) - int(own.sum())
     flags = {name: joint.flags[label] for name, label in labels.items() if label in joint.flags}
     changes: dict[str, Any] = {
         "values": {name: joint.values[label] for name, label in labels.items()},
@@ -210,15 +243,15 @@ def _share(misfit: Misfit, joint: Fit, k: int, names: Mapping[str, str], chisq: 
         "flags": flags,
         "chisq": chisq,
         "dof": dof,
-        "rows": len(misfit.series[k].y),
-        "reduced_chisq": misfit.loss.reduced(chisq, dof),
+        "rows": sum(len(one.y) for one in misfit.terms[span]),
+        "reduced_chisq": misfit.likelihood.reduced(chisq, dof),
         "p_value": None,
         "aic": None,
         **estimates.deferred(places),
-        "data": joint.data[k : k + 1],
-        "distributions": joint.distributions[k : k + 1],
+        "data": joint.data[span],
+        "distributions": joint.distributions[span],
         "goodness": None,
-        "columns": joint.columns[k : k + 1],
+        "columns": joint.columns[span],
         "priors": {name: joint.priors[n] for name, n in labels.items() if n in joint.priors},
         "steps": {name: joint.steps[n] for name, n in labels.items() if n in joint.steps},
     }
@@ -226,7 +259,7 @@ def _share(misfit: Misfit, joint: Fit, k: int, names: Mapping[str, str], chisq: 
     if joint.status == Status.SINGULAR and determined and estimates.covariance.is_at_minimum:
         message = "the joint fit is at a minimum, and only other groups are undetermined"
         changes |= {"success": True, "status": Status.F, "message": message}
-    return _Share(**vars(joint) | changes, _joint=joint, _series=k, _labels=labels)
+    return _Share(**vars(joint) | changes, _joint=joint, _member=k, _labels=labels)
 
 
 def group_report(fits: Fits) -> Iterator[Line]:
@@ -235,16 +268,18 @@ def group_report(fits: Fits) -> Iterator[Line]:
     yield Line("")
     if joint:
         estimates = estimates_of(joint)
-        where = homes(misfit, estimates.formulas)
+        where = misfit.parameters.homes(estimates.formulas)
         common = [i for i, name in enumerate(estimates.names) if len(where[name]) != 1]
         yield from [*report.parameter_lines(estimates, common), Line("")] if common else ()
-    yield from _table(fits, [name for name in misfit.names if misfit.stems[name] == name])
+    yield from _table(
+        fits, [name for name in misfit.names if misfit.parameters.stems[name] == name]
+    )
     yield Line("")
     if joint:
         yield from closing_lines(joint)
     elif fits:
         first = next(iter(fits.values()))
-        basis = report.error_basis(first, estimates_of(first).covariance.level)
+        basis = report.error_basis(first, estimates_of(first).covariance.level, misfit.likelihood)
         yield Line(f"each group is fitted on its own; {basis}")
         if misfit.priors:
             yield Line(f"with priors of {listing(list(misfit.priors), 12)}")
@@ -257,26 +292,34 @@ def group_report(fits: Fits) -> Iterator[Line]:
 def data_lines(misfit: Misfit, notes: bool = False) -> Iterator[Line]:
     """The model, and what became of the rows, for all the groups at once."""
     if (grouping := misfit.grouping) is None:
-        yield from report.series_lines(misfit, notes)
+        yield from report.term_lines(misfit, notes)
         return
-    yield from report.title_lines(first := misfit.series[0])
-    accounts = defaultdict[str, dict[str, Account]](dict)
-    for name, one in zip(grouping.fitted, misfit.series, strict=True):
+    members = [[misfit.terms[j] for j in span] for span in misfit.parameters.members]
+    for k, terms in enumerate(zip(*members, strict=True)):
+        if not k or terms[0].title != members[0][k - 1].title:
+            yield from report.title_lines(terms[0])
+        yield from _response_lines(grouping, terms)
+    if notes:
+        yield from map(warning, dict.fromkeys(note for one in misfit.terms for note in one.notes))
+        for name, why in grouping.refused.items():
+            yield warning(f"{shown(name)} is left out: {why}")
+
+
+def _response_lines(grouping: Grouping, terms: Sequence[Term]) -> Iterator[Line]:
+    """`terms` has that of each group."""
+    first, accounts = terms[0], defaultdict[str, dict[str, Account]](dict)
+    for name, one in zip(grouping.fitted, terms, strict=True):
         accounts[one.account.source][grouping.legend(name)] = one.account
     for source, own in accounts.items():
         rows = sum(one.count for one in own.values())
         groups = f"{len(own):,} group{'s' * (len(own) > 1)}"
         yield Line(f"{shown(source, 200)}: {rows:,} rows used, in {groups} by {shown(grouping.by)}")
         yield from report.omission_lines(next(iter(own.values())), list(_merged(own)))
-    roles = [role for role in first.roles if all(role in one.roles for one in misfit.series)]
+    roles = [role for role in first.roles if all(role in one.roles for one in terms)]
     varying = [f"{role.name} (each group's column)" for role in first.roles if role not in roles]
     yield Line(f"  data: {', '.join([*varying, *map(str, roles)])}")
-    yield Line(f"  parameters: {shown(', '.join(first.model.parameters), 2000)}")
-    yield from report.scatter_lines(first)
-    if notes:
-        found = dict.fromkeys(note for one in misfit.series for note in one.notes)
-        refused = (f"{shown(name)} is left out: {why}" for name, why in grouping.refused.items())
-        yield from (Line(f"warning: {note}", "warning") for note in [*found, *refused])
+    yield Line(f"  parameters: {shown(', '.join(first.parameters), 2000)}")
+    yield from report.scatter_lines(terms)
 
 
 def _merged(accounts: Mapping[str, Account]) -> Iterator[Omission]:
@@ -296,7 +339,7 @@ def _table(fits: Fits, shared: list[str]) -> Iterator[Line]:
     every = (name for fit in fits.values() for name in fit.values if name not in shared)
     names = list(dict.fromkeys(every))
     heading = shown(fits._grouping.heading)
-    rows = [[heading, *names, fits._misfit.loss.title, "rows", ""]]
+    rows = [[heading, *names, fits._misfit.likelihood.title, "rows", ""]]
     for group, fit in zip(distinct(list(fits._all), 40), fits._all.values(), strict=True):
         if isinstance(fit, str):
             rows.append([group, *[""] * (len(names) + 2), "not fitted"])
@@ -328,9 +371,9 @@ def _warnings(fits: Fits) -> Iterator[Line]:
         if isinstance(fit, str):
             groups[fit].append(name)
         elif not fits.joint:
-            for warning in (*[f"not converged: {fit.message}"] * (not fit.success), *fit.warnings):
-                groups[warning].append(name)
-    for warning, names in groups.items():
+            for text in (*[f"not converged: {fit.message}"] * (not fit.success), *fit.warnings):
+                groups[text].append(name)
+    for text, names in groups.items():
         every = len(names) == len(fits._all) > 1
         which = "every group" if every else listing(names, 8)
-        yield Line(f"warning: {which}: {warning}", "warning")
+        yield warning(f"{which}: {text}")

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
+from warnings import warn
 
 import numpy as np
 
@@ -19,26 +20,28 @@ from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError
 from merlin.fitting.data.dataset import shown
 from merlin.fitting.data.new_rows import predictor_values
-from merlin.fitting.models import goodness
-from merlin.fitting.models.distributions.likelihood import EventMisfit
-from merlin.fitting.models.losses import Binomial
-from merlin.fitting.models.misfit import Misfit
-from merlin.fitting.models.model import curves
-from merlin.fitting.models.series import Series
 from merlin.fitting.results import report
 from merlin.fitting.results.curves import Curve
 from merlin.fitting.results.diagnosis import doubts
 from merlin.fitting.results.distributions import findings
 from merlin.fitting.results.distributions.curves import curve_for
 from merlin.fitting.results.estimates import Estimates, Interval
+from merlin.fitting.results.inversion import Calibration, Inversion
 from merlin.fitting.results.output import Presentable
 from merlin.fitting.results.record import Record
 from merlin.fitting.results.report import Line
+from merlin.fitting.results.runaway import with_runaways
 from merlin.fitting.results.sampled.request import Request, from_python, sample
 from merlin.fitting.results.sampled.samples import Samples
-from merlin.fitting.results.summary import Outcome
+from merlin.fitting.results.tables.contents import Outcome
 from merlin.fitting.starts.progress import Progress
+from merlin.fitting.terms import goodness
+from merlin.fitting.terms.misfit import Misfit
+from merlin.fitting.terms.term import Term
 from merlin.numerics.arrays import Matrix, Vector
+from merlin.reports.lines import warning
+
+_ENDED = Status.STALLED, Status.SINGULAR
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,15 +65,39 @@ class Fit(Record, Presentable):
 
         Give them in the order of the report's `data:` line, or as one data frame or dictionary.
         """
-        if dataset not in range(len(self._misfit.series)):
-            raise MerlinError(f"dataset must be from 0 to {len(self._misfit.series) - 1}")
-        arrays = predictor_values(columns, self._misfit.series[dataset].model.columns)
+        curve = self._curve(dataset)
+        model = curve.term.model
+        arrays = predictor_values(model.split(columns), model.columns)
         shape, flat = arrays[0].shape if arrays else (), [array.ravel() for array in arrays]
-        curve = curve_for(self._misfit, self._estimates, dataset, per_bin=False)
+
         values = curve.values(flat, math.prod(shape)).reshape(shape)[()]
         return (
             (values, curve.errors(flat, math.prod(shape)).reshape(shape)[()]) if errors else values
         )
+
+    def invert(self, y: Any, *, sigma: Any = None, dataset: int = 0, **others: float) -> Inversion:
+        """The x at which the model gives the reading y, and its standard error: (x, error).
+
+        The error includes the reading's own scatter, which is that of one row unless `sigma`
+        gives it. If the model has other predictors, give their values by name.
+        """
+        calibration = Calibration(self._curve(dataset), y, sigma, others)
+        for text in calibration.warnings:
+            warn(text, stacklevel=2)
+        return calibration.found
+
+    @property
+    def _terms(self) -> Sequence[int]:
+        return range(len(self._misfit.terms))
+
+    def _curve(self, dataset: int) -> Curve:
+        if dataset not in range(len(self._terms)):
+            raise MerlinError(f"dataset must be from 0 to {len(self._terms) - 1}")
+        return curve_for(self._misfit, self._estimates, self._terms[dataset], per_bin=False)
+
+    def _intervals(self, level: float | str) -> tuple[list[Line], list[Mapping[str, Interval]]]:
+        found = self.confidence(level=level)
+        return report.interval_lines(found, probability(level)), [found]
 
     def confidence(self, *names: str, level: float | str | None = None) -> dict[str, Interval]:
         """Parabolic and profile intervals of these parameters, or of all. The default is 1σ."""
@@ -109,24 +136,27 @@ class Fit(Record, Presentable):
         return sample(self._misfit, self._estimates, request, runner, progress)
 
     def _curves(self) -> list[Curve]:
-        names = _distinct_names(self._misfit.series)
-        return [curve_for(self._misfit, self._estimates, k, name) for k, name in enumerate(names)]
+        names = _distinct_names([self._misfit.terms[k] for k in self._terms])
+        return [
+            curve_for(self._misfit, self._estimates, *one)
+            for one in zip(self._terms, names, strict=True)
+        ]
 
     def _outcomes(self) -> tuple[str, list[Outcome]]:
         sources = dict.fromkeys(one["source"] for one in self.data)
         return "file", [(" + ".join(sources), self)]
 
 
-def _distinct_names(series: Sequence[Series]) -> list[str]:
-    """The shortest description that tells the series apart."""
-    paths = [Path(one.account.source) for one in series]
+def _distinct_names(terms: Sequence[Term]) -> list[str]:
+    """The shortest description that tells the terms apart."""
+    paths = [Path(one.account.source) for one in terms]
     for names in (
         [path.name for path in paths],
         [str(Path(*path.parts[-2:])) for path in paths],
-        [one.labels[0] for one in series],
-        [one.title for one in series],
+        [one.labels[0] for one in terms],
+        [one.title for one in terms],
     ):
-        if len({shown(name, 60) for name in names}) == len(series):
+        if len({shown(name, 60) for name in names}) == len(terms):
             return names
     return [f"{k}: {path.name}" for k, path in enumerate(paths, 1)]
 
@@ -135,12 +165,18 @@ def estimates_of(fit: Fit) -> Estimates:
     return fit._estimates
 
 
+def calibration_of(fit: Fit, readings: Sequence[float]) -> Calibration:
+    if len(fit._terms) > 1:
+        raise MerlinError("to invert, the fit must have one curve, or one for each group")
+    return Calibration(fit._curve(0), readings, None, {})
+
+
 def misfit_of(fit: Fit) -> Misfit:
     return fit._misfit
 
 
 def report_of(fit: Fit) -> Iterator[Line]:
-    yield from report.series_lines(fit._misfit)
+    yield from report.term_lines(fit._misfit)
     yield Line("")
     yield from report.parameter_lines(fit._estimates)
     yield Line("")
@@ -150,19 +186,23 @@ def report_of(fit: Fit) -> Iterator[Line]:
 def closing_lines(fit: Fit) -> Iterator[Line]:
     yield from report.component_lines(fit)
     yield from report.prior_lines(fit)
-    yield from report.constraint_lines(fit, fit._misfit.loss.title)
-    yield from report.goodness_lines(fit, fit._misfit.loss.title)
-    yield Line(report.error_basis(fit, fit._estimates.covariance.level))
+    yield from report.constraint_lines(fit, fit._misfit.likelihood.title)
+    yield from report.goodness_lines(fit, fit._misfit.likelihood.title)
+    yield Line(report.error_basis(fit, fit._estimates.covariance.level, fit._misfit.likelihood))
     yield from (Line(note, "faint") for note in fit.notes)
-    yield verdict_line(Stop(fit.status, fit.message, fit.success))
-    yield from (Line(f"warning: {warning}", "warning") for warning in fit.warnings)
+    is_plain = fit.success and fit.status in (Status.F, Status.X, Status.GRADIENT)
+    yield (
+        Line("converged", "good")
+        if is_plain
+        else verdict_line(Stop(fit.status, fit.message, fit.success))
+    )
+    yield from map(warning, fit.warnings)
 
 
 def conclude(
     misfit: Misfit,
     workspace: Workspace,
     verdict: Result | Stop | None,
-    *,
     level: float | str,
     derived: Mapping[str, str],
     notes: Sequence[str] = (),
@@ -172,21 +212,22 @@ def conclude(
     require_defined(misfit, workspace)
     covariance, figures = goodness.assess(misfit, workspace, level)
     constraints = workspace_standings(workspace)
+    if _has_settled(verdict, covariance):
+        covariance = with_runaways(workspace, covariance)
     workspace = workspace.branch()
     workspace.runner = None  # the fit outlives the workers
     estimates = Estimates(workspace, covariance, derived)
     status, message, success = _checked(verdict or _broken(constraints), estimates)
     distributions: tuple[dict[str, Any], ...] = ()
-    if isinstance(misfit, EventMisfit):
+    if misfit.has_events:
         status, message, success = findings.checked(
             misfit, estimates, Stop(status, message, success)
         )
         distributions = tuple(findings.described(misfit, estimates))
-    cautions = [*(note for one in misfit.series for note in one.notes), *warnings]
+    cautions = [*(note for one in misfit.terms for note in one.notes), *warnings]
     cautions += [*estimates.warnings(), *doubts(misfit, estimates, figures)]
     errors = [error if math.isfinite(error) else None for error in estimates.errors.tolist()]
-    terms = misfit.prior_terms
-    pulls = terms.pulls(workspace.table.values)
+    pulls = misfit.prior_terms.pulls(workspace.table.values)
     return Fit(
         success=success,
         status=status,
@@ -197,19 +238,23 @@ def conclude(
         chisq=figures.chisq,
         dof=figures.dof,
         rows=misfit.rows,
-        reduced_chisq=misfit.loss.reduced(figures.chisq, figures.dof),
+        reduced_chisq=misfit.likelihood.reduced(figures.chisq, figures.dof),
         p_value=figures.p_value,
         aic=figures.aic,
-        loss=misfit.loss.name,
-        weighted=misfit.is_weighted,
+        loss=misfit.likelihood.name,
+        weighted=misfit.likelihood.is_weighted,
         scaled=figures.scaled,
         **estimates.deferred(),
-        data=tuple(_described(one) for one in misfit.series),
-        columns=tuple({r.name: r.as_dict() for r in one.roles} for one in misfit.series),
+        data=tuple(_described(one) for one in misfit.terms),
+        columns=tuple({r.name: r.as_dict() for r in one.roles} for one in misfit.terms),
         steps={estimates.names[i]: (gap.lower, gap.upper) for i, gap in estimates.steps.items()},
         priors={
-            estimates.names[i]: prior._asdict() | {"pull": float(pull)}
-            for i, prior, pull in zip(terms.places, misfit.priors.values(), pulls, strict=True)
+            _label(misfit, estimates, name): {
+                "value": prior.value,
+                "error": prior.error,
+                "pull": pull,
+            }
+            for (name, prior), pull in zip(misfit.priors.items(), pulls.tolist(), strict=True)
         },
         constraints=tuple(row._asdict() for row in constraints),
         distributions=distributions,
@@ -221,9 +266,22 @@ def conclude(
     )
 
 
-def _described(one: Series) -> dict[str, Any]:
+def _label(misfit: Misfit, estimates: Estimates, name: str) -> str:
+    """A session may have renamed the parameter."""
+    return name if (i := misfit.parameters.index.get(name)) is None else estimates.names[i]
+
+
+def _has_settled(verdict: Result | Stop | None, covariance: Covariance) -> bool:
+    """Whether f has all but stopped falling."""
+    return covariance.is_at_minimum or bool(
+        verdict and (verdict.success or verdict.status in _ENDED)
+    )
+
+
+def _described(one: Term) -> dict[str, Any]:
     definitions = {"definitions": one.definitions} if one.definitions else {}
-    return {"model": one.title} | definitions | one.scatter | one.account.as_dict()
+    censored = {} if one.likelihood.sides() is None else {"censored": one.censored}
+    return {"model": one.title} | definitions | censored | one.scatter | one.account.as_dict()
 
 
 def require_defined(misfit: Misfit, workspace: Workspace) -> None:
@@ -234,20 +292,28 @@ def require_defined(misfit: Misfit, workspace: Workspace) -> None:
     point = ", ".join(
         f"{name}={value:.6g}" for name, value in zip(misfit.names[:12], x, strict=False)
     )
-    if isinstance(misfit, EventMisfit):
+    if misfit.has_events:
         raise MerlinError(findings.why_undefined(misfit, x, point))
-    for one, places in zip(misfit.series, misfit.places, strict=True):
+    for one, places in zip(misfit.terms, misfit.places, strict=True):
         with np.errstate(all="ignore"):
-            values = curves(one.model, x[np.newaxis, places], one.predictors, len(one.y))[0]
-            z = one.weighted(values - one.y) if misfit.loss.likelihood else np.abs(values - one.y)
-            wrong = np.flatnonzero(~np.isfinite(misfit.loss.terms(z, one)[0]))
+            values = one.trials(x[np.newaxis, places])[0]
+            if one.likelihood.is_rowwise and one.likelihood.family:
+                z = one.residuals(one.weighted(values - one.y))[0]
+            elif one.likelihood.has_residuals or not np.isfinite(values).all():
+                z = np.abs(values - one.y)
+            else:
+                z = one.sizes(one.deviations(x[places]))
+            wrong = np.flatnonzero(~np.isfinite(z))
         if len(wrong):
             row = [
                 f"{n} = {c[wrong[0]]:g}"
                 for n, c in zip(one.model.columns, one.predictors, strict=True)
             ]
-            wanted = "between 0 and 1" if isinstance(misfit.loss, Binomial) else "positive"
-            fault = f"is not {wanted}" if np.isfinite(values[wrong[0]]) else "has no value"
+            fault = (
+                f"is not {one.likelihood.allowed}"
+                if np.isfinite(values[wrong[0]])
+                else "has no value"
+            )
             raise MerlinError(
                 f"with {point}, the model {fault} at {len(wrong):,} of the rows of "
                 f"{one.account.source}, first at {', '.join(row) or 'the top'}; "
@@ -260,7 +326,7 @@ def _checked(run: Result | Stop | None, estimates: Estimates) -> Stop:
     """A claim of success stands only if the fit has one answer."""
     verdict = Stop(run.status, run.message, run.success) if run else _judged(estimates.covariance)
     flat = [name for name in estimates.flagged("undetermined") if name not in estimates.formulas]
-    if flat and (verdict.success or (run and run.status in (Status.STALLED, Status.SINGULAR))):
+    if flat and (verdict.success or (run and run.status in _ENDED)):
         return Stop(Status.SINGULAR, f"the data do not determine {listing(flat, 12)}")
     return verdict
 

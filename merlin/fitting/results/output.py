@@ -1,22 +1,28 @@
-"""The pictures, data frames and CSV files that one fit and a fit by group both offer."""
+"""The pictures, tables and pages that one fit and a fit by group both offer."""
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from merlin import files
 from merlin.errors import MerlinError
-from merlin.fitting.results import summary
+from merlin.fitting.results import page
 from merlin.fitting.results.complex_curves import real_curves
-from merlin.fitting.results.complex_figures import complex_figure
 from merlin.fitting.results.curves import Curve
-from merlin.fitting.results.figures import fit_figure
-from merlin.fitting.results.plot_options import PlotOptions
+from merlin.fitting.results.drawing.complex_figures import complex_figure
+from merlin.fitting.results.drawing.figures import fit_figure
+from merlin.fitting.results.drawing.plot_options import PlotOptions
+from merlin.fitting.results.drawing.slices import sliced
+from merlin.fitting.results.estimates import Interval
+from merlin.fitting.results.tables import contents, formats
 from merlin.plots.figure import Figure
+from merlin.reports.lines import Line
 from merlin.reports.notebook import kernel_shell
 from merlin.reports.report import Report, data_frame
 
@@ -30,14 +36,14 @@ class Presentable(Report):
         It goes into a PNG, SVG or PDF file, or on `ax`: one of Matplotlib's Axes, or two to have
         the residuals as well. With neither, a notebook shows it under the cell; elsewhere it is
         printed as text, and None is returned.
-        The options are level, logx, logy, components, panels, view, title, xlabel, ylabel, size.
+        The options are x, level, logx, logy, components, panels, view, title, xlabel, ylabel, size.
         """
         from merlin.plots import export, inline, terminal
 
         in_text = path is None and ax is None and not kernel_shell()
         if ax is not None:
             usual: dict[str, Any] = {"panels": np.size(ax) > 2}
-            if all(curve.series.model.is_complex for curve in self._curves()):
+            if all(curve.term.model.is_complex for curve in self._curves()):
                 usual["view"] = "bode" if np.size(ax) in (2, 3) else "nyquist"
             options = usual | options
         figure = figure_of(self, PlotOptions.of(options), in_text)
@@ -45,10 +51,10 @@ class Presentable(Report):
             print(terminal.draw(figure))
             return None
         if path is None:
-            page = export.render(figure, ax)
+            picture = export.render(figure, ax)
         else:
-            page = export.save(figure, files.user_path(path), ax)
-        return inline.presented(page, saved=path is not None, borrowed=ax is not None)
+            picture = export.save(figure, files.user_path(path), ax)
+        return inline.presented(picture, saved=path is not None, borrowed=ax is not None)
 
     def to_frame(self) -> Any:
         """A pandas DataFrame with a row for each parameter, or for each group if there are any."""
@@ -60,9 +66,8 @@ class Presentable(Report):
                 for name, value in fit.values.items()
             ]
         else:  # `remarks` has in words what `status` tells programs
-            headings, rows = summary.outcome_table(outcomes, heading)
-            del headings[2]
-            rows = [row[:2] + row[3:] for row in rows]
+            sheet = contents.outcome_table(outcomes, heading)
+            headings, *rows = ([*row[:2], *row[3:]] for row in (sheet.headings, *sheet.rows))
         return data_frame(headings, [[math.nan if x is None else x for x in row] for row in rows])
 
     def export(
@@ -72,24 +77,52 @@ class Presentable(Report):
         curve: PathLike | None = None,
         residuals: PathLike | None = None,
         level: float | str = 0.95,
+        confidence: float | str | None = None,
     ) -> None:
-        """Write CSV files: of the parameters, of the fitted curve with its band, of each row."""
-        paths = [files.user_path(path) for path in (table, curve, residuals) if path is not None]
+        """Write tables: of the parameters, of the fitted curve with its band, of each row.
+
+        A name's ending chooses CSV, .xlsx, .md or .tex. `level` is that of the band. With the
+        level `confidence`, the parameters have their profile intervals.
+        """
+        given = {"table": table, "curve": curve, "residuals": residuals}
+        paths = {kind: files.user_path(path) for kind, path in given.items() if path is not None}
         if not paths:
             raise MerlinError("name a file for the table, the curve or the residuals")
-        sources = (name for curve in self._curves() for name in curve.series.files)
-        summary.check_outputs(paths, map(files.user_path, sources))
+        formats.check_outputs(list(paths.values()), map(files.user_path, self._sources()))
+        for path in paths.values():
+            formats.check_format(path)
         if table is not None:
-            summary.write(table, table_of(self))
+            found = [] if confidence is None else self._intervals(confidence)[1]
+            formats.write(paths["table"], table_of(self, list(map(ends_of, found))))
         if curve is not None:
-            summary.write(curve, summary.curve_table(self._curves(), level))
+            formats.write(paths["curve"], contents.curve_table(self._curves(), level))
         if residuals is not None:
-            summary.write(residuals, summary.residual_table(self._curves()))
+            formats.write(paths["residuals"], contents.residual_table(self._curves()))
+
+    def report(
+        self, path: PathLike, *, confidence: float | str | None = None, **looks: Any
+    ) -> None:
+        """Write one web page with the results, the plot and the data.
+
+        With the level `confidence` it has the intervals too. Other options are those of `plot`.
+        """
+        target, options = files.user_path(path), PlotOptions.of(looks)
+        page.check_name(target)
+        formats.check_outputs([target], map(files.user_path, self._sources()))
+        further = [] if confidence is None else [Line(""), *self._intervals(confidence)[0]]
+        write_page(self, target, further, options)
+
+    def _sources(self) -> list[str]:
+        return list(dict.fromkeys(name for curve in self._curves() for name in curve.term.files))
+
+    def _intervals(self, level: float | str) -> tuple[list[Line], list[Mapping[str, Interval]]]:
+        """Their report, and those of each row of the table."""
+        raise NotImplementedError
 
     def _curves(self) -> list[Curve]:
         raise NotImplementedError
 
-    def _outcomes(self) -> tuple[str, list[summary.Outcome]]:
+    def _outcomes(self) -> tuple[str, list[contents.Outcome]]:
         """The heading of the table's first column, and its rows."""
         raise NotImplementedError
 
@@ -102,9 +135,35 @@ def curves_of(fit: Presentable) -> list[Curve]:
     return fit._curves()
 
 
-def table_of(fit: Presentable) -> str:
+def intervals_of(
+    fit: Presentable, level: float | str
+) -> tuple[list[Line], list[Mapping[str, Interval]]]:
+    return fit._intervals(level)
+
+
+def ends_of(intervals: Mapping[str, Interval]) -> contents.Ends:
+    return {name: ends for name, one in intervals.items() if (ends := one.profile or one.parabolic)}
+
+
+def table_of(fit: Presentable, intervals: Sequence[contents.Ends] = ()) -> formats.Sheet:
     heading, outcomes = fit._outcomes()
-    return summary.csv_table(outcomes, heading)
+    return contents.outcome_table(outcomes, heading, intervals)
+
+
+def write_page(
+    fit: Presentable,
+    path: Path,
+    further: Sequence[Line],
+    looks: PlotOptions,
+    command: Sequence[str] = (),
+    sources: Sequence[str] = (),
+) -> None:
+    """`further` is what follows the report, such as intervals. The `command` would repeat it."""
+    lines, sources = [*fit._lines(), *further], sources or fit._sources()
+    figure = partial(figure_of, fit, looks)
+    files.write_atomically(
+        path, page.fit_page(lines, fit._curves(), figure, looks.title, sources, command)
+    )
 
 
 def figure_of(fit: Presentable, options: PlotOptions, in_text: bool = False) -> Figure:
@@ -117,13 +176,14 @@ def figure_of(fit: Presentable, options: PlotOptions, in_text: bool = False) -> 
         name: "not fitted" if isinstance(one, str) else "" if one.success else "not converged"
         for name, one in outcomes
     }
-    if (kinds := {curve.series.model.is_complex for curve in curves}) == {True}:
+    curves = sliced(curves, options.x)
+    if (kinds := {curve.term.model.is_complex for curve in curves}) == {True}:
         return complex_figure(curves, faults, options, in_text)
     if options.view:
         raise MerlinError(f"the view {options.view} is for a fit of complex data")
     if True in kinds:  # beside real data sets, each part is a curve of its own
         curves = [part for curve in curves for part in real_curves(curve)]
         for curve in curves:
-            curve.legend = f"{curve.legend}: {curve.series.labels[0]}"
+            curve.legend = f"{curve.legend}: {curve.term.labels[0]}"
         options = replace(options, panels=False)
     return fit_figure(curves, faults, options, in_text)

@@ -2,26 +2,28 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from numbers import Real
 
 from merlin.analysis.intervals import Region
 from merlin.analysis.levels import ErrorLevel
 from merlin.fitting.data.dataset import Omission, shown
 from merlin.fitting.data.selection import Account
-from merlin.fitting.models.losses import LOSSES
-from merlin.fitting.models.misfit import Misfit
-from merlin.fitting.models.series import Series
+from merlin.fitting.likelihoods.likelihood import Likelihood
 from merlin.fitting.results.estimates import Estimates, Interval
 from merlin.fitting.results.record import Record
 from merlin.fitting.results.rounding import rounded
+from merlin.fitting.terms.misfit import Misfit
+from merlin.fitting.terms.term import Term
 from merlin.numerics.arrays import Matrix
 from merlin.reports.lines import Line as Line
 from merlin.reports.lines import aligned as aligned
-from merlin.reports.lines import table_lines
+from merlin.reports.lines import table_lines, warning
 from merlin.reports.report import Report
 
 _MOST_COLUMNS = 30
 _MOST_PRIORS = _MOST_CONSTRAINTS = 12
 _SCATTER = {
+    "sigma": "fitted errors: sigma = {}",
     "likelihood": "likelihood: {}",
     "sigma_x": "errors in x: {}, by orthogonal distance regression",
     "trials": "trials: {}",
@@ -40,29 +42,33 @@ _ENDINGS = {
 }
 
 
-def series_lines(misfit: Misfit, notes: bool = False) -> Iterator[Line]:
+def term_lines(misfit: Misfit, notes: bool = False) -> Iterator[Line]:
     title = roles = None
-    for one in misfit.series:
+    for one in misfit.terms:
         if one.title != title:
             title = one.title
             yield from title_lines(one)
         yield from account_lines(one.account)
-        if (one.roles, one.model.parameters) != roles:
-            roles = one.roles, one.model.parameters
+        if (one.roles, one.parameters) != roles:
+            roles = one.roles, one.parameters
             yield Line(f"  data: {', '.join(map(str, one.roles))}")
-            yield Line(f"  parameters: {shown(', '.join(one.model.parameters), 2000)}")
-        yield from scatter_lines(one)
-        yield from (Line(f"warning: {note}", "warning") for note in one.notes if notes)
+            yield Line(f"  parameters: {shown(', '.join(one.parameters), 2000)}")
+        yield from scatter_lines([one])
+        yield from (warning(note) for note in one.notes if notes)
 
 
-def title_lines(series: Series) -> Iterator[Line]:
-    yield Line(series.title, "heading")
-    yield from (Line(f"  where {definition}") for definition in series.definitions)
+def title_lines(term: Term) -> Iterator[Line]:
+    yield Line(term.title, "heading")
+    yield from (Line(f"  where {definition}") for definition in term.definitions)
 
 
-def scatter_lines(series: Series) -> Iterator[Line]:
-    for option, value in series.scatter.items():
+def scatter_lines(terms: Sequence[Term]) -> Iterator[Line]:
+    """For one response, which has a term for each group."""
+    for option, value in terms[0].scatter.items():
         yield Line("  " + _SCATTER[option].format(shown(value, 200)))
+    if limits := [sides for one in terms if (sides := one.likelihood.sides()) is not None]:
+        below, above = (sum(int((sides == side).sum()) for sides in limits) for side in (-1, 1))
+        yield Line(f"  censored readings: {below:,} below a limit, {above:,} above")
 
 
 def prior_lines(fit: Record) -> Iterator[Line]:
@@ -100,17 +106,16 @@ def cautions(fit: Record) -> list[str]:
 def account_lines(account: Account, verb: str = "used") -> Iterator[Line]:
     rows = f"{account.count:,} row{'s' * (account.count > 1)}"
     where = f"{account.noun}{'s' * (account.count > 1)} {account.used}"
-    yield Line(f"{shown(account.source, 200)}: {rows} {verb} ({where})")
+    source = shown(account.source, 200)
+    yield Line(f"{source}: {rows} {verb} ({where})", gist=f"{source}: {rows} ({where})")
     yield from omission_lines(account, account.left_out)
 
 
 def omission_lines(account: Account, omissions: Sequence[Omission]) -> Iterator[Line]:
     for places, reason, suspect in (one for one in omissions if one.reason != "comment"):
         count = f" ({len(places):,})" if len(places) > 3 else ""
-        yield Line(
-            f"  left out {account.where(places)}{count}: {reason}",
-            "warning" if suspect else "faint",
-        )
+        text = f"left out {account.where(places)}{count}: {reason}"
+        yield Line(f"  {text}", "warning" if suspect else "faint", gist=text)
 
 
 def parameter_lines(estimates: Estimates, indices: Sequence[int] | None = None) -> list[Line]:
@@ -192,6 +197,27 @@ class Intervals(Report, dict[str, Interval]):
         return interval_lines(self, self._probability)
 
 
+class GroupIntervals(Report, dict[str, Intervals]):
+    """The intervals of each group. `failures` says why a group has none."""
+
+    def __init__(self, own: Mapping[str, Intervals], failures: Mapping[str, str]) -> None:
+        super().__init__(own)
+        self.failures = failures
+
+    def __missing__(self, group: object) -> Intervals:
+        if isinstance(group, Real):
+            return self[f"{group:.15g}"]
+        raise KeyError(
+            f"{group} has no intervals: {self.failures.get(str(group), 'no such group')}"
+        )
+
+    def _lines(self) -> Iterator[Line]:
+        for k, (group, intervals) in enumerate(self.items()):
+            yield from [Line("")] * bool(k) + [Line(shown(group), "heading"), *intervals._lines()]
+        for group, why in self.failures.items():
+            yield warning(f"{shown(group)}: no intervals: {why}")
+
+
 def interval_lines(intervals: Mapping[str, Interval], probability: float) -> list[Line]:
     rows = [("", "value", "parabolic", "profile", "")]
     for name, interval in intervals.items():
@@ -225,16 +251,16 @@ def level_basis(level: ErrorLevel) -> str:
     return f"errors are scaled by the scatter of the residuals (variance {level.unit:.4g})"
 
 
-def error_basis(fit: Record, level: ErrorLevel) -> str:
+def error_basis(fit: Record, level: ErrorLevel, likelihood: Likelihood) -> str:
     if not fit.scaled and level.unit != 1:
         return level_basis(level)
     if fit.scaled:
-        basis = "reduced chi-square" if fit.loss == "squares" else "the scatter of the residuals"
+        basis = "reduced chi-square" if likelihood.is_chi_square else "the scatter of the residuals"
         return f"errors are scaled by {basis}"
-    if fit.distributions:
+    if not likelihood.has_residuals:
         return "errors come from the curvature of the likelihood"
-    if likelihood := LOSSES[fit.loss].likelihood:
-        return f"errors come from the {likelihood} likelihood, unscaled"
+    if likelihood.family:
+        return f"errors come from the {likelihood.family} likelihood, unscaled"
     basis = "use the given sigma" if fit.weighted else "take sigma as 1"
     if any(option in one for one in fit.data for option in ("covariance", "added_covariance")):
         basis = "use the given covariances"

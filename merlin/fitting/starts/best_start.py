@@ -1,22 +1,23 @@
-"""The searches that a fit needs for its starts: on which rows, and series by series or at once."""
+"""The searches that a fit needs for its starts: on which rows, and group by group or at once."""
 
 import math
 
 import numpy as np
 
+from merlin.engine.table import Table
 from merlin.engine.workspace import Workspace
-from merlin.fitting.models.distributions.likelihood import EventMisfit
-from merlin.fitting.models.goodness import pattern
-from merlin.fitting.models.misfit import Misfit
 from merlin.fitting.starts.distributions.candidates import DensityStart
 from merlin.fitting.starts.progress import Progress
 from merlin.fitting.starts.sampling import with_narrow_features
 from merlin.fitting.starts.search import CLEAR_PATTERN, ROWS, Search
 from merlin.fitting.starts.subproblem import member_of
+from merlin.fitting.terms.goodness import pattern
+from merlin.fitting.terms.misfit import Misfit
 from merlin.numerics.arrays import Mask, Vector
+from merlin.numerics.box import Box
 
-_MOST_SERIES_AT_ONCE = 3  # beyond this, random draws are seldom right for all of them
-_VOTERS = 8  # series whose own fits give the starts of the shared parameters
+_MOST_AT_ONCE = 3  # beyond this, random draws are seldom right for all of them
+_VOTERS = 8  # members whose own fits give the starts of the shared parameters
 
 
 def best_start(
@@ -24,13 +25,14 @@ def best_start(
 ) -> Vector:
     """Values for the `unknown` parameters. An interrupt moves the workspace to the best so far."""
     starts = _Starts(workspace, seed, progress)
-    separable = (unknown & ~misfit.shared).any() and len(misfit.series) > 1
+    shared, count = misfit.parameters.shared, len(misfit.parameters.members)
+    separable = count > 1 and ((unknown & ~shared).any() or misfit.has_events)
     try:
         starts.search_from_priors(misfit, unknown)
-        if isinstance(misfit, EventMisfit):
-            if not (separable := len(misfit.series) > 1):
+        if misfit.has_events:
+            if not separable:
                 starts.search_density(misfit, unknown)
-        elif not separable or (misfit.shared.any() and len(misfit.series) <= _MOST_SERIES_AT_ONCE):
+        elif not separable or (shared.any() and count <= _MOST_AT_ONCE):
             starts.search_together(misfit, unknown)
         if separable:
             starts.search_apart(misfit, unknown)
@@ -39,6 +41,16 @@ def best_start(
         workspace.table = workspace.table.at(starts.best())
         raise
     return starts.best()
+
+
+def started_errors(misfit: Misfit, table: Table, unknown: Mask) -> Vector:
+    """The table's point, with starts for the unknown parameters that only the errors have."""
+    x, unknown = table.values.copy(), unknown & misfit.of_errors
+    if unknown.any():
+        for one, places in zip(misfit.thinned(ROWS).terms, misfit.places, strict=True):
+            box = Box(table.lower[places], table.upper[places])
+            x[places] = one.likelihood.started(one, x[places], unknown[places], box)
+    return x
 
 
 class _Starts:
@@ -69,10 +81,13 @@ class _Starts:
         for lift in (0.0, 1.0, 10.0):
             with np.errstate(all="ignore"):
                 self._search(misfit.approximation(lift), unknown)
-            if not misfit.loss.likelihood or self._value(self.best()) < math.inf:
+                self.found = [
+                    started_errors(misfit, self._at(x).table, unknown) for x in self.found
+                ]
+            if not misfit.likelihood.family or self._value(self.best()) < math.inf:
                 break
 
-    def search_density(self, misfit: EventMisfit, unknown: Mask) -> None:
+    def search_density(self, misfit: Misfit, unknown: Mask) -> None:
         with np.errstate(all="ignore"):
             start = DensityStart(misfit, self._workspace, unknown, self._seed, self._progress)
             try:
@@ -81,13 +96,14 @@ class _Starts:
                 self.found.append(start.best)
 
     def search_apart(self, misfit: Misfit, unknown: Mask) -> None:
-        """The shared parameters take the median of some series' own fits; then each is searched."""
-        x, count = self._workspace.table.values.copy(), len(misfit.series)
+        """Shared parameters take the median of some members' own fits; then each is searched."""
+        x, shared = self._workspace.table.values.copy(), misfit.parameters.shared
+        members = list(
+            map(misfit.parameters.places_of, range(count := len(misfit.parameters.members)))
+        )
         self.found.append(x)
-        votes: dict[int, list[float]] = {
-            i: [] for i in np.flatnonzero(unknown & misfit.shared).tolist()
-        }
-        for k, places in enumerate(misfit.places):
+        votes: dict[int, list[float]] = {i: [] for i in np.flatnonzero(unknown & shared).tolist()}
+        for k, places in enumerate(members):
             heard = [votes[i] for i in places.tolist() if i in votes]
             if not all(heard) or (votes and not k % math.ceil(count / _VOTERS)):
                 for i, value in zip(
@@ -96,14 +112,17 @@ class _Starts:
                     votes.get(i, []).append(value)
         for i, values in votes.items():
             x[i] = np.quantile(values, 0.5, method="lower")
-        for k, places in enumerate(misfit.places):
-            x[places] = self._alone(misfit, k, x, unknown & ~misfit.shared)
+        for k, places in enumerate(members):
+            x[places] = self._alone(misfit, k, x, unknown & ~shared)
 
     def _alone(self, misfit: Misfit, k: int, x: Vector, unknown: Mask) -> Vector:
-        """The start of one series, with the shared parameters held unless they are `unknown`."""
-        held = np.flatnonzero(misfit.shared & ~unknown).tolist()
+        """The start of one member, with the shared parameters held unless they are `unknown`."""
+        held = np.flatnonzero(misfit.parameters.shared & ~unknown).tolist()
         whole = self._workspace.branch(self._workspace.table.at(x).with_fixed(held))
-        (member, workspace), own = member_of(whole, misfit, k), unknown[misfit.places[k]]
+        (member, workspace), own = (
+            member_of(whole, misfit, k),
+            unknown[misfit.parameters.places_of(k)],
+        )
         if not own.any():
             return workspace.table.values
         return best_start(member, workspace, own, self._seed, self._progress)

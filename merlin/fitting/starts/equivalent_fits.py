@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from merlin.engine.table import Table
 from merlin.fitting.data.dataset import Places
-from merlin.fitting.models.misfit import Misfit
+from merlin.fitting.terms.misfit import Misfit
 from merlin.numerics.arrays import Mask, Matrix, Vector
 
 _TURNS = (2 * math.pi, 1.0, 360.0)
@@ -45,9 +45,7 @@ class Aliases:
             levels, places = np.unique(column, return_inverse=True)
             return np.asarray(column + share * np.diff(levels, append=levels[-1])[places])
 
-        series = self._misfit.series
-        moved = [replace(one, predictors=tuple(map(shift, one.predictors))) for one in series]
-        return self._misfit.with_series(moved)
+        return self._misfit.with_terms([one.moved(shift) for one in self._misfit.terms])
 
 
 @dataclass(frozen=True)

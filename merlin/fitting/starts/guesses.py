@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from merlin.fitting.models.series import Series
+from merlin.fitting.terms.term import Term
 from merlin.numerics.arrays import Vector
 
 _STRONGEST_WAVES = 3
@@ -14,10 +14,10 @@ _STRONGEST_WAVES = 3
 class Guesser:
     """A parameter is most often a place on x, a width, a rate, a frequency or a pure number."""
 
-    def __init__(self, series: Sequence[Series], random: np.random.Generator) -> None:
+    def __init__(self, terms: Sequence[Term], random: np.random.Generator) -> None:
         self._random = random
-        axes = [(x, one.y) for one in series for x in one.predictors]
-        axes = axes or [(np.arange(len(series[0].y), dtype=float), series[0].y)]
+        axes = [(x, one.y) for one in terms for x in one.predictors]
+        axes = axes or [(np.arange(len(terms[0].y), dtype=float), terms[0].y)]
         self._axes = [(_Spectrum if np.iscomplexobj(y) else _Axis)(x, y) for x, y in axes]
 
     def draw(self, count: int, lower: float, upper: float) -> Vector:

@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from merlin.fitting.models.misfit import Misfit
+from merlin.fitting.terms.misfit import Misfit
 from merlin.numerics.arrays import Mask, Vector
-from merlin.objectives.formula.expression import Expression
 from merlin.objectives.formula.graph import Node, in_order, terms
 from merlin.objectives.formula.program import Program
 
@@ -24,13 +23,13 @@ class Peak(NamedTuple):
 
 
 class Location(NamedTuple):
-    """A position on one predictor of one series, which `parameter` moves.
+    """A position on one predictor of one term, which `parameter` moves.
 
-    `position` is a function of that series' parameters; None if it is the parameter itself.
+    `position` is a function of that term's parameters; None if it is the parameter itself.
     `others` are the nonlinear parameters of the same term, among which is its width.
     """
 
-    series: int
+    term: int
     predictor: int
     parameter: int
     others: list[int]
@@ -42,7 +41,7 @@ class Location(NamedTuple):
             return target
 
         def gaps(values: Vector) -> Vector:
-            places = misfit.places[self.series]
+            places = misfit.places[self.term][: len(misfit.terms[self.term].model.parameters)]
             inputs = [values if i == self.parameter else x[i] for i in places]
             return np.asarray(position(inputs)[0] - target)
 
@@ -61,14 +60,14 @@ class Location(NamedTuple):
 
 def locations(misfit: Misfit, sought: Mask) -> Iterator[Location]:
     """Of a Python function nothing is known, so any parameter may be a position."""
-    for k, (one, places) in enumerate(zip(misfit.series, misfit.places, strict=True)):
+    for k, (one, places) in enumerate(zip(misfit.terms, misfit.places, strict=True)):
         model = one.model
-        index = {n: int(i) for n, i in zip(model.parameters, places, strict=True) if sought[i]}
-        if not isinstance(model, Expression):
+        index = {n: int(i) for n, i in zip(model.parameters, places, strict=False) if sought[i]}
+        if model.graph is None:
             order = list(index.values()) if len(model.columns) == 1 else []
             yield from (Location(k, 0, i, order[j + 1 : j + 2]) for j, i in enumerate(order))
             continue
-        for _, term in terms(model.formula.right):
+        for _, term in terms(model.graph):
             for column, position in _shifts(term, model.columns):
                 others = [i for n, i in index.items() if n in term.names - position.names]
                 program = None if position.op == "name" else Program([position], model.parameters)

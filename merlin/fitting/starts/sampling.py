@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from merlin.fitting.data.dataset import Places
-from merlin.fitting.models.misfit import Misfit
-from merlin.fitting.models.series import Series
+from merlin.fitting.terms.misfit import Misfit
+from merlin.fitting.terms.term import Term
 from merlin.numerics.arrays import Mask, Vector
 
 _BASELINE_STRIDES = 8  # a feature much narrower than this many strides is not in the baseline
@@ -15,20 +15,20 @@ _MAD_TO_SIGMA = 1.4826
 
 def with_narrow_features(misfit: Misfit, rows: int) -> Misfit | None:
     """About twice this many rows, half of them on narrow features; None if there are none."""
-    if misfit.rows <= rows or not misfit.by_formula:
+    if misfit.rows <= rows or not misfit.is_divisible:
         return None
     stride = math.ceil(misfit.rows / rows)
-    narrow = [_narrow_rows(one, stride) for one in misfit.series]
+    narrow = [_narrow_rows(one, stride) for one in misfit.terms]
     if not (count := sum(map(len, narrow))):
         return None
     random, kept = np.random.default_rng(0), []
-    for one, extra in zip(misfit.series, narrow, strict=True):
+    for one, extra in zip(misfit.terms, narrow, strict=True):
         even = random.permutation(len(one.y))[: len(one.y) // stride + 9]
         kept.append(one.rows(np.union1d(even, extra[:: math.ceil(count / rows)])))
-    return misfit.with_series(kept)
+    return misfit.with_terms(kept)
 
 
-def _narrow_rows(one: Series, stride: int) -> Places:
+def _narrow_rows(one: Term, stride: int) -> Places:
     """The rows at and beside which the residuals from a running median exceed the noise."""
     width = _BASELINE_STRIDES * stride
     if not one.predictors or len(one.y) < 3 * width:

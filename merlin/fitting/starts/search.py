@@ -12,15 +12,14 @@ import numpy as np
 
 from merlin.engine.driver import run_named
 from merlin.engine.workspace import Workspace
-from merlin.fitting.models.goodness import pattern
-from merlin.fitting.models.misfit import Misfit
 from merlin.fitting.starts.equivalent_fits import Aliases, EquivalentFits
 from merlin.fitting.starts.guesses import Guesser
 from merlin.fitting.starts.locations import Location, Peak, locations, peaks
 from merlin.fitting.starts.subproblem import branch_for
 from merlin.fitting.starts.symmetry import ordered
+from merlin.fitting.terms.goodness import pattern
+from merlin.fitting.terms.misfit import Misfit
 from merlin.numerics.arrays import Mask, Matrix, Vector
-from merlin.objectives.formula.expression import Expression
 from merlin.objectives.formula.program import Program
 from merlin.objectives.formula.ties import ties_of
 
@@ -54,15 +53,18 @@ class Search:
         seed: int,
         sample: Misfit | None = None,
     ) -> None:
-        self._misfit = sample or misfit.thinned(ROWS)
-        self.incumbent = workspace.table.values
+        self._misfit = (sample or misfit.thinned(ROWS)).without_unscored(workspace.table.values)
+        self.incumbent, of_errors = workspace.table.values, misfit.of_errors
         self.on_trial: Callable[[float], None] = lambda lowest: None
-        self._workspace = branch_for(workspace, self._misfit)
-        self._table, self._ties = workspace.table, ties_of(workspace.problem)
+        self._workspace, unknown = branch_for(workspace, self._misfit), unknown & ~of_errors
+        self._table, self._ties = (
+            workspace.table.with_fixed(np.flatnonzero(of_errors).tolist()),
+            ties_of(workspace.problem),
+        )
         self._random = np.random.default_rng(seed)
-        series = self._misfit.series
-        self._guesser = Guesser(misfit.thinned(_ROWS_SURVEYED).series, self._random)
-        self._target = np.concatenate([s.weighted(s.y) for s in series])
+        terms = self._misfit.terms
+        self._guesser = Guesser(misfit.thinned(_ROWS_SURVEYED).terms, self._random)
+        self._target = np.concatenate([s.weighted(s.y) for s in terms])
         self._negligible = 1e-20 * float(self._target @ self._target)
         self._aliases, self._avoids_aliases = Aliases(self._misfit), False
         self._unknown = unknown
@@ -137,7 +139,7 @@ class Search:
         """Move one peak after another to where it explains most, as in matching pursuit."""
         found, lowest = x[np.newaxis][:0], np.inf
         positions = len({one.parameter for one in self._locations})
-        for _ in range(positions if self._misfit.by_formula else 1):
+        for _ in range(positions if self._misfit.is_vectorized else 1):
             if not (trials := self._relocated(x)):
                 break
             points, scores = self._completed(np.array(trials))
@@ -152,13 +154,13 @@ class Search:
 
     def _relocated(self, x: Vector) -> list[Vector]:
         """x with one of the model's peaks on one of the residuals', as wide as before or as it."""
-        series, tied = self._misfit.series, self._tied(x)
+        terms, tied = self._misfit.terms, self._tied(x)
         residuals = self._target - np.nan_to_num(self._curves(x[np.newaxis])[0])
         own = [
-            one.sizes(residuals[span]) for one, span in zip(series, self._misfit.spans, strict=True)
+            one.sizes(residuals[span]) for one, span in zip(terms, self._misfit.spans, strict=True)
         ]
-        axes = {(one.series, one.predictor) for one in self._locations}
-        found = {(k, j): peaks(series[k].predictors[j], own[k], _PEAKS) for k, j in axes}
+        axes = {(one.term, one.predictor) for one in self._locations}
+        found = {(k, j): peaks(terms[k].predictors[j], own[k], _PEAKS) for k, j in axes}
 
         def moved(location: Location, peak: Peak) -> list[Vector]:
             there = x.copy()
@@ -170,7 +172,7 @@ class Search:
         return [
             np.clip(trial, self._table.lower, self._table.upper)
             for location in self._locations
-            for peak in found[location.series, location.predictor]
+            for peak in found[location.term, location.predictor]
             for trial in moved(location, peak)
             if np.isfinite(trial).all()
         ]
@@ -206,7 +208,7 @@ class Search:
 
     @property
     def _budget(self) -> int:
-        return 2 * _REFINE_ITERATIONS * (1 if self._misfit.by_formula else len(self._table))
+        return 2 * _REFINE_ITERATIONS * (1 if self._misfit.has_slopes else len(self._table))
 
     def _size(self, x: Vector) -> float:
         return float(np.log1p(np.abs(x[self._sought])).sum())
@@ -274,8 +276,10 @@ class Search:
             for j, move in enumerate(np.eye(len(self._table))[self.linear] * steps[:, None]):
                 shapes[:, j] = (self._curves(points + move) - offset) / steps[j]
             return offset, shapes
-        (one,) = self._misfit.series
-        offset, *slopes = self._basis_program([*points.T[:, :, np.newaxis], *one.predictors])
+        (one,) = self._misfit.terms
+        offset, *slopes = self._basis_program(
+            [*one.own(points.T)[:, :, np.newaxis], *one.predictors]
+        )
         ones = np.ones(len(one.y))
         for j, slope in enumerate(slopes):
             shapes[:, j] = one.weighted(slope * ones)
@@ -284,10 +288,10 @@ class Search:
     @cached_property
     def _basis_program(self) -> Program | None:
         """A formula gives all those derivatives in one pass, where differences take one each."""
-        model = self._misfit.series[0].model
-        if self._ties or len(self._misfit.series) > 1 or not isinstance(model, Expression):
+        first, *others = self._misfit.terms
+        if self._ties or others or first.context:
             return None
-        return model.with_slopes_by(np.flatnonzero(self.linear).tolist())
+        return first.model.with_slopes_by(np.flatnonzero(self.linear).tolist())
 
 
 def _least_squares(shapes: Matrix, gaps: Matrix) -> Matrix:

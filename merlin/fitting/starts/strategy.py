@@ -11,17 +11,16 @@ from merlin.engine.driver import run_named
 from merlin.engine.result import Result, Status
 from merlin.engine.table import listing
 from merlin.engine.workspace import Workspace
-from merlin.fitting.models.components import cancelling_terms
-from merlin.fitting.models.distributions.likelihood import EventMisfit
-from merlin.fitting.models.goodness import is_exact, is_poor, pattern
-from merlin.fitting.models.misfit import Misfit
-from merlin.fitting.models.steps import Step, steps_of
 from merlin.fitting.starts.best_start import best_start
 from merlin.fitting.starts.distributions.descent import most_likely
+from merlin.fitting.starts.fitted_errors import with_fitted_errors
 from merlin.fitting.starts.progress import Progress
 from merlin.fitting.starts.search import CLEAR_PATTERN, Search
 from merlin.fitting.starts.subproblem import branch_for
 from merlin.fitting.starts.symmetry import MOST_ORDERS, exchanged, ordered
+from merlin.fitting.terms.goodness import is_exact, is_poor, pattern
+from merlin.fitting.terms.misfit import Misfit
+from merlin.fitting.terms.steps import Step, steps_of
 from merlin.numerics.arrays import Mask, Vector
 from merlin.objectives.formula.ties import ties_of
 
@@ -42,7 +41,7 @@ class Strategy:
         self.notes: list[str] = []
         self.warnings: list[str] = []
         self._searched = self._guessed = False
-        self._pilot_rows = _PILOT_ROWS // misfit.series[0].cost
+        self._pilot_rows = _PILOT_ROWS // misfit.likelihood.cost
         self._sample = misfit.for_residuals().thinned(self._pilot_rows)
         workspace.table, moved = workspace.table.inside()
         self.warnings += [f"the start was {moved}"] if moved else []
@@ -66,7 +65,7 @@ class Strategy:
         x, sample = self.workspace.table.values, self._sample
         if not (self._guessed and result.success and pattern(sample, x) > CLEAR_PATTERN):
             return result
-        pairs = map(cancelling_terms, sample.series, (x[places] for places in sample.places))
+        pairs = (one.cancelling_terms(own) for one, own in sample.each(x))
         if is_exact(sample, x) or not any(pairs):
             return result
         message = (
@@ -131,7 +130,7 @@ class Strategy:
 
     def _pilot(self) -> None:
         """Most of the way is as plain in a sample of the rows, at a fraction of the cost."""
-        sample = self.misfit.thinned(self._pilot_rows)
+        sample = self.misfit.thinned(self._pilot_rows, self.workspace.table.values)
         pilot = Strategy(sample, branch_for(self.workspace, sample), self.seed, self.progress)
         pilot._searched = self._searched
         # The sample's squares alone may show that the start is worse, which spares a pass.
@@ -152,14 +151,14 @@ class Strategy:
         x, sample = self.workspace.table.values, self._sample
         if self._searched or is_exact(sample, x):
             return True
-        # A search of many series takes long, and one at a wrong minimum leaves a clear pattern.
+        # A search of many groups takes long, and one at a wrong minimum leaves a clear pattern.
         suspect = CLEAR_PATTERN if self.misfit.is_sparse else 1.5
         return not (pattern(sample, x) > suspect or is_poor(sample, x))
 
     def _second_tries(self, start: Vector) -> Iterator[tuple[str, Vector, str]]:
-        if self.misfit.is_sparse and not self._searched:  # to search each series is quicker
+        if self.misfit.is_sparse and not self._searched:  # to search each group is quicker
             return
-        if isinstance(self.misfit, EventMisfit):
+        if not self.misfit.likelihood.has_residuals:
             return
         if self.workspace.problem.is_sum_of_squares:
             yield "with steps scaled by the parameters", start, "sizes"
@@ -208,8 +207,10 @@ class Strategy:
     def _descend(self, workspace: Workspace, scaling: str) -> Result:
         """`leve`, in turn with a scan of each step's position, which has no derivative."""
         self.progress.update("fitting")
-        if isinstance(self.misfit, EventMisfit):
+        if self.misfit.has_events:
             return most_likely(self.misfit, workspace)
+        if not self.misfit.likelihood.has_residuals:
+            return with_fitted_errors(self.misfit, workspace)
         if not workspace.problem.is_sum_of_squares:
             return run_named(workspace, "auto")
         result = run_named(workspace, "leve", iter=_ITERATIONS, scaling=scaling)
@@ -231,7 +232,7 @@ class Strategy:
         return result
 
     def _adopt(self, side: Workspace, result: Result, note: str) -> Result:
-        if not isinstance(self.misfit, EventMisfit):
+        if not self.misfit.has_events:
             side = self._named_as_at_start(side)
         self.workspace.table, self.workspace.derived = side.table, side.derived
         self.notes.append(note)

@@ -8,9 +8,8 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator
 from itertools import islice, permutations, product
 
-from merlin.fitting.models.misfit import Misfit
+from merlin.fitting.terms.misfit import Misfit
 from merlin.numerics.arrays import Mask, Vector
-from merlin.objectives.formula.expression import Expression
 from merlin.objectives.formula.graph import Node, in_order, terms
 
 MOST_ORDERS = 120  # of like terms: all those of five
@@ -23,10 +22,10 @@ def ordered(
 
     With a `start`, they take the order that they have there.
     """
-    if len(misfit.series) > 1 or not isinstance(model := misfit.series[0].model, Expression):
+    if len(misfit.terms) > 1 or (graph := (model := misfit.terms[0].model).graph) is None:
         return x
     x, names = x.copy(), model.parameters
-    for group in like_terms(model.formula.right, [n for n in names if movable[names.index(n)]]):
+    for group in like_terms(graph, [n for n in names if movable[names.index(n)]]):
         places = [[names.index(name) for name in own] for own in group]
         keys = [places[0].index(place) for place in sorted(places[0]) if not linear[place]]
         if keys:
@@ -39,11 +38,11 @@ def ordered(
 
 def exchanged(misfit: Misfit, x: Vector, movable: Mask) -> Iterator[Vector]:
     """x, and then the same fit with like terms in their other orders."""
-    if len(misfit.series) > 1 or not isinstance(model := misfit.series[0].model, Expression):
+    if len(misfit.terms) > 1 or (graph := (model := misfit.terms[0].model).graph) is None:
         yield x
         return
     names = model.parameters
-    groups = like_terms(model.formula.right, [n for n in names if movable[names.index(n)]])
+    groups = like_terms(graph, [n for n in names if movable[names.index(n)]])
     places = [[[names.index(name) for name in own] for own in group] for group in groups]
     for orders in product(*(islice(permutations(group), MOST_ORDERS) for group in places)):
         other = x.copy()

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from graphlib import CycleError, TopologicalSorter
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from merlin.errors import MerlinError, suggestion
 from merlin.numerics.arrays import Matrix, Vector
 from merlin.numerics.linear.forms import Sparse, sparse_matrix
 from merlin.objectives.formula.expression import Expression
-from merlin.objectives.formula.syntax import Formula, parse
+from merlin.objectives.formula.syntax import CLOSERS, Formula, parse, tokens
 
 
 def definition(text: str, expand: Callable[[str], str] = str) -> tuple[str, str]:
@@ -22,6 +23,19 @@ def definition(text: str, expand: Callable[[str], str] = str) -> tuple[str, str]
     if formula.left is None or formula.left.op != "name":
         raise formula.error("write this as NAME = FORMULA")
     return formula.left.label, formula.text[len(formula.left_text) :].lstrip()[1:].strip()
+
+
+def written_out(text: str, formulas: Mapping[str, str]) -> str:
+    """The formula with each of these quantities replaced by its own formula."""
+    for _ in formulas:
+        if parse(text).places.keys().isdisjoint(formulas):
+            break
+        text = parse(text).text
+        for (kind, name, place), following in reversed(list(pairwise(tokens(text)))):
+            if kind in ("name", "quoted") and name in formulas and following.kind not in CLOSERS:
+                end = place + len(name) + 2 * (kind == "quoted")
+                text = f"{text[:place]}({formulas[name]}){text[end:]}"
+    return text
 
 
 class Quantities:

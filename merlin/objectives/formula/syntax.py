@@ -28,6 +28,9 @@ MOST_NAMES = 200
 ROW = "row()"
 """The name under which a formula asks for the number of each row of its data."""
 
+FIT = "fit()"
+"""The name under which a formula for sigma asks for the model's value."""
+
 TO_REAL = "real(), imag(), abs() and arg() give the parts of a complex one"
 
 _RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹"
@@ -253,9 +256,10 @@ class _Parser:
         return self.ahead[-2].kind == "number" and self.ahead[-2].text[-1] not in "jJ"
 
     def call(self, token: Token) -> Node:
-        if token.text.lower() == "row" and [t.kind for t in self.ahead[-2:]] == [")", "("]:
+        special = f"{token.text.lower()}()"
+        if special in (ROW, FIT) and [t.kind for t in self.ahead[-2:]] == [")", "("]:
             del self.ahead[-2:]
-            return self.named(token._replace(text=ROW))
+            return self.named(token._replace(text=special))
         function = FUNCTIONS.get(token.text.lower())
         if function is None:
             product = f"; for a product write {token.text:.20}*{self.next.text}...)"

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -24,14 +25,16 @@ def constrain(session: Session, call: Call) -> Reply:
     """Add a constraint such as a + b <= 1, or list them with value, slack and multiplier."""
     if not call.words:
         return _listing(session)
-    from merlin.fitting.models.group_formulas import constraints_for_each_group
+
     from merlin.objectives.formula.constraints import reworded, split_name
     from merlin.objectives.formula.definitions import Definitions
+    from merlin.objectives.formula.quantities import written_out
     from merlin.shell.core import fits
 
-    texts = [reworded(call.text, Definitions(session.state.definitions).expand)]
+    text = reworded(call.text, Definitions(session.state.definitions).expand)
+    texts = [reworded(text, partial(written_out, formulas=fits.quantities_of(session)))]
     if misfit := fits.misfit_of(session):
-        texts = constraints_for_each_group(misfit, texts)
+        texts = misfit.parameters.constraints_for_each_group(texts)
     names = {split_name(text)[0] for text in texts} - {""}
     own = _without(session, [k for k, name in enumerate(_names(session)) if name in names])
     kept = [text for text in own.constraints if text not in texts]

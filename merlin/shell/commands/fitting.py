@@ -3,23 +3,24 @@
 The fitting code is imported when first used, so that other sessions start without it.
 """
 
+import statistics
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from merlin import files
-from merlin.engine.result import Result, Status
+from merlin.engine.result import Calls, Result, Status
 from merlin.engine.table import Table, listing
 from merlin.errors import MerlinError
-from merlin.shell.core import annotations
+from merlin.fitting.spec import FitSpec, data_panel, options_of
+from merlin.reports.report import lines_of
 from merlin.shell.core.context import Context
 from merlin.shell.core.problems import builder
 from merlin.shell.core.state import Origin
-from merlin.shell.language.call import Call
+from merlin.shell.language.call import Call, number
 from merlin.shell.language.registry import command
 from merlin.shell.language.selection import select_one
 from merlin.shell.output.replies import Reply, counted
@@ -58,27 +59,37 @@ def _define(session: Context, details: Mapping[str, Any]) -> None:
 def _read_again(session: Context, details: Mapping[str, Any]) -> None:
     from merlin.shell.core import fits
 
-    fits.rebuild(session, details)
+    fits.rebuild(session, details, runs_code=False)
 
 
-@command(usage="[FILE ...]", panel="data", results=("rows",), topic=TOPIC)
+@builder("python fit", runs_code=True)
+def _load_again(session: Context, details: Mapping[str, Any]) -> None:
+    from merlin.shell.core import fits
+
+    fits.rebuild(session, details, runs_code=True)
+
+
+@command(usage="[FILE ...]", panel=data_panel(), results=("rows",), topic=TOPIC)
 def data(session: Session, call: Call) -> Reply:
     """Read the data to fit, or change how they are used."""
     from merlin.fitting.results.contents import Description
     from merlin.fitting.results.groups import data_lines
+    from merlin.fitting.terms.reading import column_names
     from merlin.shell.core import fits
 
     old = fits.setup_of(session)
     setup = _changed(old, call)
     if old is None or old.misfit is None:
-        names = setup.recipe.column_names
+        names = column_names(setup.spec)
         lines = [line for one in setup.datasets for line in Description(one, names).lines()]
-        session.change(fit=replace(setup, shown=frozenset(map(fits.gist, lines))))
+        session.change(
+            fit=replace(setup, shown=frozenset(line.gist or line.text for line in lines))
+        )
         return Reply(*fits.texts(lines), rows=sum(map(len, setup.datasets)))
     misfit = old.misfit
     if setup is not old:
         try:
-            misfit = setup.recipe.misfit(old.models, setup.datasets, set(misfit.stems.values()))
+            misfit = fits.bound(replace(setup, models=old.models), misfit.parameters.stems.values())
         except MerlinError as error:
             if not call.words:
                 raise
@@ -91,23 +102,23 @@ def data(session: Session, call: Call) -> Reply:
 
 def _changed(old: "Setup | None", call: Call) -> "Setup":
     """New files begin with the default options; without files, the options add to the old."""
-    from merlin.fitting.models.data_options import READING, Recipe
+    from merlin.fitting.terms import reading
     from merlin.shell.core.fit_setup import Setup
 
-    of_model = Recipe(define=old.recipe.define, priors=old.recipe.priors) if old else Recipe()
-    recipe = old.recipe if old and not call.words else of_model
+    of_model = FitSpec(define=old.spec.define, priors=old.spec.priors) if old else FitSpec()
+    spec = old.spec if old and not call.words else of_model
     if "loss" in call.changes:
-        trials = recipe.trials if call.changes["loss"] == "binomial" else None
-        recipe = replace(recipe, threshold=None, trials=trials)
-    recipe = replace(recipe, **call.changes)
-    recipe.check()
+        trials = spec.trials if call.changes["loss"] == "binomial" else None
+        spec = replace(spec, threshold=None, trials=trials)
+    spec = replace(spec, **call.changes)
+    reading.check(spec)
     if call.words:
-        return Setup.read(call.words, recipe)
+        return Setup.read(call.words, spec)
     if old is None:
         raise MerlinError("there are no data yet; give `data FILE`")
-    if any(keyword in call.changes for keyword in READING):
-        return Setup.read(old.paths, recipe)
-    return replace(old, recipe=recipe) if call.changes else old
+    if any(keyword in call.changes for keyword in options_of("reading") if keyword != "columns"):
+        return Setup.read(old.paths, spec)
+    return replace(old, spec=spec) if call.changes else old
 
 
 @command(usage="[FORMULA]", topic=TOPIC)
@@ -134,8 +145,8 @@ def define(session: Session, call: Call) -> str | None:
 
 @command(usage="FORMULA", topic=TOPIC)
 def model(session: Session, call: Call) -> Reply:
-    """Give the formula to fit to the data, and find starts for it."""
-    from merlin.fitting.models.data_options import formulas_in
+    """Give the formula, or FILE.py:FUNCTION, to fit to the data, and find starts for it."""
+    from merlin.fitting.models.languages import models_in
     from merlin.fitting.results.groups import data_lines
     from merlin.fitting.starts.strategy import Strategy
     from merlin.shell.core import fits
@@ -143,16 +154,19 @@ def model(session: Session, call: Call) -> Reply:
     setup = fits.setup_of(session)
     if setup is None:
         raise MerlinError("a model needs data: give `data FILE` first, or use `function`")
-    if setup.misfit and setup.misfit.priors:
-        session.warn(
-            f"a new model has no priors; that of {listing(list(setup.misfit.priors), 8)} is dropped"
-        )
-    recipe = replace(setup.recipe, define=session.state.definitions or None, priors=None)
-    setup = replace(setup, recipe=recipe, models=tuple(formulas_in(call.text)))
-    misfit = setup.recipe.misfit(setup.models, setup.datasets)
+    dropped = fits.settings_of(session)
+    spec = replace(setup.spec, define=session.state.definitions or None, priors=None)
+    setup = replace(setup, spec=spec, models=tuple(models_in(call.text)))
+    misfit = fits.bound(setup)
     fits.install(session, setup, misfit)
+    if dropped:
+        session.warn(f"a new model begins afresh, so this is dropped: {'; '.join(dropped)}")
+    own = misfit.parameters.by_label(
+        {n: x for one in misfit.terms for n, x in one.model.starts.items()}
+    )
+    unknown = session.table.free & [name not in own for name in misfit.names]
     with _working(session) as progress:
-        Strategy(misfit, session.workspace, progress=progress).find_starts(session.table.free)
+        Strategy(misfit, session.workspace, progress=progress).find_starts(unknown)
     starts = [f"{name}={x:.6g}" for name, x in zip(misfit.names, session.x, strict=True)]
     lines = fits.unseen(session, data_lines(misfit, notes=True))
     return Reply(*fits.texts(lines), f"starts: {listing(starts, 30)}")
@@ -161,76 +175,131 @@ def model(session: Session, call: Call) -> Reply:
 @command(usage="[FORMULA]", topic=TOPIC)
 def prior(session: Session, call: Call) -> str | None:
     """Add what is known of a parameter from elsewhere, as a value and its error, or list that."""
-    from merlin.fitting.models.priors import read_priors
-    from merlin.fitting.models.setup import by_label
+    from merlin.fitting.terms.priors import read_priors
+    from merlin.objectives.formula.quantities import written_out
+    from merlin.objectives.formula.syntax import renamed
     from merlin.shell.core import fits
 
     misfit, setup = fits.require(session), fits.setup_of(session)
     assert setup is not None
     labels = dict(zip(misfit.names, session.table.labels, strict=True))
     if not call.words:
-        lines = (f"{labels[n]} = {p.value:.10g} ± {p.error:.10g}" for n, p in misfit.priors.items())
+        lines = (
+            f"{labels.get(n, n)} = {p.value:.10g} ± {p.error:.10g}"
+            for n, p in misfit.priors.items()
+        )
         return "\n".join(lines) or "There are no priors."
     head, sign, known = (part.strip() for part in call.text.rpartition("="))
     given = read_priors(call.text) if known or not (head and sign) else {}
-    name, priors = head.strip("`"), read_priors(setup.recipe.priors)
-    if name in session.table.labels or name not in misfit.stems.values():
+    name, priors = head.strip("`"), read_priors(setup.spec.priors)
+    quantities = fits.quantities_of(session)
+    if name in quantities:
+        formula = renamed(
+            written_out(quantities[name], quantities), {v: k for k, v in labels.items()}
+        )
+        given = {key: one._replace(formula=formula) for key, one in given.items()}
+    elif name in session.table.labels or name not in misfit.parameters.stems.values():
         name = misfit.names[select_one(session.table, name)]
     if not (priors.pop(name, None) or given):
         raise MerlinError(f"{head} has no prior of its own to remove")
     priors |= zip([name], given.values(), strict=False)
-    setup = replace(
-        setup, recipe=replace(setup.recipe, priors={n: [*p] for n, p in priors.items()})
-    )
-    fits.move(session, setup, misfit, misfit.with_priors(by_label(misfit, priors)))
+    setup = replace(setup, spec=replace(setup.spec, priors={n: [*p] for n, p in priors.items()}))
+    fits.move(session, setup, misfit, fits.with_priors(misfit, setup.spec))
     return None
 
 
 @command(panel="fit", results=_RESULTS, topic=TOPIC)
 def fit(session: Session, call: Call) -> Reply:
     """Fit the model from the current point, and report."""
-    from merlin.fitting.models.setup import require_rows
-    from merlin.fitting.starts.strategy import Strategy
+    from merlin.fitting.job import Plan
+    from merlin.fitting.terms.choices import require_rows
     from merlin.shell.core import fits
 
-    misfit = fits.require(session)
-    if misfit.grouping:
-        return _reported(_fit_groups(session, call), briefly=not session.display.is_diverted)
-    require_rows(misfit, session.workspace)
+    job, before = fits.job_of(session, bool(call["search"])), replace(session.calls)
+    if not job.misfit.grouping:
+        require_rows(job.misfit, job.workspace)
     with _working(session) as progress:
-        strategy = Strategy(misfit, session.workspace, call["seed"], progress)
-        if call["search"]:
-            strategy.find_starts(session.table.free)
-        result = strategy.minimize()
-    outcome = outcome_of(session, result, strategy.notes, strategy.warnings)
-    verdict = {name: getattr(outcome, name) for name in ("success", "status", "message")}
-    session.add_result(replace(result, **verdict))
+        outcome = job.run(Plan(seed=call["seed"]), progress)
+        session.workspace.table = session.table.at(job.workspace.table.values)
+    if job.interrupted:
+        raise KeyboardInterrupt
+    session.add_result(_as_run(job.results, _totals(outcome), session, session.calls - before))
     return _reported(outcome, briefly=not session.display.is_diverted)
 
 
-@command(panel="report", results=_RESULTS, topic=TOPIC)
+def _as_run(
+    runs: Sequence[Result], total: Mapping[str, Any], session: Session, calls: Calls
+) -> Result:
+    """The run that led to the fit, or those of all the groups as one, with the fit's verdict."""
+    verdict: dict[str, Any] = {
+        "success": total["success"],
+        "status": Status(total["status"]),
+        "message": total["message"],
+    }
+    if len(runs) == 1:
+        return replace(runs[0], x=session.table.values, **verdict)
+    counts: dict[str, Any] = {
+        "nfev": calls.function,
+        "njev": calls.jacobian,
+        "nhev": 0,
+        "nit": sum(run.nit for run in runs),
+    }
+    method = statistics.mode(run.method for run in runs)
+    return Result(session.table.values, total["chisq"], **verdict, **counts, method=method)
+
+
+@command(usage="[FILE]", panel="report", results=_RESULTS, topic=TOPIC)
 def report(session: Session, call: Call) -> Reply:
-    """Report the fit at the current point, whatever led there."""
+    """Report the fit at the current point, whatever led there, and write its tables or page."""
+    from merlin.fitting.results.tables.formats import check_outputs
+
     run = session.current_result
     outcome = outcome_of(session, run if run and not run.success else None)
-    if paths := {kind: path for kind, path in call.settings.items() if path is not None}:
-        from merlin.fitting.results.summary import check_outputs
+    tables = {kind: path for kind, path in call.settings.items() if path is not None}
+    level, pages = tables.pop("confidence", None), list(call.words)
+    if level is not None and not (pages or "table" in tables):
+        raise MerlinError("`confidence` adds intervals to a table or a page; name one")
+    check_outputs([*map(files.user_path, [*pages, *tables.values()])], session.state.input_files)
+    for page in pages:
+        outcome.report(page, confidence=level)
+    if tables:
+        outcome.export(**tables, confidence=level)
+    return _reported(outcome, *(f"Wrote {path}." for path in (*pages, *tables.values())))
 
-        assert session.state.fit is not None
-        check_outputs([*map(files.user_path, paths.values())], map(Path, session.state.fit.paths))
-        outcome.export(**paths)
-    return _reported(outcome, *(f"Wrote {path}." for path in paths.values()))
+
+@command(usage="READING ...", panel="invert", results=("x", "error"), topic=TOPIC)
+def invert(session: Session, call: Call) -> Reply:
+    """Find the x at which the fitted model gives each reading, with its error."""
+    from merlin.analysis.levels import probability
+    from merlin.fitting.results.outcome import calibration_of
+    from merlin.reports.lines import Line
+    from merlin.shell.core import fits
+
+    readings = [number(part) for word in call.words for part in word.split(",") if part]
+    outcome, lines, found = outcome_of(session), list[Line](), []
+    level = call["confidence"] and probability(call["confidence"])
+    for group, one in outcome.items() if isinstance(outcome, Mapping) else [("", outcome)]:
+        calibration = calibration_of(one, readings)
+        lines += [Line(group, "heading")] * bool(group) + list(calibration.lines(level))
+        found.append(calibration.found)
+    x, error = np.hstack(found)
+    return Reply(*fits.texts(lines), x=x, error=error)
 
 
 @command(usage="[FILE]", panel="plot", topic=TOPIC)
 def plot(session: Session, call: Call) -> Reply:
     """Draw the data, the model with its confidence band, and the residuals."""
+    from merlin.fitting.results.drawing.plot_options import PlotOptions
     from merlin.fitting.results.output import figure_of
-    from merlin.fitting.results.plot_options import PlotOptions
     from merlin.plots import export
+    from merlin.shell.core import fits
 
     in_text = not (call.words or session.display.graphics)
-    figure = figure_of(outcome_of(session), PlotOptions.of(call.settings), in_text)
+    outcome, looks = outcome_of(session), dict(call.settings)
+    predictors = {name for one in fits.require(session).terms for name in one.model.columns}
+    if looks["x"] is not None and looks["x"] not in predictors:  # x is short for xlabel too
+        looks["xlabel"], looks["x"] = looks["x"], None
+    figure = figure_of(outcome, PlotOptions.of(looks), in_text)
     if not call.words:
         return Reply(figure)
     export.save(figure, call.path())
@@ -250,44 +319,11 @@ def _working(session: Session) -> Iterator["Progress"]:
         session.commit()
 
 
-def _fit_groups(session: Session, call: Call) -> "Fits":
-    from merlin.fitting.job import Plan
+def outcome_of(session: Session, result: Result | None = None) -> "Fit | Fits":
     from merlin.shell.core import fits
 
-    job, before = fits.group_job(session, bool(call["search"])), replace(session.calls)
-    with _working(session) as progress:
-        outcome = job.run(Plan(seed=call["seed"]), progress)
-        session.workspace.table = session.table.at(job.workspace.table.values)
-    if job.interrupted:
-        raise KeyboardInterrupt
-    total, calls = _totals(outcome), session.calls - before
-    verdict = total["chisq"], total["success"], Status(total["status"]), total["message"]
-    counts = calls.function, calls.jacobian, 0, 0
-    session.add_result(Result(session.table.values, *verdict, *counts, method="leve"))
-    return outcome
-
-
-def outcome_of(
-    session: Session,
-    result: Result | None = None,
-    notes: Sequence[str] = (),
-    warnings: Sequence[str] = (),
-) -> "Fit | Fits":
-    from merlin.fitting.results.outcome import conclude
-    from merlin.shell.core import fits
-
-    misfit, own = fits.require(session), annotations.of(session)
-    if misfit.grouping:
-        return fits.group_job(session).conclude()
-    return conclude(
-        misfit,
-        session.workspace,
-        result,
-        level=own.level,
-        derived=own.derived,
-        notes=notes,
-        warnings=warnings,
-    )
+    job = fits.job_of(session)
+    return job.conclude(None if job.misfit.grouping else result)
 
 
 def _totals(outcome: "Fit | Fits") -> dict[str, Any]:
@@ -309,11 +345,10 @@ def _totals(outcome: "Fit | Fits") -> dict[str, Any]:
 
 def _reported(outcome: "Fit | Fits", *more: str, briefly: bool = False) -> Reply:
     """`briefly` leaves out what `data` and `model` have said of the file, but for the warnings."""
-    from merlin.fitting.results.groups import Fits, group_report
-    from merlin.fitting.results.outcome import report_of
+
     from merlin.shell.core import fits
 
-    lines = list(group_report(outcome) if isinstance(outcome, Fits) else report_of(outcome))
+    lines = lines_of(outcome)
     if briefly:
         end = next((k for k, line in enumerate(lines) if not line.text), 0)
         lines[:end] = [line for line in lines[:end] if line.style in ("heading", "warning")]

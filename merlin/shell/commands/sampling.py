@@ -65,25 +65,27 @@ def _sampled(session: Session, call: Call, usual: int, **options: Any) -> Reply:
 def models(session: Session, call: Call) -> Reply:
     """Compare models on the data, by AIC and BIC and by a test if they are nested."""
     from merlin.fitting.comparison.candidates import compared, jobs_for
-    from merlin.fitting.group_job import job_for
-    from merlin.fitting.job import Plan
-    from merlin.fitting.models.data_options import formulas_in
-    from merlin.fitting.models.setup import Choices
+    from merlin.fitting.job import Job, Plan
+    from merlin.fitting.models.languages import models_in
     from merlin.fitting.starts.progress import Progress
+    from merlin.fitting.terms.choices import Choices
+    from merlin.fitting.terms.priors import read_priors
     from merlin.shell.core import fits
 
     if (setup := fits.setup_of(session)) is None:
         raise MerlinError("models need data: give `data FILE` first")
-    formulas, progress = formulas_in(_commas_as_semicolons(call.text)), Progress()
-    present, choices, priors = setup.misfit if len(setup.models) == 1 else None, Choices(), None
+    formulas, progress = models_in(_commas_as_semicolons(call.text)), Progress()
+    present, choices = setup.misfit if len(setup.models) == 1 else None, Choices()
     if present:
-        choices, priors = fits.choices_of(session, search=True), setup.recipe.priors
+        choices = replace(
+            fits.choices_of(session, search=True), priors=read_priors(setup.spec.priors)
+        )
         formulas = list(dict.fromkeys([setup.models[0], *formulas]))
-    recipe = replace(setup.recipe, define=session.state.definitions or None, priors=priors)
+    spec = replace(setup.spec, define=session.state.definitions or None, priors=None)
     level = annotations.of(session).level
-    jobs = [job for _, job in jobs_for(formulas, recipe, setup.datasets, choices, {}, level)]
+    jobs = [job for _, job in jobs_for(spec, formulas, setup.datasets, choices, level)]
     if present:  # its point may have been chosen with care
-        jobs[0] = job_for(present, fits.choices_of(session), {}, level)
+        jobs[0] = Job(present, fits.choices_of(session), level)
         jobs[0].workspace.runner = session.workspace.runner
     with session.display.activity(progress.describe):
         found = compared(jobs, Plan(), progress)

@@ -85,7 +85,8 @@ def confidence(session: Session, call: Call) -> Reply:
 def contour(session: Session, call: Call) -> Reply:
     """Draw the joint confidence region of two parameters."""
     from merlin.analysis.levels import probability
-    from merlin.fitting.results import figures, report
+    from merlin.fitting.results import report
+    from merlin.fitting.results.drawing import figures
     from merlin.plots import export
 
     level, calls = probability(call["level"]), session.calls
@@ -159,13 +160,14 @@ def untie(session: Session, call: Call) -> None:
 
 def _formulas(session: Session, call: Call) -> dict[str, str]:
     """The formula by name; in a fit by group, one for each group that it concerns."""
-    from merlin.fitting.models.group_formulas import for_each_group
+
     from merlin.objectives.formula.definitions import Definitions
     from merlin.objectives.formula.quantities import definition
     from merlin.shell.core import fits
 
     given = dict([definition(call.text, Definitions(session.state.definitions).expand)])
-    return for_each_group(misfit, given) if (misfit := fits.misfit_of(session)) else given
+    misfit = fits.misfit_of(session)
+    return misfit.parameters.for_each_group(given) if misfit else given
 
 
 def _listed(formulas: Mapping[str, str]) -> str:
@@ -211,7 +213,7 @@ def _wanted(session: Session, words: Sequence[str]) -> Mask | None:
 def _covariance(session: Session, workspace: Workspace, wanted: Mask | None = None) -> "Covariance":
     """It may cost n² calls, so it is kept until something changes."""
     from merlin.analysis.covariance import covariance_at_level
-    from merlin.fitting.models.goodness import assess
+    from merlin.fitting.terms.goodness import assess
     from merlin.shell.core import fits
 
     if not workspace.table.free.any():

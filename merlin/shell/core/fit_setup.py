@@ -1,5 +1,6 @@
 """The data and the model that a session holds."""
 
+import hashlib
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -7,8 +8,10 @@ from merlin import files
 from merlin.engine.problem import Problem
 from merlin.errors import MerlinError
 from merlin.fitting.data.dataset import Dataset
-from merlin.fitting.models.data_options import Recipe
-from merlin.fitting.models.misfit import Misfit
+from merlin.fitting.models.languages import python_model
+from merlin.fitting.spec import FitSpec
+from merlin.fitting.terms import reading
+from merlin.fitting.terms.misfit import Misfit
 
 
 @dataclass(frozen=True)
@@ -16,8 +19,10 @@ class Setup:
     """The data as read from `paths`, and once there is a model, the problem that they make."""
 
     paths: tuple[str, ...]
-    recipe: Recipe
+    spec: FitSpec
     datasets: tuple[Dataset, ...]
+    digests: tuple[str, ...] = ()
+    """Those of the files as they were read."""
     models: tuple[str, ...] = ()
     misfit: Misfit | None = None
     problem: Problem | None = None
@@ -25,12 +30,33 @@ class Setup:
     """The lines about the files that `data` has printed, which `model` need not repeat."""
 
     @classmethod
-    def read(cls, names: Iterable[str], recipe: Recipe) -> "Setup":
+    def read(cls, names: Iterable[str], spec: FitSpec) -> "Setup":
         names = list(names)
         if "-" in names:
             raise MerlinError("a session cannot read data from standard input; name a file")
-        return cls(resolved(names), recipe, tuple(recipe.read(names)))
+        return cls.of(names, spec, reading.datasets_of(spec, names))
+
+    @classmethod
+    def of(cls, names: Iterable[str], spec: FitSpec, datasets: Iterable[Dataset]) -> "Setup":
+        paths = resolved(names)
+        return cls(paths, spec, tuple(datasets), tuple(map(_digest, paths)))
+
+    @property
+    def code(self) -> list[str]:
+        """The files of the models that are Python functions."""
+        return [str(found[0]) for found in map(python_model, self.models) if found]
+
+    @property
+    def files(self) -> list[str]:
+        return [*self.paths, *reading.matrix_files(self.spec), *self.code]
 
 
 def resolved(names: Iterable[str]) -> tuple[str, ...]:
     return tuple(name if name == "-" else str(files.user_path(name).resolve()) for name in names)
+
+
+def _digest(name: str) -> str:
+    if name == "-" or not (path := files.user_path(name)).is_file():
+        return ""
+    with files.reporting("read", path), path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

@@ -1,34 +1,32 @@
 """Makes a session's problem from its data and its model."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from merlin.engine.table import Table, listing
 from merlin.errors import MerlinError
-from merlin.fitting.group_job import GroupJob
-from merlin.fitting.models.data_options import Recipe
-from merlin.fitting.models.group_formulas import (
-    constraint_under,
-    constraints_for_each_group,
-    names_in,
-    regrouped,
-)
-from merlin.fitting.models.misfit import Misfit
-from merlin.fitting.models.setup import (
+from merlin.fitting.job import Job, misfit_for
+from merlin.fitting.models.languages import python_model
+from merlin.fitting.spec import FitSpec, options_of
+from merlin.fitting.terms import reading
+from merlin.fitting.terms.choices import (
     Choices,
     with_natural_bounds,
     without_natural_bounds,
     workspace_for,
 )
-from merlin.fitting.results.report import Line
+from merlin.fitting.terms.misfit import Misfit
+from merlin.fitting.terms.parameters import computable, constraint_under, names_in
+from merlin.fitting.terms.priors import read_priors
 from merlin.objectives.formula.syntax import renamed
+from merlin.reports.lines import Line
 from merlin.shell.core import annotations
 from merlin.shell.core.context import Context
 from merlin.shell.core.fit_setup import Setup, resolved
-from merlin.shell.core.old_fits import as_it_was_read, is_format_1
+from merlin.shell.core.old_fits import as_it_was_read, is_format_1, with_its_columns
 from merlin.shell.core.state import Annotations, Origin
 from merlin.shell.output.replies import Text
 
@@ -38,7 +36,7 @@ def setup_of(session: Context) -> Setup | None:
     setup, workspace = session.state.fit, session.state.workspace
     if setup is None or (workspace and annotations.base(session) is setup.problem):
         return setup
-    return Setup(setup.paths, setup.recipe, setup.datasets, shown=setup.shown)
+    return replace(setup, models=(), misfit=None, problem=None)
 
 
 def misfit_of(session: Context) -> Misfit | None:
@@ -54,33 +52,65 @@ def require(session: Context) -> Misfit:
     return misfit
 
 
+def bound(setup: Setup, parameters: Iterable[str] = ()) -> Misfit:
+    """The setup's models on its data, with its priors. The `parameters` are surely no columns."""
+    misfit = misfit_for(setup.spec, setup.models, setup.datasets, list(parameters))
+    return with_priors(misfit, setup.spec)
+
+
+def with_priors(misfit: Misfit, spec: FitSpec) -> Misfit:
+    given = Choices(priors=read_priors(spec.priors))
+    return misfit.with_priors(given.under_labels(misfit.parameters).priors)
+
+
 def install(session: Context, setup: Setup, misfit: Misfit, table: Table | None = None) -> None:
     """Make this fit the session's problem."""
     workspace, _ = workspace_for(misfit, Choices())
+    stored = [*options_of("reading", "data"), "define", "priors"]
     details = {
         "path": setup.paths[0],
         "paths": list(setup.paths),
-        "options": asdict(setup.recipe),
-        "matrices": list(resolved(setup.recipe.matrix_files)),
+        "digests": list(setup.digests),
+        "options": {name: getattr(setup.spec, name) for name in stored},
+        "matrices": list(resolved(reading.matrix_files(setup.spec))),
         "models": list(setup.models),
-        "parameters": sorted({name for one in misfit.series for name in one.model.parameters}),
+        "code": list(resolved(setup.code)),
+        "parameters": sorted(set(misfit.parameters.stems.values())),
     }
-    origin = Origin("fit", "; ".join(setup.models), details)
+    origin = Origin("python fit" if setup.code else "fit", "; ".join(setup.models), details)
     session.install(workspace.problem, table or workspace.table, origin)
-    session.change(fit=replace(setup, misfit=misfit, problem=workspace.problem))
+    spec = FitSpec(
+        **{name: getattr(setup.spec, name) for name in stored}
+    )  # the rest is in the table
+    session.change(fit=replace(setup, spec=spec, misfit=misfit, problem=workspace.problem))
 
 
-def rebuild(session: Context, details: Mapping[str, Any]) -> None:
-    recipe = Recipe(**details["options"])
+def rebuild(session: Context, details: Mapping[str, Any], runs_code: bool) -> None:
+    spec, parameters = FitSpec(**details["options"]), details["parameters"]
     for path in details.get("matrices", ()):  # a session has one at most
-        recipe = replace(recipe, data_covariance=str(path))
-    setup = Setup.read(map(str, details["paths"]), recipe)
-    setup = replace(setup, models=tuple(details["models"]))
+        spec = replace(spec, data_covariance=str(path))
+    code = iter(details.get("code", ()))
+    models = [
+        f"{next(code)}:{own[1]}" if (own := python_model(m)) else m for m in details["models"]
+    ]
+    setup = replace(Setup.read(map(str, details["paths"]), spec), models=tuple(models))
+    if setup.code and not runs_code:
+        raise MerlinError("its model is a Python file, but it does not say so")
+    saved = details.get("digests") or setup.digests
+    for path, then, now in zip(setup.paths, saved, setup.digests, strict=True):
+        if then != now:
+            session.warn(f"{path} has changed since the fit was made; `fit` brings it up to date")
+    if "digests" not in details:
+        setup = with_its_columns(setup, parameters)
     if is_format_1(details):
-        setup = as_it_was_read(setup, details["parameters"], session.warn)
-    install(
-        session, setup, setup.recipe.misfit(setup.models, setup.datasets, details["parameters"])
-    )
+        setup = as_it_was_read(setup, parameters, session.warn)
+    install(session, setup, bound(setup, parameters))
+
+
+def quantities_of(session: Context) -> dict[str, str]:
+    """The derived quantities, also under the one name that stands for a copy in each group."""
+    derived, misfit = dict(annotations.of(session).derived), misfit_of(session)
+    return misfit.parameters.ungrouped(derived) | derived if misfit else derived
 
 
 def choices_of(session: Context, search: bool = False) -> Choices:
@@ -95,16 +125,40 @@ def choices_of(session: Context, search: bool = False) -> Choices:
         [name for name, _, free in rows if not free and name not in ties],
         ties,
         [constraint_under(text, original) for text in own.constraints],
+        _under(original, own.derived),
     )
 
 
-def group_job(session: Context, search: bool = False) -> GroupJob:
-    """The session's fit by group, from its point or, with `search`, from new starts."""
-    misfit, own = require(session), annotations.of(session)
-    derived = _under(dict(zip(session.table.labels, misfit.names, strict=True)), own.derived)
-    job = GroupJob(misfit, choices_of(session, search), derived, own.level)
-    job.workspace.runner, job.workspace.calls = session.workspace.runner, session.workspace.calls
+def job_of(session: Context, search: bool = False) -> Job:
+    """The session's fit, from its point or, with `search`, from new starts."""
+    misfit, own, workspace = require(session), annotations.of(session), session.workspace
+    if not misfit.grouping:
+        return Job(
+            misfit,
+            Choices(derived=own.derived),
+            own.level,
+            (workspace, workspace.table.free & search),
+        )
+    job = Job(misfit, choices_of(session, search), own.level)
+    job.workspace.runner, job.workspace.calls = workspace.runner, workspace.calls
     return job
+
+
+def settings_of(session: Context) -> list[str]:
+    """In words, what the user has said of the present model's parameters."""
+    if (misfit := misfit_of(session)) is None:
+        return []
+    own, table = annotations.of(session), without_natural_bounds(session.table, misfit)
+    labels, is_bounded = np.array(table.labels), np.isfinite([table.lower, table.upper]).any(axis=0)
+    found = {
+        "the prior of": list(misfit.priors),
+        "the bounds of": labels[is_bounded].tolist(),
+        "the fixing of": [name for name in labels[table.fixed].tolist() if name not in own.ties],
+        "the tie of": list(own.ties),
+        "the derived": list(own.derived),
+        "the constraint": list(own.constraints),
+    }
+    return [f"{words} {listing(names, 8)}" for words, names in found.items() if names]
 
 
 def move(session: Context, setup: Setup, before: Misfit, after: Misfit) -> None:
@@ -122,7 +176,7 @@ def move(session: Context, setup: Setup, before: Misfit, after: Misfit) -> None:
 
 def _still_meant(session: Context, constraints: Iterable[str], misfit: Misfit) -> tuple[str, ...]:
     """The constraints for other data or groups, less those that name a parameter which is gone."""
-    texts = constraints_for_each_group(misfit, constraints)
+    texts = misfit.parameters.constraints_for_each_group(constraints)
     if lost := [text for text in texts if not names_in(text) <= {*session.table.labels}]:
         session.warn(f"a constraint is dropped, as its parameters are gone: {listing(lost, 8)}")
     return tuple(text for text in texts if text not in lost)
@@ -131,14 +185,20 @@ def _still_meant(session: Context, constraints: Iterable[str], misfit: Misfit) -
 def _regrouped(session: Context, own: Annotations, before: Misfit, after: Misfit) -> Annotations:
     original = dict(zip(session.table.labels, before.names, strict=True))
     ties, derived = (_under(original, formulas) for formulas in (own.ties, own.derived))
-    formulas = regrouped(before, after, ties | derived)
-    tied = regrouped(before, after, ties)
-    new_ties = {name: text for name, text in formulas.items() if name in after.stems}
+    formulas = _for_groups(before, after, ties | derived)
+    tied = _for_groups(before, after, ties)
+    new_ties = {name: text for name, text in formulas.items() if name in after.parameters.stems}
     new_derived = {n: text for n, text in formulas.items() if n not in new_ties and n not in tied}
-    kept = regrouped(after, before, new_ties | new_derived)
+    kept = _for_groups(after, before, new_ties | new_derived)
     if lost := [name for name in ties | derived if name not in kept]:
         session.warn(f"the formula of {listing(lost, 8)} is dropped, as the groups have changed")
     return replace(own, ties=new_ties, derived=new_derived)
+
+
+def _for_groups(before: Misfit, after: Misfit, formulas: Mapping[str, str]) -> dict[str, str]:
+    """The formulas for other groups, less those that name a parameter which is gone."""
+    copies = after.parameters.for_each_group(before.parameters.ungrouped(formulas))
+    return computable(copies, after.names)
 
 
 def _under(names: Mapping[str, str], formulas: Mapping[str, str]) -> dict[str, str]:
@@ -149,24 +209,21 @@ def _carried_over(old: Table, before: Misfit, after: Misfit) -> Table:
     """The table for the same model on other data: a_2 takes after a, or a after a_1."""
     if before.names == after.names:
         return old
-    stems = {stem: before.names.index(label) for label, stem in reversed(before.stems.items())}
+    stems = {
+        stem: before.names.index(label) for label, stem in reversed(before.parameters.stems.items())
+    }
     rows = np.array([
-        before.names.index(name) if name in before.names else stems[after.stems[name]]
+        before.names.index(name) if name in before.names else stems[after.parameters.stems[name]]
         for name in after.names
     ])  # fmt: skip
     columns = (old.fixed[rows], old.lower[rows], old.upper[rows], old.steps[rows])
     return Table(old.values[rows], after.names, *columns)
 
 
-def gist(line: Line) -> str:
-    """The same for "40 rows read" and "40 rows used"."""
-    return line.text.replace(" read (", " used (")
-
-
 def unseen(session: Context, lines: Iterable[Line]) -> list[Line]:
     """Those that `data` has not shown already. A file that takes the output gets them all."""
     setup = None if session.display.is_diverted else setup_of(session)
-    return [line for line in lines if not (setup and gist(line) in setup.shown)]
+    return [line for line in lines if not (setup and (line.gist or line.text) in setup.shown)]
 
 
 def texts(lines: Iterable[Line]) -> list[Text]:

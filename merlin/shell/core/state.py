@@ -104,7 +104,7 @@ class State:
         named = (
             [self.origin.details["path"]] if self.origin and "path" in self.origin.details else []
         )
-        data = [*self.fit.paths, *self.fit.recipe.matrix_files] if self.fit else []
+        data = self.fit.files if self.fit else []
         return [*self.sources, *map(Path, [*named, *data])]
 
 

@@ -35,7 +35,8 @@ _AUTOMATIC_RECORDS = 10
 _LARGEST_HESSIAN = 200
 
 
-def save(session: Context, path: Path) -> None:
+def save(session: Context, path: Path, calling: Mapping[str, Any] | None = None) -> None:
+    """`calling` says how calls were made, for `merlin --resume` alone."""
     state = session.state
     content = {
         "title": state.title,
@@ -48,9 +49,18 @@ def save(session: Context, path: Path) -> None:
         "origin": state.origin and asdict(state.origin),
         "problem": state.workspace and _workspace_content(session, state.workspace),
         "shelves": {name: _shelf_content(name, shelf) for name, shelf in state.shelves.items()},
+        **({"calling": calling} if calling else {}),
         "runs": [_run_content(result) for result in session.results[-_RUNS:]],
     }
     formats.write(path, "session", json.dumps(content, indent=1, ensure_ascii=False) + "\n")
+
+
+def saved_calling(path: Path) -> dict[str, Any]:
+    kinds = {"workers": int, "cluster": bool, "journal": str, "timeout": float}
+    with suppress(MerlinError, LookupError, TypeError, ValueError):
+        saved = json.loads(formats.read(path, "session"))["calling"]
+        return {name: saved[name] for name, kind in kinds.items() if isinstance(saved[name], kind)}
+    return {}
 
 
 def peek(path: Path) -> tuple[Origin | None, str]:
@@ -95,7 +105,7 @@ def restore(
 def _find_moved_files(session: Context, origin: Origin, saved: Path) -> None:
     """Mend the origin's paths, in place, where the session and its files have moved together."""
     details = cast("dict[str, Any]", origin.details)
-    moved, lists = {}, [key for key in ("paths", "matrices") if key in details]
+    moved, lists = {}, [key for key in ("paths", "matrices", "code") if key in details]
     for old in dict.fromkeys(
         [details.get("path"), *(old for key in lists for old in details[key])]
     ):

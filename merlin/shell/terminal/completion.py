@@ -88,17 +88,18 @@ def _formula_names(session: Session, words: list[str]) -> Offers | None:
 def _columns(session: Session, paths: list[str]) -> Offers:
     """Those of the first of these files if it is quick to read, or else of the session's data."""
     from merlin.fitting.data.choice import naming_for
-    from merlin.fitting.models.data_options import Recipe
+    from merlin.fitting.spec import FitSpec
+    from merlin.fitting.terms import reading
 
     setup, found = session.state.fit, {}
-    recipe = setup.recipe if setup and not paths else Recipe()
+    spec = setup.spec if setup and not paths else FitSpec()
     datasets = setup.datasets if setup and not paths else ()
     with suppress(MerlinError, OSError):
         path = files.user_path(paths[0]) if paths else None
         if path and path.is_file() and path.stat().st_size <= _LARGEST_READ:
-            datasets = tuple(recipe.read([str(path)]))
+            datasets = tuple(reading.datasets_of(spec, [str(path)]))
         for table in (block for dataset in datasets for block in dataset.blocks or [dataset]):
-            naming = naming_for(table, [], recipe.column_names)
+            naming = naming_for(table, [], reading.column_names(spec))
             for k in range(len(table.columns)):
                 found[naming.name(k)] = f"column: {naming.label(k)}"
     return [offer for offer in found.items() if offer[0].isidentifier()]

@@ -31,5 +31,5 @@ def test_rows_that_the_model_loses_are_news_and_doubts_are_repeated(new_shell, f
 def test_a_report_does_not_contradict_the_run_before_it(read):
     read(f"{MODEL}; simplex noc 30")
     assert "\nnot converged" in read("report")
-    assert "\nconverged (f settled)" in read("leve; report")
+    assert "\nconverged" in read("leve; report")
     assert "\nnot converged" in read("point a 5; report")

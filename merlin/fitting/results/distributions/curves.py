@@ -7,13 +7,13 @@ from typing import cast
 
 import numpy as np
 
-from merlin.fitting.models.distributions.density import LogProgram, Logs
-from merlin.fitting.models.distributions.events import Histogram
-from merlin.fitting.models.distributions.likelihood import EventMisfit
-from merlin.fitting.models.misfit import Misfit
 from merlin.fitting.results.curves import Curve
 from merlin.fitting.results.estimates import Estimates
+from merlin.fitting.terms.distributions.density import LogProgram, Logs
+from merlin.fitting.terms.distributions.events import Histogram
+from merlin.fitting.terms.misfit import Misfit
 from merlin.numerics.arrays import Matrix, Vector
+from merlin.objectives.formula.graph import Node
 
 _NEGLIGIBLE = 1e-18  # the share of the integral at a point that cannot matter
 
@@ -28,7 +28,7 @@ class DensityCurve(Curve):
         self, misfit: Misfit, estimates: Estimates, k: int, name: str, per_bin: bool
     ) -> None:
         super().__init__(misfit, estimates, k, name)
-        self._histogram, self._per_bin = cast(Histogram, self.series), per_bin
+        self._histogram, self._per_bin = cast(Histogram, self.term), per_bin
         self._events = self._histogram.events
         self._integral = self._events.integral(self._x)
         lower, upper = self._histogram.limits
@@ -38,8 +38,8 @@ class DensityCurve(Curve):
         self._is_geometric = not self._is_even and _mostly_equal(self._ratios)
         self._units: Vector | float = 1.0
         if not (self._is_even or self._is_geometric):
-            self._units, labels = self._widths, ("events per unit", *self.series.labels[1:])
-            self.series = replace(self._histogram, y=self.series.y / self._widths, labels=labels)
+            self._units, labels = self._widths, ("events per unit", *self.term.labels[1:])
+            self.term = replace(self._histogram, y=self.term.y / self._widths, labels=labels)
 
     @cached_property
     def fitted(self) -> Vector:
@@ -55,7 +55,7 @@ class DensityCurve(Curve):
         with np.errstate(all="ignore"):
             counts = self._histogram.y
             means = np.maximum(self._expected, 1e-15 * counts)
-            return -self.loss.terms(means - counts, self._histogram)[0]
+            return -self._histogram.residuals(means - counts)[0]
 
     @property
     def error_bars(self) -> Vector:
@@ -69,12 +69,16 @@ class DensityCurve(Curve):
         return np.maximum(values - half, 0.0), values + half
 
     @property
-    def residual_label(self) -> str:
+    def pull_label(self) -> str:
         return "pull"
 
     @property
     def is_composite(self) -> bool:
         return not all(part.is_polynomial for part in self.components)
+
+    @property
+    def is_invertible(self) -> bool:
+        return False
 
     def grid(self, log: bool = False) -> Vector:
         """The quadrature's points crowd wherever the density has a feature."""
@@ -111,7 +115,7 @@ class DensityCurve(Curve):
     def _of_components(self, points: Vector) -> list[Logs]:
         names = self._events.model.parameters
         programs = (
-            LogProgram(part.model.formula.right, (*names, self._events.model.variable), names)
+            LogProgram(cast(Node, part.model.graph), (*names, self._events.model.variable), names)
             for part in self.components
         )
         return [program([*self._x, points], points.shape) for program in programs]
@@ -143,6 +147,6 @@ def _mostly_equal(values: Vector) -> bool:
 def curve_for(
     misfit: Misfit, estimates: Estimates, k: int, name: str = "", per_bin: bool = True
 ) -> Curve:
-    if isinstance(misfit, EventMisfit):
+    if misfit.has_events:
         return DensityCurve(misfit, estimates, k, name, per_bin)
     return Curve(misfit, estimates, k, name)

@@ -8,12 +8,12 @@ import numpy as np
 
 from merlin.engine.result import Status, Stop
 from merlin.engine.table import listing
-from merlin.fitting.models.distributions import checks
-from merlin.fitting.models.distributions.events import Events
-from merlin.fitting.models.distributions.likelihood import EventMisfit
-from merlin.fitting.models.distributions.quadrature import Integral, NoIntegral
 from merlin.fitting.results.distributions.curves import DensityCurve
 from merlin.fitting.results.estimates import Estimates
+from merlin.fitting.terms.distributions import checks
+from merlin.fitting.terms.distributions.events import Events, events_in
+from merlin.fitting.terms.distributions.quadrature import Integral, NoIntegral
+from merlin.fitting.terms.misfit import Misfit
 from merlin.numerics.arrays import Vector
 
 _UNLIKELY = 1e-3
@@ -21,8 +21,8 @@ _MISCOUNTED = 5.0  # standard deviations between the events that were seen and t
 _NO_EFFECT = 1e-8  # on the number of events, relative, of a parameter's own size
 
 
-def described(misfit: EventMisfit, estimates: Estimates) -> Iterator[dict[str, Any]]:
-    for k, one in enumerate(misfit.samples):
+def described(misfit: Misfit, estimates: Estimates) -> Iterator[dict[str, Any]]:
+    for k, one in enumerate(events_in(misfit)):
         curve = DensityCurve(misfit, estimates, k, "", per_bin=False)
         areas = zip(curve.components, curve.areas(), strict=True) if curve.is_composite else ()
         yield {
@@ -36,9 +36,9 @@ def described(misfit: EventMisfit, estimates: Estimates) -> Iterator[dict[str, A
         }
 
 
-def why_undefined(misfit: EventMisfit, x: Vector, point: str) -> str:
+def why_undefined(misfit: Misfit, x: Vector, point: str) -> str:
     """`point` has the parameters in words."""
-    for one, places in zip(misfit.samples, misfit.places, strict=True):
+    for one, places in zip(events_in(misfit), misfit.places, strict=True):
         variable = one.model.variable
         try:
             integral = one.integral(x[places])
@@ -62,7 +62,7 @@ def why_undefined(misfit: EventMisfit, x: Vector, point: str) -> str:
     return f"with {point}, the likelihood is too large or too small for a number"
 
 
-def checked(misfit: EventMisfit, estimates: Estimates, verdict: Stop) -> Stop:
+def checked(misfit: Misfit, estimates: Estimates, verdict: Stop) -> Stop:
     """Whatever method led here, a spike is no result."""
     x = estimates.workspace.table.values
     if verdict.status in (Status.UNBOUNDED, Status.INTERRUPTED):
@@ -71,10 +71,10 @@ def checked(misfit: EventMisfit, estimates: Estimates, verdict: Stop) -> Stop:
     return Stop(Status.UNBOUNDED, checks.spike_message(found)) if found else verdict
 
 
-def doubts(misfit: EventMisfit, estimates: Estimates, p_value: float | None) -> Iterator[str]:
+def doubts(misfit: Misfit, estimates: Estimates, p_value: float | None) -> Iterator[str]:
     x = estimates.workspace.table.values
     with np.errstate(all="ignore"):
-        for one, places in zip(misfit.samples, misfit.places, strict=True):
+        for one, places in zip(events_in(misfit), misfit.places, strict=True):
             names = [estimates.names[i] for i in places]
             yield from _doubts_of_the_scale(one, x[places], names, estimates)
             inside = estimates.covariance.moving[places]

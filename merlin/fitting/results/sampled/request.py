@@ -15,7 +15,6 @@ from merlin.engine.table import listing
 from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError, UserCodeError, suggestion
 from merlin.execution.workers import working
-from merlin.fitting.models.misfit import Misfit
 from merlin.fitting.resampling.bootstrap import bootstrap, check_scheme
 from merlin.fitting.resampling.posterior import posterior
 from merlin.fitting.resampling.relabelling import Relabelling, clustered
@@ -23,6 +22,7 @@ from merlin.fitting.resampling.subject import FEWEST_DRAWS, MOST_DRAWS, Draws, S
 from merlin.fitting.results.estimates import Estimates
 from merlin.fitting.results.sampled.samples import GroupSamples, Samples
 from merlin.fitting.starts.progress import Progress, watched
+from merlin.fitting.terms.misfit import Misfit
 from merlin.numerics.arrays import Matrix
 from merlin.objectives.formula.quantities import Quantities
 

@@ -10,13 +10,14 @@ import numpy as np
 
 from merlin.engine.result import Status
 from merlin.engine.workspace import Workspace
-from merlin.fitting.models.distributions.checks import pearson, thin_component
-from merlin.fitting.models.distributions.likelihood import EventMisfit
-from merlin.fitting.models.distributions.quadrature import NoIntegral
 from merlin.fitting.starts.distributions.descent import SAME, scored, with_positive_signs
-from merlin.fitting.starts.distributions.mixture import Mixture
+from merlin.fitting.starts.distributions.mixture import Mixture, Opaque
 from merlin.fitting.starts.progress import Progress
 from merlin.fitting.starts.subproblem import branch_for
+from merlin.fitting.terms.distributions.checks import pearson, thin_component
+from merlin.fitting.terms.distributions.events import events_in
+from merlin.fitting.terms.distributions.quadrature import NoIntegral
+from merlin.fitting.terms.misfit import Misfit
 from merlin.numerics.arrays import Mask, Vector
 
 _BY_CHANCE = 20.0  # the most of −2·ln L that chance gives a thin or a negative component
@@ -41,11 +42,11 @@ class _Candidate(NamedTuple):
 
 
 class DensityStart:
-    """The search for the `unknown` parameters of one series. `best` may be read at any time."""
+    """The search for the `unknown` parameters of one term. `best` may be read at any time."""
 
     def __init__(
         self,
-        misfit: EventMisfit,
+        misfit: Misfit,
         workspace: Workspace,
         unknown: Mask,
         seed: int,
@@ -54,7 +55,8 @@ class DensityStart:
         self._misfit, self._progress, self._rank = misfit, progress, int(unknown.sum())
         self._workspace = branch_for(workspace, misfit.condensed)
         self._table = workspace.table.with_fixed(np.flatnonzero(~unknown).tolist())
-        self._mixture = Mixture(misfit, workspace, unknown, seed)
+        kind = Mixture if misfit.terms[0].model.graph else Opaque
+        self._mixture = kind(misfit, workspace, unknown, seed)
         self._found: list[_Candidate] = []
         self._fallback: Vector | None = None
 
@@ -101,7 +103,7 @@ class DensityStart:
             score = math.inf if is_thin else before
             self._found.append(_Candidate(_Grade.SPIKE, score, False, start))
         else:
-            (events,) = self._misfit.condensed.samples
+            (events,) = events_in(self._misfit.condensed)
             has_hole = len(events.integral(x).negative_points) > 0
             is_odd = has_hole or thin_component(self._misfit, x) is not None
             subtracts = self._mixture.subtracts(x)
@@ -115,7 +117,7 @@ class DensityStart:
     def _has_integral(self, x: Vector) -> bool:
         """If the best of many starts has none, the formula needs a range and not another start."""
         try:
-            self._misfit.condensed.samples[0].integral(self._at(x).table.values)
+            events_in(self._misfit.condensed)[0].integral(self._at(x).table.values)
         except NoIntegral as fault:
             return not fault.needs_range
         return True

@@ -11,10 +11,10 @@ from merlin.engine.driver import run_named
 from merlin.engine.problem import Problem
 from merlin.engine.result import Halt, Result, Status, Stop
 from merlin.engine.workspace import Workspace
-from merlin.fitting.models.distributions.checks import Spike, spike, spike_message
-from merlin.fitting.models.distributions.curvature import information, quadratic
-from merlin.fitting.models.distributions.likelihood import EventMisfit
 from merlin.fitting.starts.subproblem import branch_for
+from merlin.fitting.terms.curvature import information, quadratic
+from merlin.fitting.terms.distributions.checks import Spike, spike, spike_message
+from merlin.fitting.terms.misfit import Misfit
 from merlin.numerics.arrays import Matrix, Vector
 from merlin.objectives.formula.ties import ties_of
 
@@ -31,7 +31,7 @@ SAME = 1e-6  # a difference of f that only rounding can make
 class _Watched:
     """The objective, which ends the run once the lowest point is a spike, where f falls on."""
 
-    def __init__(self, misfit: EventMisfit, problem: Problem) -> None:
+    def __init__(self, misfit: Misfit, problem: Problem) -> None:
         self._misfit, self._problem = misfit, problem
         self._lowest, self._falls = math.inf, 0
 
@@ -50,7 +50,7 @@ class _Watched:
 
 
 def _run(
-    misfit: EventMisfit, workspace: Workspace, method: str, fisher: bool = False, **panel: float
+    misfit: Misfit, workspace: Workspace, method: str, fisher: bool = False, **panel: float
 ) -> Result:
     """On the condensed sample. With `fisher`, the Hessian is the one to expect."""
     small = misfit.condensed
@@ -76,7 +76,7 @@ def _run(
     return result
 
 
-def scored(misfit: EventMisfit, workspace: Workspace) -> Result:
+def scored(misfit: Misfit, workspace: Workspace) -> Result:
     """Fisher's scoring: Newton's method with the Hessian to expect, which is always positive.
 
     It is slow where that differs much from the real one, and then BFGS goes on from its end.
@@ -88,7 +88,7 @@ def scored(misfit: EventMisfit, workspace: Workspace) -> Result:
     return result
 
 
-def most_likely(misfit: EventMisfit, workspace: Workspace) -> Result:
+def most_likely(misfit: Misfit, workspace: Workspace) -> Result:
     """A descent that ends on a spike fails, and leaves the workspace where it began."""
     start = workspace.table
     result = _run(misfit, workspace, "auto", noc=_CALLS_APIECE * (int(start.free.sum()) + 1))
@@ -101,7 +101,7 @@ def most_likely(misfit: EventMisfit, workspace: Workspace) -> Result:
     return replace(result, x=workspace.table.values, fun=workspace.value())
 
 
-def _finished(misfit: EventMisfit, workspace: Workspace, result: Result) -> Result:
+def _finished(misfit: Misfit, workspace: Workspace, result: Result) -> Result:
     """The run was on a condensed sample, or may have stalled in a parameter's last digits."""
     is_whole = misfit.condensed is misfit
     if is_whole and result.status != Status.STALLED:
@@ -114,7 +114,7 @@ def _finished(misfit: EventMisfit, workspace: Workspace, result: Result) -> Resu
     return replace(result, success=True, status=Status.F, message=message)
 
 
-def with_positive_signs(misfit: EventMisfit, workspace: Workspace) -> None:
+def with_positive_signs(misfit: Misfit, workspace: Workspace) -> None:
     """A width enters by its size alone, so a descent may well end with it negative."""
     table, side = workspace.table, branch_for(workspace, misfit.condensed)
     for i in np.flatnonzero(table.free & (table.values < 0) & (-table.values <= table.upper)):
@@ -123,7 +123,7 @@ def with_positive_signs(misfit: EventMisfit, workspace: Workspace) -> None:
     workspace.table = side.table
 
 
-def _finished_by_newton(misfit: EventMisfit, workspace: Workspace, is_checked: bool) -> bool:
+def _finished_by_newton(misfit: Misfit, workspace: Workspace, is_checked: bool) -> bool:
     """Steps with one Hessian, until the minimum is nearer than the errors could ever show.
 
     Unless a minimizer has checked the point, that Hessian is the evidence of a minimum.

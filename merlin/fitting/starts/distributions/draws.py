@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from merlin.fitting.models.distributions.tally import Tally
 from merlin.fitting.starts.guesses import within
+from merlin.fitting.terms.distributions.tally import Tally
 from merlin.numerics.arrays import Vector
 from merlin.objectives.formula.graph import Node, in_order
 from merlin.objectives.formula.program import Program

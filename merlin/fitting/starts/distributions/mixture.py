@@ -5,24 +5,24 @@ Fractions and yields then drop out of the search. They are solved for at its end
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 
 from merlin.engine.table import Table
 from merlin.engine.workspace import Workspace
-from merlin.fitting.models.components import is_polynomial
-from merlin.fitting.models.distributions.density import LogProgram
-from merlin.fitting.models.distributions.events import Events
-from merlin.fitting.models.distributions.likelihood import EventMisfit
-from merlin.fitting.models.distributions.rewriting import expanded
-from merlin.fitting.models.losses import Loss
-from merlin.fitting.models.misfit import Misfit
+from merlin.fitting.models.formula import FormulaModel, is_polynomial
+from merlin.fitting.models.model import Columns, Model
 from merlin.fitting.starts.distributions.draws import Draws
 from merlin.fitting.starts.search import Search
 from merlin.fitting.starts.symmetry import ordered
+from merlin.fitting.terms.distributions.density import FormulaDensity, LogProgram
+from merlin.fitting.terms.distributions.events import Events, events_in
+from merlin.fitting.terms.distributions.rewriting import expanded
+from merlin.fitting.terms.misfit import Misfit
+from merlin.fitting.terms.parameters import Parameters
 from merlin.numerics.arrays import Mask, Matrix, Vector
 from merlin.objectives.formula.derivatives import derivative
-from merlin.objectives.formula.expression import Expression
 from merlin.objectives.formula.graph import ONE, Node, name, number, substitute
 from merlin.objectives.formula.program import Program
 from merlin.objectives.formula.syntax import parse
@@ -32,16 +32,17 @@ _EVENTS_PER_BIN = 5
 _FEWEST_BINS, _MOST_BINS = 12, 240
 _BEYOND = 3.0 ** np.arange(-3, 9)  # the edges of further bins, in spans of the events
 _TRIALS = 400
+_OPAQUE_TRIALS = 3000
 _EM_STEPS = 6
 _LEAST_SHARE = 0.005  # of the events, for a term to start with: one with none could not move
 _NEWTON_STEPS = 12
 
 
 class Mixture:
-    """Of one series. A point of the mixture has the unknowns of the shapes, then the amplitudes."""
+    """Of one term. A point of the mixture has the unknowns of the shapes, then the amplitudes."""
 
-    def __init__(self, misfit: EventMisfit, workspace: Workspace, unknown: Mask, seed: int) -> None:
-        (self._events,) = misfit.samples
+    def __init__(self, misfit: Misfit, workspace: Workspace, unknown: Mask, seed: int) -> None:
+        (self._events,) = events_in(misfit)
         model, self._table = self._events.model, workspace.table
         root = _of_unknowns(misfit, workspace, unknown)
         weights = root.names.difference(*(s.names for _, s in expanded(root, model.variable)))
@@ -187,16 +188,74 @@ class Mixture:
     def _histogram_misfit(self) -> Misfit:
         events, amplitudes = self._events, [f"`{j}`" for j in range(len(self))]
         first, *others = (name(a) * s for a, s in zip(amplitudes, self._shapes, strict=True))
-        formula = replace(events.model.formula, right=sum(others, first))
-        model = Expression(formula, self._names + amplitudes, events.model.columns)
-        series = events.plain(
-            model=model,
-            predictors=(self._centres,),
-            y=self._counts / self._widths,
-            sigma=np.sqrt(self._counts + 1) / self._widths,
-        )
-        first_row, last_row = np.flatnonzero(self._counts)[[0, -1]]
-        return Misfit([series.rows(slice(first_row, last_row + 1))], [model.parameters], Loss())
+        formula = replace(cast(FormulaDensity, events.model).formula, right=sum(others, first))
+        model = FormulaModel(formula, self._names + amplitudes, events.model.columns)
+        return _on_histogram(events, model)
+
+
+class Opaque:
+    """In place of a mixture, for a density whose terms are not known, such as a Python function."""
+
+    has_shapes_to_find = True
+
+    def __init__(self, misfit: Misfit, workspace: Workspace, unknown: Mask, seed: int) -> None:
+        (self._events,) = events_in(misfit)
+        self._table, self._unknown, self._seed = workspace.table, unknown, seed
+        tally, random = self._events.condensed.tally, np.random.default_rng(seed)
+        self._draws = Draws([], self._events.model.variable, [], tally, random)
+
+    def __len__(self) -> int:
+        return 0
+
+    def drawn(self) -> Iterator[Vector]:
+        """Random starts, those first under which the histogram is likeliest."""
+        table, (centres, widths, counts) = self._table, _bins(self._events)
+        points = np.tile(table.values, (_OPAQUE_TRIALS, 1))
+        for i in np.flatnonzero(self._unknown):
+            points[:, i] = self._draws.draw("", len(points), table.lower[i], table.upper[i])
+        masses = self._events.model.values(points, [centres], len(centres)) * widths
+        logs = np.log(masses[:, counts > 0] / np.abs(masses).sum(axis=1, keepdims=True))
+        scores = np.nan_to_num(logs @ counts[counts > 0], nan=-np.inf)
+        yield from points[np.argsort(-scores)]
+
+    def searched(self, positive: bool) -> Iterator[Vector]:
+        """Starts from least squares on a histogram, the best first."""
+        events, table, scaled = self._events, self._table, not self._events.extended
+        misfit = _on_histogram(events, _Scaled(events.model) if scaled else events.model)
+        bounds = [*zip(table.lower, table.upper, strict=True), *[(0.0, np.inf)] * scaled]
+        own = Table.create(np.r_[table.values, [1.0] * scaled], misfit.names, bounds)
+        own = own.with_fixed(np.flatnonzero(~self._unknown).tolist())
+        search = _Search(misfit, Workspace(misfit.problem(), own), own.free, self._seed + positive)
+        best = search.best()
+        yield from (point[: len(table)] for point in [best, *search.runners_up()])
+
+    def subtracts(self, x: Vector) -> bool:
+        return False
+
+    def in_order(self, x: Vector) -> Vector:
+        return x
+
+
+class _Scaled(Model):
+    """A density times a last parameter, which stands in for its normalization."""
+
+    pointwise = True
+
+    def __init__(self, density: Model) -> None:
+        self._density, self.columns = density, density.columns
+        self.parameters = (*density.parameters, "`scale`")
+
+    def value(self, x: Vector, columns: Columns) -> Any:
+        return x[-1] * self._density.value(x[:-1], columns)
+
+
+def _on_histogram(events: Events, model: Model) -> Misfit:
+    """Least squares of the events per unit, from the first bin that has any to the last."""
+    centres, widths, counts = _bins(events)
+    first, last = np.flatnonzero(counts)[[0, -1]]
+    y, sigma = counts / widths, np.sqrt(counts + 1) / widths
+    term = events.plain(y, sigma, model=model, predictors=(centres,))
+    return Misfit([term.rows(slice(first, last + 1))], Parameters([model.parameters]))
 
 
 def _bins(events: Events) -> tuple[Vector, Vector, Vector]:
@@ -212,9 +271,9 @@ def _bins(events: Events) -> tuple[Vector, Vector, Vector]:
     return centres[kept], widths[kept], np.pad(counts, len(beyond))[kept]
 
 
-def _of_unknowns(misfit: EventMisfit, workspace: Workspace, unknown: Mask) -> Node:
+def _of_unknowns(misfit: Misfit, workspace: Workspace, unknown: Mask) -> Node:
     """The density, with its ties written out and a number for each parameter that is known."""
-    model, ties = misfit.samples[0].model, ties_of(workspace.problem)
+    model, ties = cast(FormulaDensity, misfit.terms[0].model), ties_of(workspace.problem)
     root = model.formula.right
     if ties:
         own = dict(zip(ties.quantities.names, model.parameters, strict=True))

@@ -1,0 +1,66 @@
+"""How much a deviation z counts under normal errors: as its square, or less if it is far out."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from merlin.fitting.likelihoods.likelihood import Factor
+from merlin.numerics.arrays import Vector
+
+
+@dataclass(frozen=True)
+class Loss:
+    """Least squares. Its methods are those of `Likelihood`."""
+
+    threshold: float = 1.0
+    name: ClassVar[str] = "squares"
+    title: ClassVar[str] = "chi-square"
+    is_robust: ClassVar[bool] = False
+
+    def residuals(self, z: Vector) -> tuple[Vector, Factor]:
+        return z, 1.0
+
+    def information(self, z: Vector) -> Factor:
+        return 1.0
+
+    def scatter(self, z: Vector) -> Vector:
+        return z
+
+
+class Huber(Loss):
+    """z² up to the threshold k, and 2k|z| − k² beyond it."""
+
+    name, title, is_robust = "huber", "Huber loss", True
+
+    def residuals(self, z: Vector) -> tuple[Vector, Factor]:
+        k, far = self.threshold, np.abs(z) > self.threshold
+        size = np.sqrt(2 * k * np.abs(z) - k * k)
+        return np.where(far, np.copysign(size, z), z), np.where(far, k / size, 1.0)
+
+    def information(self, z: Vector) -> Factor:
+        return np.where(np.abs(z) <= self.threshold, 1.0, 0.0)
+
+    def scatter(self, z: Vector) -> Vector:
+        return np.clip(z, -self.threshold, self.threshold)
+
+
+class Cauchy(Loss):
+    """k²·ln(1 + z²/k²)."""
+
+    name, title, is_robust = "cauchy", "Cauchy loss", True
+
+    def residuals(self, z: Vector) -> tuple[Vector, Factor]:
+        u = (z / self.threshold) ** 2
+        shrink = np.sqrt(np.where(u == 0, 1.0, np.log1p(u) / u))
+        return z * shrink, 1 / ((1 + u) * shrink)
+
+    def information(self, z: Vector) -> Factor:
+        u = (z / self.threshold) ** 2
+        return (1 - u) / (1 + u) ** 2
+
+    def scatter(self, z: Vector) -> Vector:
+        return z / (1 + (z / self.threshold) ** 2)
+
+
+LOSSES = {loss.name: loss for loss in (Loss, Huber, Cauchy)}

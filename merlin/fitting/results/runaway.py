@@ -1,0 +1,66 @@
+"""Parameters whose best value is infinite, though the minimizer has stopped at a finite one.
+
+Where f only approaches its lowest value, its fall soon drops below any tolerance. The error of
+such a parameter then dwarfs its value. So does that of one which is simply near zero, but there
+zero itself fits as well, and f is a parabola.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from merlin.analysis.covariance import Covariance
+from merlin.analysis.profile import lowest
+from merlin.engine.workspace import Workspace
+from merlin.numerics.linear.forms import norms_of_columns, on_top, unit_rows
+
+_SUSPECT, _HOPELESS = 3.0, 1e4  # errors, over the value
+_FURTHER = 5.0  # times the value, where the profile is tried
+_LEVEL = 1e-4  # of the error level: a smaller rise of the profile is none
+_PARABOLIC = 0.5, 2.0  # the rise of f at one error, in error levels
+_MOST_PROFILES = 20
+
+
+def with_runaways(workspace: Workspace, found: Covariance) -> Covariance:
+    """The covariance, with a flat direction for each such parameter."""
+    x, unit = workspace.table.values, found.level.unit
+    with np.errstate(all="ignore"):
+        ratios = np.sqrt(unit) * norms_of_columns(found.root.T) / np.abs(x)
+        suspects = np.flatnonzero(found.moving & (ratios > _SUSPECT) & (x != 0))
+        if not len(suspects) or not unit > found.noise:
+            return found
+        far = [int(i) for i in suspects if _is_far_out(workspace, found, int(i))]
+        tried = sorted(far, key=lambda i: ratios[i])[:_MOST_PROFILES]
+        away = [
+            i
+            for i in far
+            if ratios[i] > _HOPELESS or (i in tried and _is_level(workspace, unit, i))
+        ]
+    if not away:
+        return found
+    flat: Any = on_top(found.flat.T, unit_rows(away, len(x)))
+    return replace(found, flat=flat.T)
+
+
+def _is_far_out(workspace: Workspace, found: Covariance, i: int) -> bool:
+    table, unit, f = workspace.table, found.level.unit, workspace.value()
+    bound = table.upper[i] if table.values[i] > 0 else table.lower[i]
+    if np.isfinite(bound) or (
+        abs(table.values[i]) * found.stiffness[i] < np.sqrt(unit)
+        and (workspace.branch(table.with_values({i: 0.0})).value() < f + unit)
+    ):
+        return False
+    along = np.ravel(unit_rows([i], len(table)) @ found.root)
+    step = np.sign(table.values[i]) * np.sqrt(unit) * (found.root @ along) / np.linalg.norm(along)
+    if not np.isfinite(there := table.values + step).all():
+        return True
+    rise = (workspace.branch(table.at(there)).value() - f) / unit
+    return not _PARABOLIC[0] < rise < _PARABOLIC[1]
+
+
+def _is_level(workspace: Workspace, unit: float, i: int) -> bool:
+    table = workspace.table
+    table = table.with_values({i: _FURTHER * table.values[i]}).with_fixed([i])
+    f = lowest(workspace.branch(table), [table.values[table.free]])[0]
+    return f <= workspace.value() + _LEVEL * unit

@@ -1,0 +1,132 @@
+"""Tables: of the parameters of some fits, of their curves, and of their rows."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+
+import numpy as np
+
+from merlin.analysis.levels import probability
+from merlin.fitting.results.complex_curves import grid_of, real_curves
+from merlin.fitting.results.curves import Curve
+from merlin.fitting.results.record import Record
+from merlin.fitting.results.report import cautions, percent
+from merlin.fitting.results.rounding import rounded
+from merlin.fitting.results.tables.formats import Rounded, Sheet
+from merlin.numerics.arrays import Vector
+
+Outcome = tuple[str, Record | str]
+"""A file or a group, with its fit or with the message that refused it."""
+
+Columns = list[tuple[str, Vector]]
+
+_FIGURES = {"chisq": ".5g", "dof": "", "rows": "", "reduced_chisq": ".4g", "aic": ".6g"}
+Ends = Mapping[str, tuple[float, float]]
+"""An interval for each of some parameters."""
+
+
+def outcome_table(outcomes: Sequence[Outcome], first: str, intervals: Sequence[Ends] = ()) -> Sheet:
+    """A row for each fit, with its `intervals` if there are any. A missing number is None."""
+    fits = [fit for _, fit in outcomes if isinstance(fit, Record)]
+    names = list(dict.fromkeys(name for fit in fits for name in fit.values))
+    endings = ("", "_error", "_low", "_high")[: 4 if any(intervals) else 2]
+    own = [name + ending for name in names for ending in endings]
+    rows: list[list[object]] = []
+    for (source, fit), ends in zip(outcomes, intervals or [{}] * len(outcomes), strict=True):
+        if isinstance(fit, str):
+            rows.append([source, False, "error", *[None] * (len(own) + len(_FIGURES)), fit])
+            continue
+        numbers = [x for name in names for x in _estimate(fit, name, ends)[: len(endings)]]
+        numbers += [_rounded(getattr(fit, field), form) for field, form in _FIGURES.items()]
+        rows.append([source, fit.success, str(fit.status), *numbers, "; ".join(cautions(fit))])
+    headings = [first, "success", "status", *own, *_FIGURES, "remarks"]
+    technical = [1, 2] + [len(headings) - 1] * (not any(row[-1] for row in rows))
+    return Sheet(headings, rows, technical)
+
+
+def _estimate(fit: Record, name: str, intervals: Ends) -> list[float | None]:
+    """The value, the error and the ends of the interval, rounded alike."""
+    value, error = fit.values.get(name, math.nan), fit.errors.get(name)
+    error, ends = math.nan if error is None else error, intervals.get(name, (math.nan, math.nan))
+    first, last = rounded(value, error)
+    texts = first, last, *rounded(value, error, *ends)[1:3]
+    numbers = zip((value, error, *ends), texts, strict=True)
+    return [None if math.isnan(x) else Rounded.of(x, text) for x, text in numbers]
+
+
+def _rounded(value: float | None, form: str) -> float | None:
+    if value is None or not math.isfinite(value):
+        return None
+    return Rounded.of(value, format(value, form)) if form else value
+
+
+def curve_table(curves: Sequence[Curve], level: float | str) -> Sheet:
+    """The fit, its band and its components: finely sampled along one predictor, or at the rows."""
+    chance = probability(level)
+
+    def heights(curve: Curve, xs: Sequence[Vector], rows: int) -> Columns:
+        y, half = curve.values(xs, rows), curve.level.errors_within(chance) * curve.errors(xs, rows)
+        sides = (f"{side} {percent(chance)}" for side in ("lower", "upper"))
+        labels = [part.label for part in curve.components]
+        parts = zip(labels, curve.component_values(xs, rows), strict=True)
+        return [("fit", y), *zip(sides, curve.band(y, half), strict=True), *parts]
+
+    def columns(curve: Curve) -> Columns:
+        one, grid = curve.term, grid_of(curve)
+        xs, rows = (
+            (one.predictors, len(one.y))
+            if grid is None
+            else (curve.columns_along(curve.axis or 0, grid), len(grid))
+        )
+        found = _of_each_part(curve, lambda part: heights(part, xs, rows))
+        return [*zip(one.labels[1:], xs, strict=True), *found]
+
+    return _stacked(curves, list(map(columns, curves)))
+
+
+def residual_table(curves: Sequence[Curve]) -> Sheet:
+    return _stacked(curves, list(map(residual_columns, curves)))
+
+
+def residual_columns(whole: Curve) -> Columns:
+    """The rows that were used. The residual is the data less the fit."""
+
+    def heights(curve: Curve) -> Columns:
+        one = curve.term
+        found = [(one.labels[0], one.y)]
+        sigma = curve.scatter.errors if curve.scatter.knows_errors else None
+        found += [] if sigma is None else [("sigma", sigma)]
+        found += [("fit", curve.fitted), ("residual", one.y - curve.fitted)]
+        return found + ([(label, curve.scaled_residuals)] if (label := curve.pull_label) else [])
+
+    predictors = zip(whole.term.labels[1:], whole.term.predictors, strict=True)
+    return [*predictors, *_of_each_part(whole, heights), *whole.further_columns()]
+
+
+def _of_each_part(curve: Curve, columns: Callable[[Curve], Columns]) -> Columns:
+    """A complex curve has two of each column, with the part's name before the heading."""
+    if len(parts := real_curves(curve)) == 1:
+        return columns(curve)
+    return [
+        (heading if heading == label else f"{label}: {heading}", values)
+        for part, label in ((part, part.term.labels[0]) for part in parts)
+        for heading, values in columns(part)
+    ]
+
+
+def _stacked(curves: Sequence[Curve], tables: Sequence[Columns]) -> Sheet:
+    """One table under another, with the group's name first if there are several."""
+    keyed = [dict(_numbered(table)) for table in tables]
+    keys, several = list(dict.fromkeys(key for table in keyed for key in table)), len(curves) > 1
+    rows: list[list[object]] = []
+    for curve, table in zip(curves, keyed, strict=True):
+        empty = np.full(len(next(iter(table.values()))), math.nan)
+        values = np.column_stack([table.get(key, empty) for key in keys])
+        cells = np.where(np.isfinite(values), values.astype(object), np.array(None)).tolist()
+        rows += [[curve.name, *row] for row in cells] if several else cells
+    return Sheet(["group"] * several + [heading for heading, _ in keys], rows)
+
+
+def _numbered(table: Columns) -> Iterator[tuple[tuple[str, int], Vector]]:
+    """A column of the data may itself be headed "fit" or "sigma"."""
+    headings = [heading for heading, _ in table]
+    return (((name, headings[:k].count(name)), values) for k, (name, values) in enumerate(table))

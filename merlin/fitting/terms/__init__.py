@@ -1,0 +1,1 @@
+"""From models, likelihoods and rows to terms, and from those to the problem that is minimized."""

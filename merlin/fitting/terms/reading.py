@@ -1,0 +1,71 @@
+"""The data of a fit, read as its options say, and the checks of options that need no data."""
+
+import os
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import fields
+from typing import Any
+
+from merlin.errors import MerlinError
+from merlin.fitting.data.dataset import Dataset, Reading
+from merlin.fitting.data.reader import line_range, read
+from merlin.fitting.data.selection import ranges
+from merlin.fitting.likelihoods.choice import Scatter
+from merlin.fitting.spec import OPTIONS, FitSpec
+from merlin.fitting.terms.distributions.binding import read_bins
+from merlin.fitting.terms.priors import read_priors
+from merlin.objectives.formula.definitions import Definitions
+
+
+def check(spec: FitSpec) -> None:
+    """Refuse what would be wrong with any data."""
+    for name in (name for name, option in OPTIONS.items() if option.kind == "switch"):
+        if not isinstance(value := getattr(spec, name), int | None) and value not in (False, True):
+            raise MerlinError(f"{name} is true or false, not {value!r:.40}")
+    ranges([spec.range, spec.exclude])
+    Scatter(spec).check()
+    read_priors(spec.priors)
+    read_bins(spec.bins)
+    _reading(spec)
+    Definitions(spec.define)
+
+
+def datasets_of(spec: FitSpec, sets: Sequence[Any]) -> list[Dataset]:
+    labels = [f"data set {k}" if len(sets) > 1 else "the data" for k, _ in enumerate(sets, 1)]
+    return [read(one, _reading(spec), label) for one, label in zip(sets, labels, strict=True)]
+
+
+def _reading(spec: FitSpec) -> Reading:
+    given = {one.name: getattr(spec, one.name) for one in fields(Reading)}
+    given["lines"] = None if spec.lines is None else line_range(str(spec.lines))
+    return Reading(**{name: value for name, value in given.items() if value is not None})
+
+
+def matrix_files(spec: FitSpec) -> list[str]:
+    given = spec.data_covariance
+    listed = given if isinstance(given, list | tuple) else [given]
+    return [os.fspath(one) for one in listed if isinstance(one, str | os.PathLike)]
+
+
+def column_names(spec: FitSpec) -> list[str] | None:
+    """Commas part them, or else blanks."""
+    if isinstance(names := spec.columns, str):
+        return [name.strip() for name in names.split("," if "," in names else None)]
+    return None if names is None else [str(name) for name in names]
+
+
+def names_in(given: Iterable[str] | None) -> list[str] | None:
+    """Those of parameters, which commas or blanks part."""
+    if isinstance(given, str):
+        return [name.strip("`") for name in re.findall(r"`[^`]+`|[^\s,]+", given)]
+    return None if given is None else [str(name) for name in given]
+
+
+def keys_of(spec: FitSpec) -> list[str] | None:
+    """The columns that make the groups. Only commas part them, since a heading may have spaces."""
+    if (by := spec.by) is None:
+        return None
+    words = by.split(",") if isinstance(by, str) else by if isinstance(by, list | tuple) else []
+    if not words or not all(isinstance(word, str) and word.strip("` ") for word in words):
+        raise MerlinError(f"by takes the name of a column, or several, not {by!r:.40}")
+    return list(dict.fromkeys(word.strip("` ") for word in words))
