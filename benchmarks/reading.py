@@ -1,71 +1,81 @@
-"""Reading large data files, beside the first release and pandas. The data are made up."""
+"""Reading large data files, beside pandas. The data are made up."""
 
-import os
-import subprocess
-import sys
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
+import pandas
 
-RELEASE = "5ae0f53"
-ROOT = Path(__file__).parents[1]
+from merlin.fitting.data.dataset import Reading
+from merlin.fitting.data.reader import read
+
 ROWS = 10**6
+MOST = 2.5  # times pandas' time
+REPEATS = 5
 
-TIMER = """
-import sys, time
-{imports}
-def once():
-    begun = time.process_time()
-    assert len({read}) == {rows}
-    return time.process_time() - begun
-print(min(once() for _ in range(3)))
-"""
-MERLIN = {
-    "imports": "from merlin.fitting.data import dataset, reader",
-    "read": "reader.read(sys.argv[1], dataset.Reading())",
-}
-PANDAS = {"imports": "import pandas", "read": "pandas.read_csv(sys.argv[1])"}
 
+def stamp(k):
+    return f"2024-05-{6 + k // 86400:02} {k // 3600 % 24:02}:{k // 60 % 60:02}:{k % 60:02}"
+
+
+# The header, a row, and what pandas must be told
 KINDS = {
-    "two columns of numbers": ("x,y", lambda k, x, y: f"{x},{y}"),
-    "with a column of labels": ("id,x,y", lambda k, x, y: f"s{k % 7},{x},{y}"),
-    "with time stamps": (
-        "stamp,x,y",
-        lambda k, x, y: f"2024-05-06 {k // 3600 % 24:02}:{k // 60 % 60:02}:{k % 60:02},{x},{y}",
+    "two columns of numbers": ("x,y", lambda k, x, y: f"{x},{y}", {}),
+    "one y in 500 empty": ("x,y", lambda k, x, y: f"{x},{y * (k % 500 != 7)}", {}),
+    "one x or y in 10 NA": (
+        "x,y",
+        lambda k, x, y: f"{x if k % 20 != 3 else 'NA'},{y if k % 20 != 7 else 'NA'}",
+        {},
     ),
-    "with one y in 500 missing": ("x,y", lambda k, x, y: f"{x},{y * (k % 500 != 7)}"),
+    "a column of labels": ("id,x,y", lambda k, x, y: f"s{k % 7},{x},{y}", {}),
+    "labels ctrl, 1, 2, max": (
+        "id,x,y",
+        lambda k, x, y: f"{('ctrl', 1, 2, 'max')[k % 4]},{x},{y}",
+        {},
+    ),
+    "time stamps, left as text": ("stamp,x,y", lambda k, x, y: f"{stamp(k)},{x},{y}", {}),
+    "one line in 500 empty": ("x,y", lambda k, x, y: f"{x},{y}" + "\n" * (k % 500 == 7), {}),
+    "every second line empty": ("x,y", lambda k, x, y: f"{x},{y}\n", {}),
+    "Windows line ends": ("x,y\r", lambda k, x, y: f"{x},{y}\r", {}),
+    "decimal commas": (
+        "x;y",
+        lambda k, x, y: f"{x};{y}".replace(".", ","),
+        {"sep": ";", "decimal": ","},
+    ),
+    "aligned columns": ("x y", lambda k, x, y: f"{x:>12} {y:>16}", {"sep": r"\s+"}),
 }
 
 
 def write(path, header, row):
     noise = np.random.default_rng(0).normal(size=ROWS)
     lines = (row(k, f"{k / 4001:.9g}", f"{y:.9g}") for k, y in enumerate(noise))
-    path.write_text(header + "\n" + "\n".join(lines) + "\n")
+    path.write_bytes("\n".join([header, *lines, ""]).encode())
 
 
-def seconds(reader, code, path):
-    """Processor time for the best of three readings, in a process that imports from `code`."""
-    command = [sys.executable, "-c", TIMER.format(rows=ROWS, **reader), path]
-    environment = {**os.environ, "PYTHONPATH": str(code)}
-    return float(subprocess.check_output(command, cwd=code, env=environment))
-
-
-def unpack_release(folder):
-    archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
-    subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
+def seconds(reader, *arguments, **options):
+    """Processor time, summed over all threads."""
+    begun = time.process_time()
+    assert len(reader(*arguments, **options)) == ROWS
+    return time.process_time() - begun
 
 
 def main():
-    print(f"{'A CSV file of 1,000,000 rows':30} {'now':>6} {RELEASE:>8} {'ratio':>6} {'pandas':>7}")
+    print(f"{'A file of 1,000,000 rows':28} {'MERLIN':>7} {'pandas':>7} {'ratio':>6}")
+    ratios = []
     with tempfile.TemporaryDirectory() as folder:
-        unpack_release(folder)
         path = Path(folder) / "million.csv"
-        for kind, (header, row) in KINDS.items():
+        for kind, (header, row, options) in KINDS.items():
             write(path, header, row)
-            now, then = seconds(MERLIN, ROOT, path), seconds(MERLIN, folder, path)
-            peer = seconds(PANDAS, folder, path)
-            print(f"{kind:30} {now:6.2f} {then:8.2f} {now / then:6.2f} {peer:7.2f}", flush=True)
+            pairs = [
+                (seconds(read, path, Reading()), seconds(pandas.read_csv, path, **options))
+                for _ in range(REPEATS)
+            ]
+            ours, theirs = np.min(pairs, axis=0)
+            ratios.append(ours / theirs)
+            print(f"{kind:28} {ours:7.2f} {theirs:7.2f} {ratios[-1]:6.1f}", flush=True)
+    if max(ratios) > MOST:
+        raise SystemExit(f"a file took more than {MOST} times as long as with pandas")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Reading text however it was saved, and writing files so that a failure loses nothing."""
 
-import codecs
+import math
 import os
 import re
 import shutil
@@ -11,13 +11,10 @@ from typing import NamedTuple
 
 from merlin.errors import MerlinError
 
-# UTF-32 comes first: its little-endian mark begins with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_MARKED = ["utf_16", "utf_32"]  # with a byte-order mark
+_UNMARKED = ["utf_16_le", "utf_16_be"]
+_CODE_PAGES = ["cp1252", "latin_1"]
+_MOST_PADDING = 0.1  # of a text's bytes; more zeros than that are the halves of wide characters
 _CODING = re.compile(rb"(?:.*\n)??[ \t]*#[^\r\n]*?coding[:=][ \t]*([-\w.]+)")
 
 
@@ -43,36 +40,45 @@ def misgiving(place: str, encoding: str, text: str) -> str:
     )
 
 
-def decode(data: bytes, name: str = "the input", encoding: str | None = None) -> Decoded:
-    """The text in `data`: by `encoding`, else by its marks, else as UTF-8, else Windows-1252."""
-    known = encoding or wide_encoding(data)
-    for attempt in [known] if known else ["utf-8", "cp1252", "latin-1"]:
-        try:
-            text = data.decode(attempt)
-        except LookupError:
-            raise MerlinError(f"there is no text encoding named {attempt}") from None
-        except UnicodeError:
-            continue
-        text = text.lstrip("\ufeff").rstrip("\x1a\0")  # DOS ends a file with Ctrl-Z
-        if "\0" in text:
-            raise MerlinError(f"{name} is not text: it holds a zero byte")
-        if "\r" in text:
-            text = text.replace("\r\n", "\n").replace("\r", "\n")
-        return Decoded(text, attempt, guessed=not known and attempt != "utf-8")
-    raise MerlinError(f"{name} is not valid {known} text")
+def decode(
+    data: bytes, name: str = "the input", encoding: str | None = None, raw: bool = False
+) -> Decoded:
+    """The text in `data`, by `encoding` if one is named.
+
+    `raw` text keeps its line ends, and the zero bytes with which some instruments pad it.
+    """
+    used = encoding or encoding_of(data)
+    try:
+        text = data.decode(used)
+    except LookupError:
+        raise MerlinError(f"there is no text encoding named {used}") from None
+    except UnicodeError:
+        raise MerlinError(f"{name} is not {f'valid {used} ' * bool(encoding)}text") from None
+    text = text.lstrip("\ufeff").rstrip("\x1a\0")  # DOS ends a file with Ctrl-Z
+    if "\0" in text and not (raw and text.count("\0") < _MOST_PADDING * len(text)):
+        raise MerlinError(f"{name} is not text: it holds a zero byte")
+    if not raw and "\r" in text:
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    return Decoded(text, used, guessed=not encoding and not used.startswith("utf"))
+
+
+def encoding_of(data: bytes) -> str:
+    """UTF-8, -16 or -32 if the bytes are that, and otherwise a Western code page."""
+    from charset_normalizer import from_bytes
+
+    wide = 0 in data and data.count(0) > _MOST_PADDING * len(data)
+    tried = _MARKED + (_UNMARKED if wide else ["utf_8", *_CODE_PAGES])
+    found = from_bytes(data, cp_isolation=tried, threshold=math.inf, preemptive_behaviour=False)
+    # The library ranks by likeness to prose, which units and formulas lack. Lines tell more.
+    ends = [(m, wide and str(m).count("\n") + str(m).count("\r")) for m in found]
+    lines = {name: count for match, count in ends for name in match.could_be_from_charset}
+    return max(tried, key=lambda name: lines.get(name, -1)).replace("_", "-")
 
 
 def wide_encoding(data: bytes) -> str | None:
-    """UTF-16 or UTF-32 if `data` begins with their mark, or with the zero bytes of UTF-16."""
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    even, odd = data[0:400:2], data[1:400:2]
-    if odd.count(0) > max(len(odd) / 2, 4 * even.count(0)):
-        return "utf-16-le"
-    if even.count(0) > max(len(even) / 2, 4 * odd.count(0)):
-        return "utf-16-be"
-    return None
+    """The encoding of UTF-16 or UTF-32 text, and None for any in which ASCII is itself."""
+    encoding = encoding_of(data) if 0 in data else ""
+    return encoding if encoding.startswith(("utf-16", "utf-32")) else None
 
 
 def declared_encoding(data: bytes) -> str | None:

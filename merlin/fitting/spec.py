@@ -117,6 +117,7 @@ class FitSpec:
         "Take cells such as <0.5 and >90 as readings beyond a limit", kind="switch"
     )
     density: Any = _data("Take a Python model as the density of its first argument", kind="switch")
+    keep: Any = _reading("Lines to read as data, though they look like totals", "LINES", "none")
 
     start: Any = None
     fixed: Any = _parameters("fix", "NAME[=VALUE]", "Hold a parameter")

@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import pairwise, zip_longest
+from itertools import islice, pairwise, zip_longest
 
 import numpy as np
 
@@ -20,11 +20,12 @@ from merlin.fitting.data.dataset import (
     Places,
     shown,
 )
-from merlin.fitting.data.text.separators import comment
-from merlin.fitting.data.times import holds_times
+from merlin.fitting.data.strings import Strings, joined
+from merlin.fitting.data.text.separators import comment, is_setting
 
 _MOST_LISTED = 6
 _MOST_INHERITED = 4  # lines that may head a block, passed on to the next of its shape
+_MOST_SETTINGS = 200
 _TRIFLING = 0.02  # of the largest block: a list of peaks or of settings beside a spectrum
 _SECTION = re.compile(r"\[([^]]+)][\s,;]*")
 _TITLE = re.compile(r"title|name|label|region|sample|spectrum|^#S ", re.IGNORECASE)
@@ -61,12 +62,12 @@ def blocks_of(parts: Sequence[Contents]) -> list[Dataset]:
 
 
 def shape(table: Dataset) -> tuple[bool, ...]:
-    return tuple(column.is_numeric for column in table.columns)
+    return table.shape or tuple(column.is_numeric for column in table.columns)
 
 
 def size(table: Dataset) -> int:
     """Rows count, and not width, but a single column counts for half."""
-    return len(table) * min(sum(shape(table)) + any(map(holds_times, table.columns[:1])), 2)
+    return len(table) * min(sum(shape(table)) + table.columns[0].is_time, 2)
 
 
 def without_trifles(blocks: Sequence[Dataset]) -> list[Dataset]:
@@ -146,6 +147,7 @@ def stacked(tables: Sequence[Dataset], orders: Sequence[Sequence[int | None]] = 
         columns=columns,
         places=np.concatenate([table.places_of(np.arange(len(table))) for table in tables]),
         omissions=_merged([omission for table in tables for omission in table.omissions]),
+        near_rows=[place for table in tables for place in table.near_rows],
         notes=list(dict.fromkeys(note for table in tables for note in table.notes)),
     )
 
@@ -156,7 +158,7 @@ def labelled(table: Dataset, used: Sequence[Dataset], blocks: Sequence[Dataset])
     lengths = tuple(map(len, used))
     label = Column(np.repeat([float(numbers[id(block)]) for block in used], lengths), aside=True)
     if len({block.title for block in used} - {""}) == len(used):
-        label.texts.extend(0, [block.title for block in used for _ in range(len(block))])
+        label.strings = Strings([block.title for block in used for _ in range(len(block))])
     return replace(table, columns=[*table.columns, label], lengths=lengths)
 
 
@@ -165,15 +167,18 @@ def _stacked_column(tables: Sequence[Dataset], indices: Sequence[int | None]) ->
         Column(np.full(len(table), math.nan)) if k is None else table.columns[k]
         for table, k in zip(tables, indices, strict=True)
     ]
-    whole = Column(np.concatenate([part.values for part in parts]), aside=parts[0].aside)
+    whole = replace(parts[0], values=np.concatenate([part.values for part in parts]))
     whole.doubt = next((part.doubt for part in parts if part.doubt), None)
-    whole.caution, whole.remark = parts[0].caution, parts[0].remark
-    offset = 0
-    for part in parts:
-        for row, text in part.texts:
-            if row < len(part.values):
-                whole.texts.add(offset + row, text)
-        offset += len(part.values)
+    whole.is_time = any(part.is_time for part in parts) and not whole.is_numeric
+    if any(part.strings for part in parts):
+        whole.strings = joined(part.strings or Strings(part.words()) for part in parts)
+    if any(part.bounds is not None for part in parts):
+        each = (part.limits() or np.full((2, len(part.values)), math.nan) for part in parts)
+        whole.bounds = np.hstack(list(each))
+    if len(units := {part.unit for part in parts} - {""}) > 1:
+        whole.doubt = (
+            f"the blocks of {tables[0].source} differ in a unit: {', '.join(sorted(units))}"
+        )
     return whole
 
 
@@ -197,13 +202,16 @@ def _is_named(table: Dataset) -> bool:
 def lists_settings(table: Dataset) -> bool:
     """Whether its rows are names and their values."""
     first = table.columns[0]
-    labels = not first.is_numeric and not holds_times(first) and any(first.texts)
+    labels = not first.is_numeric and not first.is_time and any(first.texts)
     tops = [next(iter(column.texts), (0, ""))[1] for column in table.columns[:2]]
-    assigns = any(text.endswith((":", "=")) for text in tops)
+    assigns = any(map(is_setting, tops))
     if assigns and not (table.columns[1:2] and table.columns[1].aside):
         return True
     heads_the_file = _is_named(table) and len(table.preamble) < 2 and not table.omissions
-    return labels and sum(shape(table)) < 2 and not heads_the_file
+    if not labels or sum(shape(table)) > 1 or heads_the_file:
+        return False
+    names = [text for _, text in islice(first.texts, _MOST_SETTINGS)]
+    return not _is_named(table) or 2 * len(set(names)) > len(names)  # groups repeat their labels
 
 
 def _is_settings(table: Dataset) -> bool:

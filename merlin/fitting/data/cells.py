@@ -1,21 +1,32 @@
-"""What one cell says: a number in one of its many spellings, a missing value, or text."""
+"""What one cell says: a number in one of its many spellings, a time, a missing value, or text."""
 
 import math
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Self
 
 from merlin.fitting.data.dataset import DataError
+from merlin.fitting.data.times import is_time
+
+NUMBER, QUANTITY, TIME, TEXT, MISSING, EMPTY = "nqdtme"
+"""The kinds of cell, as letters, so that a string gives those of a line."""
+
+LIMIT = re.compile(r"([<≤>≥])=?\s*(.+)")
+UNIT = (
+    r"%|‰|°\s?[CF]?|deg|min|sec|h|hr|d|days?|bits|counts|cps|rpm|ppm|ppb|Å|dB|psi|atm"
+    r"|[fpnuµμmckMG]?(?:[sgmlLAVWJKMNCFTSΩΩ]|Hz|Pa|eV|[Oo]hms?|Volts?|mol|bar|Torr|Da|Gy)"
+)
 
 _MISSING = frozenset({"", "na", "n/a", "n.a.", "nan", "-nan", "nat", "<na>", "null", "none", "nil",
                       "missing", "-", "--", "---", "–", "—", "?", ".", "#n/a", "#nv"})  # fmt: skip
 _PLAIN = str.maketrans("０１２３４５６７８９．，＋－−–\u00a0\u202f\u2009’", "0123456789.,+---   '")
+_SHAPE = str.maketrans("23456789", "1" * 8)
 _MARKS = {"point": ".", ".": ".", "comma": ",", ",": ","}
-_SUMMARY = re.compile(
-    r"(grand |sub)?(totals?|totale|sum|summe|somme|suma|gesamt|mean|average|avg|mittelwert|moyenne"
-    r"|median|std|stdev|min|max|count|合计|合計|итого)\W*",
-    re.IGNORECASE,
+_INFINITE = re.compile(r"[-+]?inf(inity)?", re.IGNORECASE)
+_AFFIXED = re.compile(
+    rf"([$€£¥(]?)\s*(.{{0,40}}[0-9]\.?)\s*((?:(?:{UNIT})(?:/(?:{UNIT})[²³]?)?|[)€])?)"
 )
 
 
@@ -31,19 +42,38 @@ def _numeral(mark: str, group: str) -> re.Pattern[str]:
 _NUMERALS = {".": _numeral(".", ","), ",": _numeral(",", ".")}
 
 
+@lru_cache(4096)
+def kind(cell: str) -> str:
+    """A limit such as <0.5 counts as a number. A quantity is a number with a unit."""
+    if is_missing(cell):
+        return MISSING if cell else EMPTY
+    if is_number(limit[2] if (limit := LIMIT.fullmatch(cell)) else cell):
+        return NUMBER
+    return TIME if is_time(cell) else QUANTITY if with_unit(cell) else TEXT
+
+
 def is_missing(cell: str) -> bool:
     return cell.lower() in _MISSING
-
-
-def is_summary(cell: str) -> bool:
-    """Whether the cell is a label such as Total or Mean."""
-    return bool(_SUMMARY.fullmatch(cell))
 
 
 def is_number(cell: str) -> bool:
     """Whether the cell is a number with either decimal mark."""
     plain = cell if cell.isascii() else cell.translate(_PLAIN)
     return bool(_NUMERALS["."].fullmatch(plain) or _NUMERALS[","].fullmatch(plain))
+
+
+def spelled(value: float) -> str:
+    """A number as a cell, with every bit and never a look of thousands. NaN is an empty cell."""
+    text = "" if math.isnan(value) else repr(float(value)).removesuffix(".0")
+    return text + "0" * (text[-4:-3] == "." and text[-3:].isdigit())
+
+
+def with_unit(cell: str) -> tuple[str, str] | None:
+    """The number and the unit of 380nm, $5 or <2 mg/L. The unit of (1.3) is its brackets."""
+    match = _AFFIXED.fullmatch(cell)
+    if not match or not (match[1] or match[3]) or (match[1] == "(") != (match[3] == ")"):
+        return None
+    return (match[2], match[1] + match[3]) if is_number(match[2].lstrip("<≤>≥= ")) else None
 
 
 def _value(cell: str, mark: str) -> float | None:
@@ -81,24 +111,22 @@ class Notation:
         """The notation to which the cells with only one reading bear witness."""
         marks: set[str] = set()
         grouped = False
-        for cell in cells:
-            fitting = [mark for mark in ".," if _value(cell, mark) is not None]
+        for shape in {cell.translate(_SHAPE) for cell in cells}:
+            number = (with_unit(shape) or [shape])[0].lstrip("<≤>≥= ")
+            fitting = [mark for mark in ".," if _value(number, mark) is not None]
             if len(fitting) == 1:
                 marks.add(fitting[0])
-                grouped |= ".,".replace(fitting[0], "") in cell
+                grouped |= ".,".replace(fitting[0], "") in number
         return cls(None if len(marks) > 1 else marks.pop() if marks else ".", grouped=grouped)
 
     def read(self, cell: str) -> float:
         """The cell's number, or NaN."""
-        if self.mark == "." and (self.strict or "," not in cell) and "_" not in cell:
-            try:
-                return float(cell)
-            except ValueError:
-                pass
         marks = str(self.mark) if self.strict else ".,"
         readings = {mark: value for mark in marks if (value := _value(cell, mark)) is not None}
+        if not readings:
+            return float(cell) if cell.isascii() and _INFINITE.fullmatch(cell) else math.nan
         if len(set(readings.values())) < 2:
-            return next(iter(readings.values()), math.nan)
+            return next(iter(readings.values()))
         if self.mark is None or not (self.mark in cell or self.grouped):
             raise Ambiguous(f"{cell} could be {readings['.']:g} or {readings[',']:g}")
         return readings[self.mark]

@@ -15,11 +15,10 @@ from merlin.fitting.data.blocks import (
     stacked,
     without_trifles,
 )
-from merlin.fitting.data.dataset import DataError, Dataset, Header, shown
+from merlin.fitting.data.dataset import SIZEABLE, DataError, Dataset, Header, shown
 from merlin.fitting.data.naming import BLOCK, NUMBERED, Naming
 from merlin.fitting.data.wrapping import unwrapped
 
-_SIZEABLE = 0.2  # of the largest table: one with fewer rows is no rival to it
 _OPTIONS = "--block N picks one, --block all joins them, and --by block fits each"
 
 Score = tuple[bool, int, int]
@@ -68,7 +67,7 @@ class _Choice:
         if len(used) > 1 or self._join:
             table = labelled(table, used, self._blocks)
         table.notes += self._notes
-        return Naming(table, namings[0].header)
+        return replace(namings[0], dataset=table)
 
     def _best_header(self, block: Dataset) -> Naming:
         if self._given is not None:
@@ -81,7 +80,7 @@ class _Choice:
         best = max(scores.values())
         found = [block for block in self._blocks if scores[id(block)] == best]
         if self._given is not None or not any(self._options[id(b)].header for b in found):
-            least = _SIZEABLE * max(map(size, self._blocks))
+            least = SIZEABLE * max(map(size, self._blocks))
             shapes = {shape(block) for block in found}
             large = [b for b in self._blocks if size(b) >= least or shape(b) in shapes]
             if self._blocks[0].sheet == self._blocks[-1].sheet:
@@ -103,7 +102,7 @@ class _Choice:
         found = found if self._join else without_trifles(found)
         largest = max(found, key=size)
         named = self._given is None and self._options[id(largest)].header is not None
-        least = _SIZEABLE * size(largest)
+        least = SIZEABLE * size(largest)
         alike = [b for b in found if shape(b) == shape(largest) or (named and size(b) >= least)]
         ours = set(map(id, alike))
         if rivals := [b for b in found if id(b) not in ours and size(b) >= least]:
@@ -190,7 +189,8 @@ def _header_for(dataset: Dataset, names: Sequence[str], given: Sequence[str] | N
     if best.header is None:
         _refuse_misfit(dataset, names)
         _refuse_sideways(dataset, names)
-    return best
+    fits_by_number = names and NUMBERED.fullmatch(names[0]) and not best.matches(names[0], True)
+    return replace(best, by_number=True) if fits_by_number else best
 
 
 def _two_headers(one: Naming, other: Naming) -> DataError:
@@ -223,5 +223,5 @@ def _refuse_sideways(dataset: Dataset, names: Sequence[str]) -> None:
     if len(dataset) < len(dataset.columns) and len(shared) > 1 and names[0].casefold() in shared:
         raise DataError(
             f"{dataset.source} seems to have a row for each quantity ({shown(', '.join(labels))}); "
-            "save it with a column for each, or name its columns with --columns"
+            "--transpose reads it so, and --columns names its columns as they stand"
         )

@@ -1,24 +1,26 @@
 """A table of data as it was read, with an account of whatever was not a row of numbers."""
 
 import re
-from array import array
+import sys
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from merlin.errors import MerlinError
-from merlin.numerics.arrays import Vector
+from merlin.fitting.data.strings import Places as Places
+from merlin.fitting.data.strings import Strings
+from merlin.numerics.arrays import Mask, Matrix, Vector
 from merlin.reports.lines import printable
-
-Places = NDArray[np.integer]
 
 FEWEST_ROWS = 3
 """Fewer lines of one shape are as likely to be settings as a table."""
 
-_LIMIT = re.compile(r"([<≤>≥])=? *([-+]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?)")
+SIZEABLE = 0.2
+"""The share of a table's rows from which another table is a rival to it."""
+
+_BATCH = 1024
 
 
 class DataError(MerlinError):
@@ -37,43 +39,59 @@ class Reading:
     block: str | int | None = None
     times: str | None = None
     transpose: bool = False
+    keep: Any = None
 
 
-class Texts:
-    """The cells of a column that are text, by row. Long strings hold them, to spare memory."""
+def line_range(text: str) -> tuple[int, int | None]:
+    match = re.fullmatch(r"([0-9]{0,12})[:-]([0-9]{0,12})", text.strip())
+    if not match or int(match[1] or 1) > int(match[2] or sys.maxsize):
+        raise DataError(f"lines must be FIRST:LAST, such as 5:120 or 5:, not {shown(text)}")
+    return max(int(match[1] or 1), 1), int(match[2]) if match[2] else None
 
-    def __init__(self) -> None:
-        self._rows = array("I")
-        self._pieces: list[str] = []
 
-    def add(self, row: int, cell: str) -> None:
-        self._rows.append(row)
-        self._pieces.append(cell.replace("\n", " "))
+class Keep:
+    """The lines that the user vouches for as rows: 12, "12,15:17" or a list of such."""
 
-    def extend(self, first: int, cells: Sequence[str]) -> None:
-        """The cells of consecutive rows. They may have blanks around them, but no line break."""
-        self._rows.frombytes(np.arange(first, first + len(cells), dtype=np.uintc).tobytes())
-        self._pieces.append("\n".join(cells))
+    def __init__(self, given: Any) -> None:
+        text = ",".join(map(str, given)) if isinstance(given, list | tuple) else str(given)
+        words = [] if given is None else text.replace(",", " ").split()
+        try:
+            self._spans = [line_range(f"{w}:{w}" if w.isdecimal() else w) for w in words]
+        except DataError:
+            raise DataError(
+                f"keep takes lines, such as 12 or 12,15:17, not {shown(text)}"
+            ) from None
 
-    def __iter__(self) -> Iterator[tuple[int, str]]:
-        cells = (cell.strip() for piece in self._pieces for cell in piece.split("\n"))
-        return ((row, cell) for row, cell in zip(self._rows, cells, strict=True) if cell)
+    def has(self, places: Places | int) -> Mask:
+        inside = np.zeros_like(places, bool)
+        for first, last in self._spans:
+            inside |= (first <= places) & (places <= (last or sys.maxsize))
+        return inside
+
+    @staticmethod
+    def option(places: Places) -> str:
+        listed = spans(places).replace(" ", "").replace("-", ":")
+        return f"--keep {f'{places[0]}:{places[-1]}' if listed.endswith('...') else listed}"
 
 
 @dataclass
 class Column:
-    """NaN stands for a cell with no number, and `texts` keeps what such a cell says.
+    """NaN stands for a cell with no number. `strings` has all cells, unless all are numbers.
 
     If a fit uses the column, a `doubt` stops it, a `caution` is a warning, and a `remark` says
     where the values come from. One set `aside` is used only if it is named, never as x or y.
+    A column that `is_time` has its seconds in `values` only if it came as dates, and not as text.
     """
 
     values: Vector
-    texts: Texts = field(default_factory=Texts)
+    strings: Strings | None = None
     doubt: str | None = None
     caution: str = ""
     remark: str = ""
+    unit: str = ""
     aside: bool = False
+    is_time: bool = False
+    bounds: Matrix | None = None
 
     @classmethod
     def evenly(cls, start: float, step: float, count: int) -> "Column":
@@ -82,19 +100,33 @@ class Column:
 
     @property
     def is_numeric(self) -> bool:
-        if not (np.isnan(self.values[:1000]).all() and np.isnan(self.values).all()):
-            return True
-        return any(self.texts) and all(_LIMIT.fullmatch(text) for _, text in self.texts)
+        has_any = np.isfinite(self.values[:_BATCH]).any() or np.isfinite(self.values).any()
+        return bool(has_any) or self.bounds is not None
+
+    @property
+    def texts(self) -> Iterator[tuple[int, str]]:
+        """The rows whose cells are neither numbers nor empty, with what they say."""
+        for first in range(0, len(self.strings or ()), _BATCH):
+            assert self.strings is not None
+            rows = first + np.flatnonzero(np.isnan(self.values[first : first + _BATCH]))
+            pairs = zip(rows.tolist(), self.strings.take(rows).words(), strict=True)
+            yield from ((row, text) for row, text in pairs if text)
 
     def limits(self) -> tuple[Vector, Vector] | None:
         """The limits in cells such as <0.5 and >90, as (below, above), with NaN at other rows."""
-        found = [(row, m) for row, text in self.texts if (m := _LIMIT.fullmatch(text))]
-        if not found:
-            return None
-        below, above = np.full((2, len(self.values)), np.nan)
-        for row, match in found:
-            (below if match[1] in "<≤" else above)[row] = float(match[2].replace(",", "."))
-        return below, above
+        return None if self.bounds is None else (self.bounds[0], self.bounds[1])
+
+    def words(self) -> list[str]:
+        """Every cell as text, with a decimal point in each number."""
+        words = ["" if x != x else repr(x).removesuffix(".0") for x in self.values.tolist()]
+        for row, text in self.texts:
+            words[row] = text
+        return words
+
+    def take(self, rows: Places) -> "Column":
+        strings = self.strings and self.strings.take(rows)
+        bounds = None if self.bounds is None else self.bounds[:, rows]
+        return replace(self, values=self.values[rows], strings=strings, bounds=bounds)
 
 
 class Header(NamedTuple):
@@ -104,6 +136,7 @@ class Header(NamedTuple):
     place: int = 0
     firm: bool = True
     units: tuple[str, ...] = ()
+    of_numbers: bool = False
 
 
 class Spacing(NamedTuple):
@@ -121,6 +154,11 @@ class Omission(NamedTuple):
     reason: str
     suspect: bool = False
 
+    @classmethod
+    def of_numbers(cls, places: Places, reason: str) -> "Omission":
+        """Lines that have numbers in the table's columns, with the way to bring them back."""
+        return cls(places, f"{reason}; {Keep.option(places)} reads it as data", suspect=True)
+
 
 @dataclass
 class Dataset:
@@ -129,12 +167,14 @@ class Dataset:
     `misfit` is a line that stood where the header should, with another number of cells.
     `places` gives each row's line in the file; without it, rows count from 1.
     `axis` is a column that was made from a start and a step. A table that `wraps` is to be read
-    along its lines, once the user's names say into how many columns.
+    along its lines, once the user's names say into how many columns. `near_rows` are lines
+    that would be rows, but for a name or a comment's mark in their first cell. `index` is a data
+    frame's. It `is_declared` if the file's format says what its columns are.
 
     A file may have several tables, its `blocks`; they are kept here while the choice is open, and
     `join` asks for all that suit. One is `apart` if the file presents it as a measurement of its
     own. `loose` are the lines outside them all. Once blocks are joined, `lengths` has the rows of
-    each, and the last column tells them apart.
+    each, and the last column tells them apart. A block that goes on from another has its `shape`.
     """
 
     source: str
@@ -158,6 +198,10 @@ class Dataset:
     join: bool = False
     wraps: bool = False
     lengths: tuple[int, ...] = ()
+    shape: tuple[bool, ...] = ()
+    near_rows: list[int] = field(default_factory=list)
+    index: Any = None
+    is_declared: bool = False
 
     def __len__(self) -> int:
         return len(self.columns[0].values)

@@ -1,16 +1,18 @@
 """Signs that a table, though it could be read, may not mean what it seems to."""
 
 from collections.abc import Callable, Iterator
+from itertools import islice
 
 import numpy as np
 
 from merlin.fitting.data import wrapping
-from merlin.fitting.data.dataset import shown
+from merlin.fitting.data.dataset import Dataset, shown
 from merlin.fitting.data.naming import Naming
 from merlin.numerics.arrays import Vector
 
 _SAMPLE = 1000
 _WIDEST = 20  # columns for each row, in a table that is read down its columns
+_FEWEST_HEADINGS = 6  # numbers that may be an x, and not the labels of a few samples
 _MOST_STRAYS = 5
 _STEADY_ROWS = 30  # in order, for each that is not
 _FAR = 20  # times the widest step between the other rows
@@ -27,7 +29,7 @@ def of_x(naming: Naming, index: int) -> Iterator[str]:
     source, spacing = dataset.source, dataset.spacing
     if index == dataset.axis:
         return
-    if dataset.axis is not None:
+    if dataset.axis is not None and dataset.index is None:
         names = naming.dataset.headers[0].cells
         yield (
             f"x is the channel {shown(names[index])} of {source}, and not its time; name the "
@@ -47,20 +49,33 @@ def of_x(naming: Naming, index: int) -> Iterator[str]:
 
 def _of_wrapping(naming: Naming, index: int) -> str | None:
     dataset, source = naming.dataset, naming.dataset.source
-    if not naming.numeric or (naming.header and naming.header.firm):
+    if not naming.numeric or dataset.is_declared or (naming.header and naming.header.firm):
         return None
     first = dataset.columns[naming.numeric[0]].values
     if index == naming.row_index and (count := wrapping.quantities_in_turn(first)) > 1:
         return (
             f"the one column of {source} seems to hold {count} quantities in turn; --block series "
-            f"--columns {','.join('xyzw'[:count])} reads them so, and --columns y keeps the column"
+            f"--columns {','.join('xyzwabcdefgh'[:count])} reads them so, and --columns y keeps "
+            "the column"
+        )
+    if index == naming.row_index and (count := wrapping.stated_length(dataset)):
+        start = dataset.place_of(0)
+        return (
+            f"the settings of {source} count {count:,} points, so its one column may hold "
+            f"{len(dataset) // count} series, one after another; --lines {start}:"
+            f"{dataset.place_of(count - 1)} takes the first, and --columns y keeps them all"
         )
     if len(naming.numeric) > _WIDEST * len(dataset) and not (
         len(dataset) > 3 and _is_ordered(first)
     ):
         return (
             f"{source} has {len(naming.numeric):,} columns and few rows, so each row may be a "
-            "series; if so, save it with a column for each, and if not, give --columns x,y"
+            "series; --transpose reads it so, and --columns x,y keeps the columns"
+        )
+    if _is_headed_by_x(dataset):
+        return (
+            f"numbers head the columns of {source} and names lead its rows, so each row may be a "
+            "series; --transpose reads it so, and --columns with x and y keeps the columns"
         )
     if wrapping.holds_pairs(dataset):
         return (
@@ -78,6 +93,13 @@ def _of_wrapping(naming: Naming, index: int) -> str | None:
             "with a name in --columns for each of its values, and --columns x,y keeps the lines"
         )
     return None
+
+
+def _is_headed_by_x(dataset: Dataset) -> bool:
+    """The rows of a plate have letters, and not names."""
+    names = [text for _, text in islice(dataset.columns[0].texts, _SAMPLE) if len(text) > 1]
+    heads = any(h.of_numbers and len(h.cells) > _FEWEST_HEADINGS for h in dataset.headers)
+    return heads and 2 * len(names) > min(len(dataset), _SAMPLE) and not dataset.columns[0].is_time
 
 
 def _is_ordered(values: Vector) -> bool:

@@ -1,12 +1,12 @@
 """Which column a name in a formula means."""
 
-import math
 import re
 import unicodedata
 from collections import Counter
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 from numpy.typing import NDArray
@@ -40,11 +40,13 @@ def _spellings_of(cell: str) -> tuple[str, ...]:
 class Naming:
     """A dataset's columns under one header, or under x, y and c1, c2, ... without one.
 
-    The index after the last column stands for the row's number.
+    The index after the last column stands for the row's number. Under a header, c1, c2, ...
+    are free for parameters, unless the formula is `by_number`, with one of them on its left.
     """
 
     dataset: Dataset
     header: Header | None
+    by_number: bool = False
     _seconds: dict[int, Column] = field(default_factory=dict, init=False, compare=False)
 
     @property
@@ -58,7 +60,7 @@ class Naming:
 
     @cached_property
     def timed(self) -> list[int]:
-        return [k for k, column in enumerate(self.dataset.columns) if times.holds_times(column)]
+        return [k for k, column in enumerate(self.dataset.columns) if column.is_time]
 
     @cached_property
     def _spellings(self) -> list[tuple[str, ...]]:
@@ -68,6 +70,10 @@ class Naming:
             own = [(*self._letters.get(k, ""), f"c{k + 1}") for k in range(count)]
         else:
             own = [_spellings_of(_normal(c)) for c in (*self.header.cells, *[""] * count)[:count]]
+            own = [
+                (*names, f"c{k + 1}") if self.by_number or self.header.of_numbers else names
+                for k, names in enumerate(own)
+            ]
         taken = {name for names in own for name in names}
         label = [tuple(name for name in BLOCK if name not in taken)] * bool(self.dataset.lengths)
         return [*own, *label, (ROW,)]
@@ -77,7 +83,7 @@ class Naming:
         columns, axis = self.numeric, self.dataset.axis
         if axis is not None and axis in columns:
             columns = [axis, *(k for k in columns if k != axis)]
-        if len(columns) == 1:
+        if len(columns) == 1 and columns != self.timed[:1]:
             columns = self.timed[:1] + columns
         return dict(zip(columns, "xy" if len(columns) > 1 else "y", strict=False))
 
@@ -125,8 +131,9 @@ class Naming:
         return shown(match["a"] or match["b"] or match["c"] or "") if match else ""
 
     def _unit_below(self, index: int) -> str:
-        if self.header is None:
-            return ""
+        own = "".join(column.unit for column in self.dataset.columns[index : index + 1])
+        if own or self.header is None:
+            return own
         below = [h.cells for h in self.dataset.headers if h.place == self.header.place + 1]
         units = self.header.units or next(reversed(below), ())
         return "".join(units[index : index + 1]).strip("()[] ")
@@ -134,12 +141,12 @@ class Naming:
     def texts(self, index: int) -> NDArray[np.str_]:
         """Every cell of a column as text, which is empty where the cell is."""
         column = self.column(index) if index == self.row_index else self.dataset.columns[index]
-        distinct, which = np.unique(column.values, return_inverse=True)
-        words = ["" if math.isnan(x) else f"{x:.15g}" for x in distinct.tolist()]
-        for row, text in column.texts:
-            if row < len(which):
-                which[row] = len(words)
-                words.append(unicodedata.normalize("NFC", text))  # é may be one character or two
+        if column.strings is not None:
+            words, which = column.strings.distinct()
+            words = [unicodedata.normalize("NFC", word) for word in words]  # é has two spellings
+        else:
+            distinct, which = np.unique(column.values, return_inverse=True)
+            words = ["" if np.isnan(x) else f"{x:.15g}" for x in distinct.tolist()]
         return np.array(words, str)[which]
 
     def matches(self, name: str, any_case: bool = False) -> list[int]:
@@ -152,6 +159,8 @@ class Naming:
 
     def find(self, name: str, any_case: bool = True) -> int | None:
         found = self.matches(name) or (self.matches(name, any_case=True) if any_case else [])
+        if not found and any_case and not self.by_number and NUMBERED.fullmatch(name):
+            found = replace(self, by_number=True).matches(name)
         return self._only(name, [k for k in found if self._is_usable(k)] or found)
 
     def _is_usable(self, index: int) -> bool:
@@ -200,7 +209,7 @@ class Naming:
         column = self.dataset.columns[index]
         if column.doubt:
             raise DataError(column.doubt)
-        if index in self.timed:
+        if column.is_time and not column.is_numeric:
             if index not in self._seconds:
                 name = f"column {self.name(index)} of {self.dataset.source}"
                 self._seconds[index] = times.in_seconds(
@@ -216,9 +225,9 @@ class Naming:
 
     def _stamps(self, index: int) -> list[str]:
         """A date and a clock time in neighbouring columns are one time stamp."""
-        own: list[str] = self.texts(index).tolist()
+        own = self.dataset.columns[index].words()
         for other in (k for k in (index + 1, index - 1) if k in self.timed):
-            beside: list[str] = self.texts(other).tolist()
+            beside = self.dataset.columns[other].words()
             for days, clocks in (own, beside), (beside, own):
                 if times.are_date_and_clock(*(next(filter(None, c)) for c in (days, clocks))):
                     return [
@@ -234,5 +243,10 @@ class Naming:
             hint = "; the file was read as Windows-1252, so try --encoding"
         if any(omission.reason == "other blocks" for omission in self.dataset.omissions):
             hint += " (the file has other tables, which `merlin data` lists)"
+        labels = (
+            text for column in self.dataset.columns[:2] for _, text in islice(column.texts, 1000)
+        )
+        if any(name in _spellings_of(_normal(text)) for text in labels):
+            hint = "; it labels a row, and --transpose reads the rows as columns"
         listed = shown(", ".join(names), 200)
         return f"{name} is not a column of {self.dataset.source}, which has {listed}{hint}"

@@ -46,7 +46,7 @@ def _numbers(name: str, values: Any) -> Any:
 
 def _undated(name: str, column: Column) -> Any:
     """New dates would be counted from their own first, and not from that of the fitted data."""
-    if column.remark.startswith("seconds since"):
+    if column.is_time:
         raise DataError(
             f"{name} holds dates or times; give it in seconds since the origin "
             "that the fit's report names"

@@ -101,6 +101,7 @@ class Selection:
         self._rows: Places | None = None  # those of `_kept`, once a group has made them few
         self._omissions: list[Omission] = []
         self._unusable: list[Omission] = []
+        self._asked: set[int] = set()  # the ids of the values that must be numbers
 
     @cached_property
     def _kept(self) -> Mask:
@@ -113,7 +114,7 @@ class Selection:
     def confined(self, rows: Places) -> Self:
         """A copy for one group of the kept rows, in order. It does not list the others."""
         other = type(self)(self.naming)
-        other._rows, other._omissions = rows, list(self._omissions)
+        other._rows, other._omissions, other._asked = rows, list(self._omissions), self._asked
         return other
 
     @property
@@ -136,6 +137,7 @@ class Selection:
             self._omissions.append(Omission(self._dataset.places_of(lost), reason, suspect))
 
     def require_numbers(self, name: str, column: Column) -> None:
+        self._asked.add(id(column.values))
         if np.isfinite(column.values if self._rows is None else column.values[self._rows]).all():
             return
         finite = np.isfinite(column.values)
@@ -205,13 +207,23 @@ class Selection:
 
     def account(self) -> Account:
         dataset, header = self._dataset, self.naming.header
-        omissions = [o._replace(places=o.places[o.places != header.place]) if header else o
-                     for o in dataset.omissions] + self._omissions  # fmt: skip
+        near = self._near_rows()
+        told = [*(k for one in near for k in one.places), *([header.place] if header else [])]
+        omissions = [o._replace(places=o.places[~np.isin(o.places, told)]) if told else o
+                     for o in dataset.omissions] + near + self._omissions  # fmt: skip
         left_out = sorted((o for o in omissions if len(o.places)), key=lambda o: int(o.places[0]))
         if not (count := self._count):
             reasons = "; ".join(dict.fromkeys(o.reason for o in self._omissions))
             raise DataError(f"no row of {dataset.source} is left to fit: {shown(reasons, 200)}")
         return Account(dataset.source, dataset.noun, count, self._used(count), tuple(left_out))
+
+    def _near_rows(self) -> list[Omission]:
+        """Lines such as `Gain,5,5` or `#1,5,5` could be rows, to a fit that skips that cell."""
+        places, columns = self._dataset.near_rows, self._dataset.columns
+        first = next((column.values for column in columns if places and column.is_numeric), None)
+        if first is None or not self._asked or id(first) in self._asked:
+            return []
+        return [Omission.of_numbers(np.array(places), "taken as a setting or a comment")]
 
     @property
     def _count(self) -> int:

@@ -4,33 +4,43 @@ import io
 import re
 import zipfile
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
+from datetime import date, datetime, timedelta
 from typing import Any, BinaryIO
 
 from merlin.errors import suggestion
+from merlin.fitting.data.cells import Notation, spelled
 from merlin.fitting.data.dataset import Contents, DataError, Dataset, Reading, shown
 from merlin.fitting.data.text.lines import Lines
 from merlin.fitting.data.text.scan import scan
+from merlin.fitting.data.text.separators import comment
 
 _CELL = re.compile(rb'<((?:\w+:)?c) [^>]*?\br="([A-Z]{1,3})([0-9]{1,7})"[^>]*(?<!/)>')
 _SHEET = re.compile(r"xl/worksheets/[^/]*\.xml")
+_DURATION = re.compile(r"(-?)PT([0-9]{1,7})H([0-9]{1,2})M([0-9]{1,2}(?:\.[0-9]+)?)S")
+_DAY_ZERO = datetime(1899, 12, 31)
+_FIRST_TRUE_DATE = datetime(1900, 3, 1)  # Excel's calendar has a day too many before it
 _SMALL_AREA = 500_000  # cells that take a moment to lay out, however few of them are filled
 _SPARSEST = 50  # empty cells for each filled one
 
 
 def read_workbook(blank: Dataset, stream: BinaryIO, reading: Reading) -> list[Contents]:
-    from python_calamine import CalamineError, CalamineWorkbook
+    from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
 
     try:
         stream, strays = _without_stray_cells(stream)
         book = CalamineWorkbook.from_filelike(stream)
-        names = _wanted(blank.source, book.sheet_names, reading.sheet)
-        sheets = {name: _text(book.get_sheet_by_name(name)) for name in names}
+        visible = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
+        is_free = reading.sheet is None and visible
+        names = visible if is_free else [_named(blank.source, book.sheet_names, reading.sheet)]
+        mark = Notation.chosen(reading.decimal or "point").mark or "."
+        sheets = {name: _text(book.get_sheet_by_name(name), mark) for name in names}
     except (CalamineError, zipfile.BadZipFile) as error:
         raise DataError(f"{blank.source} is not a workbook that can be read: {error}") from None
-    span, tabs = reading.lines or (1, None), replace(reading, separator="\t")
+    tabs = replace(reading, separator="\t")
     parts = [
-        scan(replace(blank, sheet=name), Lines.of([text], *span, number=first), tabs)
+        scan(replace(blank, sheet=name), Lines.of(text, reading.lines, first), tabs)
         for name, (first, text) in sheets.items()
     ]
     if len(strays) >= 3:  # enough to be a table of their own
@@ -42,27 +52,40 @@ def read_workbook(blank: Dataset, stream: BinaryIO, reading: Reading) -> list[Co
     return parts
 
 
-def _wanted(source: str, names: list[str], sheet: str | int | None) -> list[str]:
-    if sheet is None and names:
-        return names
+def _named(source: str, names: list[str], sheet: str | int | None) -> str:
     by_key = {str(k): name for k, name in enumerate(names, 1)} | {n.casefold(): n for n in names}
     if str(sheet).casefold() not in by_key:
         hint = suggestion(str(sheet), names) or f"; it has {shown(', '.join(names), 200)}"
         raise DataError(f"{source} has no sheet {sheet}{hint}")
-    return [by_key[str(sheet).casefold()]]
+    return by_key[str(sheet).casefold()]
 
 
-def _text(sheet: Any) -> tuple[int, str]:
+def _text(sheet: Any, mark: str) -> tuple[int, str]:
     """The number of a sheet's first filled row, and the rows from there."""
     top, left = sheet.start or (0, 0)
-    rows = ("\t" * left + "\t".join(map(_cell, row)) for row in sheet.to_python())
+    columns = [[_cell(v, mark) for v in _elapsed(c)] for c in zip(*sheet.to_python(), strict=True)]
+    rows = ("\t" * left + "\t".join(row) for row in zip(*columns, strict=True))
     return top + 1, "\n".join(row if row.strip("\t") else "" for row in rows)
 
 
-def _cell(value: Any) -> str:
+def _elapsed(column: Sequence[Any]) -> Sequence[Any]:
+    """Excel's times beyond 24 hours come as dates in the first weeks of its calendar."""
+    dates = {v: datetime.fromisoformat(v.isoformat()) for v in column if isinstance(v, date)}
+    if not dates or max(dates.values()) >= _FIRST_TRUE_DATE:
+        return column
+    return [dates[value] - _DAY_ZERO if value in dates else value for value in column]
+
+
+def _cell(value: Any, mark: str) -> str:
     if isinstance(value, int | float) and not isinstance(value, bool):
-        return f"{value:.17e}"  # every bit, and never a look of thousands
-    return '"' + " ".join(str(value).split()).replace('"', '""') + '"' if value != "" else ""
+        return spelled(value).replace(".", mark)
+    if isinstance(value, str) and (iso := _DURATION.fullmatch(value)):  # as in ods
+        hours, minutes, seconds = map(float, iso.groups()[1:])
+        value = timedelta(hours=hours, minutes=minutes, seconds=seconds) * (-1 if iso[1] else 1)
+    if isinstance(value, timedelta):
+        return f"{value.days} days {value - timedelta(value.days)}"
+    text = " ".join(str(value).split())
+    return '"' + text.replace('"', '""') + '"' if '"' in text or comment(text) is not None else text
 
 
 def _without_stray_cells(stream: BinaryIO) -> tuple[BinaryIO, list[str]]:

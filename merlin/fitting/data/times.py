@@ -6,17 +6,16 @@ seconds, as day-first and month-first can, the column is in doubt.
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Sequence
 from contextlib import suppress
 from datetime import date
 from functools import lru_cache
-from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
-from merlin.fitting.data.cells import is_missing
 from merlin.fitting.data.dataset import Column, DataError, shown
+from merlin.fitting.data.strings import Strings
 from merlin.numerics.arrays import Mask, Vector
 
 _DAY, _HOUR = 86400, 3600
@@ -30,7 +29,7 @@ _TIME = re.compile(
                 | [12][0-9]{{3}}-[01][0-9]
                 | [0-9]{{1,4}}\.?[-/\ ]?{_MONTH}[-/\ ]?[0-9]{{2,4}}
                 | {_MONTH}[-/\ ]+[0-9]{{1,2}}[-/,\ ]+[0-9]{{2,4}}) (?:[T_,\ ]+|$)
-      | (?P<days>[0-9]{{1,6}})\ days?,?\ )?
+      | (?P<days>-?[0-9]{{1,6}})\ days?,?\ \+? | (?P<minus>-))?
     (?: (?P<first>[0-9]{{1,6}}):(?P<second>[0-5][0-9])(?::(?P<third>[0-6][0-9]))?
         (?:[.,](?P<fraction>[0-9]+))?\ *(?P<half>[ap]m)?
         \ *(?:Z|UTC|GMT)?(?P<zone>[-+][0-9]{{2}}(?::?[0-9]{{2}})?)? )?""",
@@ -39,20 +38,19 @@ _TIME = re.compile(
 
 
 class _Time(NamedTuple):
-    """`clock` is in seconds. If `short`, it was written as 5:30, and is counted as 5 h 30 min."""
+    """`clock` is in seconds. If `short`, it was written as 5:30, and is counted as 5 h 30 min.
+
+    A count of days or a minus sign shows that it is an `elapsed` time, and no time of day.
+    """
 
     date: str | None
     clock: float | None
     short: bool
+    elapsed: bool = False
 
 
 def is_time(cell: str) -> bool:
-    return len(cell) > 3 and bool(_TIME.fullmatch(cell))
-
-
-def holds_times(column: Column) -> bool:
-    sample = [text for _, text in islice(column.texts, 200) if not is_missing(text)]
-    return 2 * sum(map(is_time, sample)) > len(sample) and not column.is_numeric
+    return _parsed(cell) is not None
 
 
 def are_date_and_clock(one: str, other: str) -> bool:
@@ -65,17 +63,14 @@ def check_choice(choice: str | None) -> None:
         raise DataError(f"times must be dmy, mdy, ymd, hm or ms, not {choice!s:.20}")
 
 
-def in_seconds(cells: Iterable[str], name: str, choice: str | None) -> Column:
+def in_seconds(cells: Sequence[str], name: str, choice: str | None) -> Column:
     """Dates and times of day count from the first row, and elapsed times from zero."""
-    column, rows, times, first = Column(np.empty(0)), [], [], ""
-    row = -1
+    column, rows, times, first = Column(np.full(len(cells), math.nan), Strings(cells)), [], [], ""
     for row, cell in enumerate(cells):
         if time := _parsed(cell):
             rows.append(row)
             times.append(time)
             first = first or cell
-        elif not is_missing(cell):
-            column.texts.add(row, cell)
     dated = any(time.date for time in times)
     readings = _with_dates(times, choice) if dated else _clocks(times, choice)
     if not readings:
@@ -90,25 +85,26 @@ def in_seconds(cells: Iterable[str], name: str, choice: str | None) -> Column:
                 f"{shown(first)} in {name} could be {words[way]} or {words[other]}; "
                 f"settle it with --times {way} or --times {other}"
             )
-    column.values = np.full(row + 1, math.nan)
     column.values[rows] = seconds - origin
     how = f", {_ORDERS[way]}" if way in ("dmy", "mdy") and not others else ""
     if not dated and way == "hm" and seconds.max() > max(time.clock or 0 for time in times):
         how = ", and on through midnight"
+    column.is_time = True
     column.remark = f"seconds since {shown(first) if origin else '0:00:00'}{how}"
     return column
 
 
 def _are_times_of_day(times: list[_Time], way: str) -> bool:
     clocks = [time.clock or 0.0 for time in times]
-    return way == "hm" and clocks[0] >= _HOUR and max(clocks) <= _DAY
+    within = clocks[0] >= _HOUR and max(clocks) <= _DAY
+    return way == "hm" and within and not any(time.elapsed for time in times)
 
 
 def _parsed(cell: str) -> _Time | None:
     match = _TIME.fullmatch(cell) if len(cell) > 3 else None
     if match is None:
         return None
-    day, _, days, first, second, third, fraction, half, zone = match.groups()
+    day, _, days, minus, first, second, third, fraction, half, zone = match.groups()
     if first is None:
         return _Time(day, None, False) if day else None
     fields = [int(first), int(second), int(third or 0)]
@@ -120,14 +116,15 @@ def _parsed(cell: str) -> _Time | None:
     if zone:
         clock -= int(zone[:3]) * _HOUR + int(zone[0] + (zone[3:].lstrip(":") or "0")) * 60
     short = not (day or third or fraction or half or zone)
-    return _Time(day, clock + float(f"0.{fraction or 0}"), short)
+    seconds = clock + float(f"0.{fraction or 0}")
+    return _Time(day, -seconds if minus else seconds, short, bool(days or minus))
 
 
 def _clocks(times: list[_Time], choice: str | None) -> dict[str, Vector]:
     clock = np.array([time.clock for time in times], float)
     short = np.array([time.short for time in times])
     readings = {"hm": clock, "ms": np.where(short, clock / 60, clock)}
-    if clock.max() <= _DAY:
+    if clock.max() <= _DAY and not any(time.elapsed for time in times):
         readings["hm"] = clock + _DAY * np.r_[0, np.cumsum(_midnights(clock))]
     ways = ["hm"] if not short.any() else [choice] if choice in _CLOCKS else list(_CLOCKS)
     return {way: readings[way] for way in ways}

@@ -1,6 +1,7 @@
 """Values that run along the lines, and not down the columns: the signs of it, and their reading."""
 
 import math
+import re
 from dataclasses import replace
 from itertools import islice
 
@@ -72,12 +73,23 @@ def quantities_in_turn(values: Vector) -> int:
     """How many quantities a lone column seems to hold, as 2 for x, y, x, y, ..."""
     sample = values[:_SAMPLE][np.isfinite(values[:_SAMPLE])]
     nearest = np.inf
-    for stride in range(1, min(_FEWEST, len(sample) // (2 * _FEWEST)) + 1):
+    for stride in range(1, min(_LONGEST_CYCLE, len(sample) // (2 * _FEWEST)) + 1):
         usual, large = np.percentile(np.abs(sample[stride:] - sample[:-stride]), (50, 75))
-        if stride > 1 and large < nearest / 10:
+        same = (sample[stride:] == sample[:-stride])[_FEWEST:]  # counts may lead the values
+        recurs = same.any() and not same.all() and np.array_equal(same[stride:], same[:-stride])
+        if stride > 1 and (large < nearest / 10 or recurs):
             return stride
         nearest = min(nearest, usual)
     return 1
+
+
+def stated_length(table: Dataset) -> int:
+    """A number of points that a setting gives for each of several channels, if they add up."""
+    for _, line in table.preamble:
+        counts = re.findall(r"(?<![\w.])[1-9][0-9]{1,8}(?![\w.])", line)
+        if len(counts) > 1 == len(set(counts)) and int(counts[0]) * len(counts) == len(table):
+            return int(counts[0])
+    return 0
 
 
 def lines_to_a_row(table: Dataset) -> int:

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from merlin.engine.panel import read_number
-from merlin.fitting.data.arrays import ComplexColumn, column_of
-from merlin.fitting.data.dataset import Column, DataError, Dataset, Texts
+from merlin.fitting.data.arrays import ComplexColumn, aligned, column_of
+from merlin.fitting.data.dataset import Column, DataError, Dataset
 from merlin.fitting.data.selection import Selection
 from merlin.numerics.arrays import Mask, Vector
 from merlin.objectives.formula.derivatives import derivative
@@ -61,7 +61,7 @@ class ColumnReader:
         if formula := column_formula(given, dataset, noun):
             found = RowValues(self.computed(formula), formula.text)
         else:
-            column = column_of(given, noun)
+            column = column_of(aligned(given, self.naming.dataset, noun), noun)
             if len(column.values) != len(dataset) and not isinstance(given, numbers.Complex):
                 raise DataError(f"{noun} has {len(column.values)} values for {len(dataset)} rows")
             column.values = np.broadcast_to(column.values, len(dataset))
@@ -109,11 +109,7 @@ class ColumnReader:
         """From now on, these values stand in the column's cells that have no number."""
         column = self.column(index)
         filled = np.where(np.isnan(column.values), values, column.values)
-        texts = Texts()
-        for row, text in column.texts:
-            if np.isnan(filled[row]):
-                texts.add(row, text)
-        self._filled[index] = replace(column, values=filled, texts=texts)
+        self._filled[index] = replace(column, values=filled)
 
     def column(self, index: int) -> Column:
         """Unlike `Naming.column`, it gives a complex one too."""

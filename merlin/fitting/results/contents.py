@@ -135,7 +135,7 @@ def _doubts(naming: Naming) -> list[str]:
                 found += doubts.of_column(naming.name(k), finite)
     found += doubts.of_order(naming, lambda values: values)
     firm = naming.header and (naming.header.firm or naming.dataset.axis is not None)
-    if not refusals and not firm:
+    if not refusals and (not firm or naming.row_index == 1):
         naming = Naming(naming.dataset, None)
         x = next(iter(naming.matches("x")), naming.implied_x)
         found += doubts.of_x(naming, x) if x is not None else ()

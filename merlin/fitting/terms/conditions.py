@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from merlin.errors import MerlinError, suggestion
+from merlin.fitting.data.arrays import aligned
 from merlin.fitting.data.dataset import Column, DataError, shown
 from merlin.fitting.data.naming import Naming
 from merlin.fitting.data.selection import Selection
@@ -58,7 +59,9 @@ def choose_rows(selection: Selection, where: Any) -> Iterator[str]:
                 raise DataError(condition.doubts[0])
             selection.drop(~holds, f"{shown(one, 100)} is false")
             yield from condition.doubts
-        elif (mask := np.asarray(one)).dtype == bool and mask.shape == (rows,):
+        elif (
+            mask := np.asarray(aligned(one, selection.naming.dataset, "where"))
+        ).dtype == bool and mask.shape == (rows,):
             selection.drop(~mask, "`where` is false")
         else:
             raise MerlinError(f'where must be a condition such as "T > 300", or {rows} booleans')

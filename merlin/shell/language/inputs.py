@@ -163,7 +163,7 @@ def _standard_input() -> Iterator[bytes]:
         return
     stream = sys.stdin.buffer
     data = stream.readline()
-    if files.wide_encoding(data):
+    if 0 in data:  # UTF-16 or UTF-32, which cannot be cut at the byte of a line feed
         data += stream.read()
     while data:
         yield data

@@ -290,10 +290,16 @@ def test_rows_keep_their_numbers_in_a_sheet(folder):
     assert line("book.xlsx", "c4 = a + b*c3", lines="700003:") == (1.5, 2, 3)
 
 
-@pytest.mark.parametrize("remark", ["lamp changed", "ERROR ERROR"])
-def test_rows_below_a_remark_that_looks_like_a_header_are_not_lost_in_silence(remark):
-    text = f"x y\n{rows(1, 2)}{remark}\n{rows(3, 2)}"
+def test_rows_below_a_remark_that_looks_like_a_header_are_not_lost_in_silence():
+    text = f"x y\n{rows(1, 2)}lamp changed\n{rows(3, 2)}"
     with pytest.warns(UserWarning, match=r"more rows of the same shape.*lines 7-10"):
         assert line(text) == (1, 2, 4)
     assert line(text, block=1) == (1, 2, 4)
     assert line(text, block="all", columns=["x", "y"]) == (2, 2, 8)
+
+
+@pytest.mark.parametrize("failed", ["ERROR ERROR", "OVER UNDER"])
+def test_a_row_of_failed_readings_does_not_end_a_table(failed):
+    below = rows(1, 2, (1, 2, 3, 4.5) if failed == "ERROR ERROR" else (5, 6, 7, 8))
+    with pytest.warns(UserWarning, match=f'line 6: x is "{failed.split()[0]}"'):
+        assert line(f"x y\n{rows(1, 2)}{failed}\n{below}") == (1, 2, 8)

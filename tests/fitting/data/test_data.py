@@ -58,7 +58,6 @@ FILES = {
     "a declared separator": "sep=;\n" + CLEAN.replace(",", ";"),
     "a row of units": "x,y\ns,V\n" + rows("{x},{y}"),
     "comments": "% about\nx y\n" + rows("{x} {y} # fine\n! {k}"),
-    "a total": "id,x,y\n" + rows("s{k},{x},{y}") + "Total,11.25,30\n",
     "pandas": ",x,y\n" + rows("{k},{x},{y}"),
     "R": '"x" "y"\n' + rows('"{k}" {x} {y}'),
     "Markdown": "| x | y |\n|---|--:|\n" + rows("| {x} | {y} |"),

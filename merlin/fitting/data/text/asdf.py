@@ -34,8 +34,16 @@ class Ordinates:
     failed_check: int | None = None
 
 
-def decode(lines: list[tuple[int, str]], source: str) -> Ordinates:
-    pattern = _COMPRESSED if any(_NO_EXPONENT.search(text) for _, text in lines) else _PLAIN
+def decode(lines: list[tuple[int, str]], source: str, count: float) -> Ordinates:
+    """If E is the only letter, the `count` of points tells a squeezed 5 from an exponent."""
+    if any(_NO_EXPONENT.search(text) for _, text in lines):
+        return _decoded(lines, source, _COMPRESSED)
+    plain = _decoded(lines, source, _PLAIN)
+    squeezed = plain if len(plain.y) == count else _decoded(lines, source, _COMPRESSED)
+    return squeezed if len(squeezed.y) == count or not plain.y else plain
+
+
+def _decoded(lines: list[tuple[int, str]], source: str, pattern: re.Pattern[str]) -> Ordinates:
     found, checks = Ordinates(), False
     for place, text in lines:
         try:
@@ -47,7 +55,8 @@ def decode(lines: list[tuple[int, str]], source: str) -> Ordinates:
             ) from None
         repeats = checks and bool(values)
         found.heads.append((len(found.y) - repeats, x))
-        if repeats and not math.isclose(values.pop(0), found.y[-1], abs_tol=1e-9):
+        closes = place == lines[-1][0] and values == [0]  # some writers end with a zero
+        if repeats and not math.isclose(values.pop(0), found.y[-1], abs_tol=1e-9) and not closes:
             found.failed_check = found.failed_check or place
         found.y += values
         found.places += [place] * len(values)

@@ -11,6 +11,7 @@ from merlin.fitting.data.text.layout import Layout
 _SAMPLE = 100
 _FEWEST_STEPS = 5  # six numbers are in order by chance once in 360 times
 
+_HEADS = "head the columns, as wavelengths or times do"
 _SPLIT_DECIMALS = re.compile(r"-?[0-9]+,[0-9]+(, ?-?[0-9]+,[0-9]+)+")
 LONE_DECIMAL = re.compile(r"-?[0-9]+(,[0-9]+)?")
 _THOUSANDS = re.compile(r"-?[1-9][0-9]{0,2}\.[0-9]{3}")
@@ -38,11 +39,15 @@ def of_text(
             f"{cell} in {source} is taken as a fraction, though its point may mark thousands; "
             "settle it with --decimal point or comma"
         )
-    if unnamed and not reading.lines and (role := _role_of_first_row(dataset)):
+    if not (layout.is_named or reading.lines or reading.transpose) and (
+        role := _role_of_first_row(dataset)
+    ):
         line = dataset.place_of(0)
         yield (
             f"line {line} of {source} is taken as data, though it may {role}; "
             f"settle it with --lines {line}: or --lines {line + 1}:"
+            + ", or with --transpose if each row is a series"
+            * (role == _HEADS)
         )
 
 
@@ -76,6 +81,7 @@ def _role_of_first_row(dataset: Dataset) -> str | None:
         return None
     steps = np.diff(rows[:, 1:][:, np.isfinite(rows[0, 1:])])
     ordered = np.abs(np.sign(steps).sum(axis=1)) == steps.shape[1]
-    if steps.shape[1] >= _FEWEST_STEPS and len(rows) > 1 and ordered[0] and not ordered[1:].any():
-        return "head the columns, as wavelengths or times do"
-    return None
+    if steps.shape[1] < _FEWEST_STEPS or len(rows) < 2 or not ordered[0]:
+        return None
+    even = np.ptp(steps, axis=1) <= 0.01 * np.abs(steps[:, 0])
+    return _HEADS if not ordered[1:].any() or (even[0] and not even[1:].any()) else None

@@ -9,6 +9,7 @@ import numpy as np
 
 from merlin.fitting.data.cells import Ambiguous, Notation, is_number
 from merlin.fitting.data.dataset import Column, Dataset, Header, Spacing
+from merlin.fitting.data.text.headings import numbers_columns
 from merlin.fitting.data.text.layout import Layout
 from merlin.fitting.data.text.lines import Lines
 from merlin.fitting.data.text.separators import split
@@ -27,29 +28,28 @@ _STEP = (
 _RATE = r"sampl(?:e|ing)[ _]?(?:rate|frequency)"
 
 
-def read_series(table: Dataset, lines: Lines, layout: Layout) -> list[str] | None:
+def read_series(table: Dataset, lines: Lines, layout: Layout) -> int:
     """Read values that fill line after line, under a start, step and end that count them exactly.
 
-    Powder diffractometers write so, and may add as many uncertainties. Gives back the lines that
-    it passed on the way to the first value, with an empty one for each line of values.
+    Powder diffractometers write so, and may add as many uncertainties. Gives the number of lines
+    that they take, which is zero if there is no such series.
     """
     if len(layout.numeric) < layout.width or not layout.aligned:
-        return None
-    view = lines.peek(_NEAREST + 1)
+        return 0
+    view = lines[: _NEAREST + 1].texts()
     skipped = next((k for k, s in enumerate(view) if len(s.split()) == layout.width), 0)
     above = [text for _, text in table.preamble] + view[:skipped]
     for start, step, count in _grids(above[-_NEAREST:]):
         most = skipped + 2 * math.ceil(count / layout.width) + 1
-        rows = list(_leading_numbers(lines.peek(most)[skipped:], layout.width))
+        rows = list(_leading_numbers(lines[skipped:most].texts(), layout.width))
         total = sum(map(len, rows))
         if total == count or (total == 2 * count and layout.width > 2):
             values = np.concatenate(rows).reshape(-1, count)
             table.columns = [Column.evenly(start, step, count), *map(Column, values)]
             places = lines.number + skipped + np.arange(len(rows))
             table.places = np.repeat(places, list(map(len, rows)))[:count]
-            lines.skip(skipped + len(rows))
-            return view[:skipped] + [""] * len(rows)
-    return None
+            return skipped + len(rows)
+    return 0
 
 
 def _grids(lines: list[str]) -> Iterator[tuple[float, float, int]]:
@@ -75,20 +75,20 @@ def _leading_numbers(lines: list[str], most: int) -> Iterator[list[float]]:
 def note_settings(table: Dataset, layout: Layout) -> None:
     """Mark what is no data in the table, and keep what the lines above say of x."""
     _mark_settings_beside(table)
-    if not _add_time(table, layout) and not layout.numbered:
+    if not _add_time(table, layout) and not any(numbers_columns(h.cells) for h in table.headers):
         table.spacing = _spacing(table.preamble)
 
 
 def _mark_settings_beside(table: Dataset) -> None:
     """A column of names and one of their values, which both stop short of the data beside them."""
-    if len(table.columns) < 3 or table.columns[0].is_numeric:
+    first = table.columns[0]
+    if len(table.columns) < 3 or first.is_numeric or first.strings is None:
         return
-    named = np.zeros(len(table), bool)
-    names = {row: text for row, text in table.columns[0].texts if row < len(table)}
-    named[list(names)] = True
-    valued = ~np.isnan(table.columns[1].values)
-    if 1 < len(set(names.values())) == len(names) < len(table) and not (valued & ~named).any():
-        table.columns[1].aside = True
+    named = first.strings.filled()
+    if named.all() or np.isfinite(table.columns[1].values[~named]).any():
+        return
+    names = first.strings.take(np.flatnonzero(named)).words()
+    table.columns[1].aside = 1 < len(set(names)) == len(names)
 
 
 def _add_time(table: Dataset, layout: Layout) -> bool:

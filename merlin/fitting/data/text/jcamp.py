@@ -11,16 +11,20 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from merlin.fitting.data.cells import Notation
 from merlin.fitting.data.dataset import Column, Contents, DataError, Dataset, Header, Reading, shown
 from merlin.fitting.data.text import asdf
-from merlin.fitting.data.text.lines import Lines
+from merlin.numerics.arrays import Vector
 
 _RECORD = re.compile(r"\s*##([^=]*)=(.*)")
-_TABLES = ("XYDATA", "XYPOINTS", "PEAKTABLE", "DATATABLE")
+_TABLES = ("XYDATA", "XYPOINTS", "PEAKTABLE", "PEAKASSIGNMENTS", "RADATA", "DATATABLE")
+_OF_A_SPECTRUM = ("NPOINTS", "FIRSTY", "XFACTOR", "YFACTOR")
 _PACKED = re.compile(r"\((\w+)\+\+\((\w+)\.\.")
 _PAIRS = re.compile(r"\(([A-Z]{2,4})(?:\.\.\1)?\)")
 _COMMA_AND_BLANK = re.compile(r"[0-9],[0-9]+,\s")
-_NTUPLE_LISTS = {"UNITS": "{}UNITS", "FIRST": "FIRST{}", "LAST": "LAST{}", "FACTOR": "{}FACTOR"}
+_ASSIGNMENT = re.compile(r"(?:^|(?<=\)))\s*\(([^()<]*)")
+_CHECK = 0.02  # of FIRSTY, which is often written with few digits
+_LISTS = {"UNITS": "{}UNITS", "FIRST": "FIRST{}", "LAST": "LAST{}", "FACTOR": "{}FACTOR"}
 
 
 @dataclass
@@ -31,8 +35,8 @@ class _Record:
     lines: list[tuple[int, str]] = field(default_factory=list)
 
 
-def is_jcamp(lines: Lines) -> bool:
-    first = next((line for line in lines.peek(10) if line.strip()), "")
+def is_jcamp(lines: list[str]) -> bool:
+    first = next((line for line in lines if line.strip()), "")
     return bool(re.match(r"\s*##\s*(TITLE|JCAMP.?DX)\s*=", first, re.IGNORECASE))
 
 
@@ -43,11 +47,15 @@ def read_jcamp(blank: Dataset, lines: list[str], reading: Reading) -> Contents:
         if record.label == "TITLE":
             settings = {}
         settings[record.label] = record.value
+        if record.label not in (*_TABLES, "TITLE", "PAGE"):  # a value may run on over lines
+            settings[record.label] += "".join(text for _, text in record.lines)
         if record.label in _TABLES and record.lines:
             table = blank.another(apart=True)
             table.title = shown(settings.get("PAGE") or settings.get("TITLE", ""), 80)
             _Table(table, record, settings, reading).read()
             tables.append(table)
+            if record.label in ("XYDATA", "RADATA"):  # they do not hold for a list of its peaks
+                settings = {k: v for k, v in settings.items() if k not in _OF_A_SPECTRUM}
     used = {
         int(place)
         for table in tables
@@ -89,45 +97,69 @@ class _Table:
         if not (packed or pairs):
             raise DataError(f"{self._where}: a JCAMP-DX table of the form {shown(form)} is unknown")
         symbols = packed.groups() if packed else tuple(pairs[1]) if pairs else ()
-        self._take_ntuple_settings(symbols)
-        columns = self._packed() if packed else self._pairs(len(symbols))
-        columns[1].values *= self._number("YFACTOR", 1.0)
-        names = ("x", "y", *map(str.lower, symbols[2:]))
+        self._restate_settings(symbols)
+        columns = self._packed() if packed else self._pairs(symbols)
+        names = ("x", "y", *map(str.lower, symbols[2:]))[: len(columns)]
+        self._scale(columns[1].values)
         units = tuple(self._settings.get(f"{name.upper()}UNITS", "") for name in names)
         self._table.columns, self._table.headers = columns, [Header(names, -1, False, units)]
-        if (count := self._number("NPOINTS", len(self._table))) != len(self._table):
-            self._table.notes.append(
-                f"{self._where}: the table has {len(self._table):,} points, but its header says "
-                f"{count:,.0f}; the file may be cut short or damaged"
+        count = self._number("NPOINTS", len(self._table))
+        if count != len(self._table):
+            self._doubt(
+                f"the table has {len(self._table):,} points, but its header says {count:,.0f}"
             )
 
-    def _take_ntuple_settings(self, symbols: tuple[str, ...]) -> None:
-        """Restate the lists that describe NTUPLES as the records of a plain spectrum."""
+    def _doubt(self, fault: str) -> None:
+        self._table.notes.append(f"{self._where}: {fault}; the file may be cut short or damaged")
+
+    def _scale(self, y: Vector) -> None:
+        """Apply the factor, which FIRSTY checks."""
+        first, factor = self._number("FIRSTY"), self._number("YFACTOR", 1.0)
+        is_unscaled = first in y[:1]
+        y *= factor
+        if not first or is_unscaled or not np.isfinite(y).any():
+            return
+        slack = abs(factor) + _CHECK * abs(first)
+        if first < np.nanmin(y) - slack or first > np.nanmax(y) + slack:
+            self._doubt(f"the first y is {y[0]:g}, but FIRSTY says {first:g}")
+
+    def _restate_settings(self, symbols: tuple[str, ...]) -> None:
+        """Give the records of RADATA, and the lists of NTUPLES, the labels of a plain spectrum."""
         settings = self._settings
         known = [symbol.strip().upper() for symbol in settings.get("SYMBOL", "").split(",")]
         for axis, symbol in zip("XY", symbols, strict=False):
-            lists = _NTUPLE_LISTS | ({"VARDIM": "NPOINTS"} if "NPOINTS" not in settings else {})
+            lists = _LISTS | ({"VARDIM": "NPOINTS"} if "NPOINTS" not in settings else {})
             for label, plain in lists.items():
                 values = dict(zip(known, settings.get(label, "").split(","), strict=False))
-                if value := values.get(symbol, "").strip():
+                own = settings.get(plain.format(symbol), "") * (self._record.label == "RADATA")
+                if value := values.get(symbol, own).strip():
                     settings[plain.format(axis)] = value
 
     def _number(self, label: str, default: float = math.nan) -> float:
-        try:
-            return float(self._settings[label].replace(",", "."))
-        except (KeyError, ValueError):
-            return default
+        """A factor that is given and cannot be read is refused, since the data rest on it."""
+        text = self._settings.get(label, "")
+        value = Notation(strict=True).read("".join(text.split()).replace(",", ".").rstrip(";"))
+        if math.isnan(value) and text.strip(" ?") and "FACTOR" in label:
+            raise DataError(f"{self._where}: its {label} is {shown(text)}, which is not a number")
+        return default if math.isnan(value) else value
 
     def _texts(self) -> list[tuple[int, str]]:
         if not self._commas:
             return self._record.lines
         return [(k, re.sub(r"(?<=[0-9]),(?=[0-9])", ".", text)) for k, text in self._record.lines]
 
-    def _pairs(self, width: int) -> list[Column]:
+    def _pairs(self, symbols: tuple[str, ...]) -> list[Column]:
+        """A multiplicity (M) and an assignment (A) are words, and are not read."""
+        width = 2 + sum(symbol not in "MA" for symbol in symbols[2:])
         values: list[float] = []
         places: list[int] = []
         for place, text in self._texts():
             words = re.findall(r"[^\s,;()]+", text)
+            if self._record.label == "PEAKASSIGNMENTS":
+                peaks = ([*peak.split(","), "", ""][:width] for peak in _ASSIGNMENT.findall(text))
+                words = [word.strip() or "?" for peak in peaks for word in peak]
+            elif "M" in symbols:
+                words = [word for word in words if not word.isalpha()]
             try:
                 values += [math.nan if word == "?" else float(word) for word in words]
             except ValueError:
@@ -144,7 +176,7 @@ class _Table:
         return columns
 
     def _packed(self) -> list[Column]:
-        found = asdf.decode(self._texts(), self._table.source)
+        found = asdf.decode(self._texts(), self._table.source, self._number("NPOINTS"))
         self._table.places, count = np.array(found.places, int), len(found.y)
         if found.failed_check:
             self._table.notes.append(
@@ -160,4 +192,13 @@ class _Table:
             step = (end - head) * factor / row if row else self._number("DELTAX")
         if math.isnan(step):
             raise DataError(f"{self._where}: x is unknown, as FIRSTX, LASTX and DELTAX are missing")
+        self._check_heads(found, step)
         return [Column(first + step * np.arange(count)), Column(np.array(found.y))]
+
+    def _check_heads(self, found: asdf.Ordinates, step: float) -> None:
+        """The x that begins each line shows one that is lost or out of place. It is rounded."""
+        counts, strides = np.diff(np.array(found.heads), axis=0).T
+        factor = self._number("XFACTOR", 1.0)
+        slack = abs(step) * (counts / 2 + 1) + abs(factor)
+        if (np.abs(strides * factor - step * counts) > slack).any():
+            self._doubt("the x that begin its lines do not run evenly from FIRSTX to LASTX")

@@ -12,21 +12,23 @@ import numpy as np
 from merlin.fitting.data.blocks import stacked
 from merlin.fitting.data.cells import Notation, is_number
 from merlin.fitting.data.dataset import Column, Contents, Dataset, Header, Reading
-from merlin.fitting.data.text.layout import Cells, Layout
+from merlin.fitting.data.text.body import Body
+from merlin.fitting.data.text.layout import Layout
 from merlin.fitting.data.text.lines import Lines
-from merlin.fitting.data.text.rows import RowReader
+from merlin.fitting.data.text.scan import fill, rules_for
+from merlin.fitting.data.text.separators import Cells
 
 _NAMES = "X_Value"
 _ESCAPE = re.compile(r"\\([0-9A-F]{2})")
 
 
-def is_labview(lines: Lines) -> bool:
-    return "".join(lines.peek(1)).startswith("LabVIEW Measurement")
+def is_labview(lines: list[str]) -> bool:
+    return "".join(lines[:1]).startswith("LabVIEW Measurement")
 
 
 def read_labview(blank: Dataset, lines: list[str], reading: Reading) -> Contents:
     declared = next((line for line in lines[:50] if line.startswith("Separator")), "")
-    separator = "," if declared.startswith("Separator,") else "\t"
+    separator = declared[9] if declared[9:10] in (",", ";") else "\t"
     lines = _without_special_blocks(lines)
     heads = [k for k, line in enumerate(lines) if line.startswith(_NAMES + separator)]
     tables: list[Dataset] = []
@@ -37,9 +39,16 @@ def read_labview(blank: Dataset, lines: list[str], reading: Reading) -> Contents
         tags = {row[0]: row for line in lines[top:head] if (row := line.split(separator))}
         names = [_ESCAPE.sub(lambda m: chr(int(m[1], 16)), c) for c in lines[head].split(separator)]
         table = blank.another(apart=True)
-        _read_rows(table, Lines(lines[head + 1 : end], head + 2), names, separator, reading)
+        _read_rows(
+            table,
+            Lines.of("\n".join(lines[head + 1 : end]), number=head + 2),
+            names,
+            separator,
+            reading,
+        )
         if len(table):
             table.headers = [Header(tuple(names), head + 1, False, _units(names, tags))]
+            table.is_declared = True
             _complete_x(table, tags)
             tables.append(table)
         loose += [k + 1 for k in range(top, head + 1) if lines[k].strip()]
@@ -73,15 +82,16 @@ def _end_of_rows(lines: list[str], head: int, following: int, separator: str) ->
 def _read_rows(
     table: Dataset, lines: Lines, names: Cells, separator: str, reading: Reading
 ) -> None:
-    sample = [line.split(separator)[: len(names)] for line in lines.peek(300)]
+    sample = [line.split(separator)[: len(names)] for line in lines[:300].texts()]
     numeric = {
         k for row in sample for k, c in enumerate(row) if names[k] != "Comment" and is_number(c)
     }
-    layout = Layout(separator, 0, len(names), tuple(sorted(numeric)) or (0,), 0.0)
+    layout = Layout(separator, 0, len(names), tuple(sorted(numeric)) or (0,))
     # LabVIEW never groups thousands, so any comma in a number is its decimal mark.
     commas = any("," in row[k] for row in sample for k in numeric if k < len(row))
     notation = Notation.chosen(reading.decimal or ("comma" if commas else "point"))
-    RowReader(table, layout, notation, whole=True).read(lines)
+    body = Body(lines, layout, notation, rules_for(lines, reading)._replace(whole=True))
+    fill(table, body, lines, notation)
 
 
 def _units(names: Cells, tags: dict[str, Cells]) -> tuple[str, ...]:
@@ -94,22 +104,31 @@ def _units(names: Cells, tags: dict[str, Cells]) -> tuple[str, ...]:
 
 
 def _complete_x(table: Dataset, tags: dict[str, Cells]) -> None:
-    """Fill an empty X_Value from the header. It is x unless two channels can be x and y."""
-    if table.columns[0].is_numeric:
+    """X_Value is the time of the first channel. It is x unless two channels can be x and y."""
+    names, columns = table.headers[0].cells, table.columns
+    rows = zip(tags.get("X0", []), tags.get("Delta_X", []), columns, strict=False)
+    read = Notation(strict=True).read
+    given = [(read(x.replace(",", ".")), read(dx.replace(",", ".")), c) for x, dx, c in rows]
+    clocks = [clock for clock in given if np.isfinite(clock[:2]).all()]
+    for start, step, column in clocks if names.count(_NAMES) == 1 else ():
+        if (start, step) != clocks[0][:2]:
+            column.caution = (
+                f"was not sampled at the times in {_NAMES}; "
+                f"write ({start:.10g} + {step:.10g}*(row() - 1)) for its x"
+            )
+    if columns[0].is_numeric:
+        table.axis = 0 if names.count(_NAMES) == 1 else None
         return
-    starts, steps = (
-        {c.strip() for c in tags.get(t, [])[1:] if c.strip()} for t in ("X0", "Delta_X")
-    )
-    if len(starts) != 1 or len(steps) != 1 or not all(map(is_number, starts | steps)):
-        table.columns[0].doubt = (
-            f"{table.source} gives no X0 and Delta_X that all its channels share, so X_Value is "
-            "unknown; row() counts the rows"
+    if not clocks:
+        columns[
+            0
+        ].doubt = (
+            f"{table.source} gives no X0 and Delta_X, so {_NAMES} is unknown; row() counts the rows"
         )
         return
-    start, step = (float(cells.pop().replace(",", ".")) for cells in (starts, steps))
-    channels = sum(column.is_numeric for column in table.columns)
-    table.columns[0] = Column.evenly(start, step, len(table))
-    table.columns[0].aside = channels > 1
+    channels = sum(column.is_numeric for column in columns)
+    columns[0] = Column.evenly(*clocks[0][:2], len(table))
+    columns[0].aside = channels > 1
     table.axis = 0
 
 

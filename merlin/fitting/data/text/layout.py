@@ -1,37 +1,22 @@
-"""Finding the table among the lines of a file: its separator, first row, width and header."""
+"""Finding a table among the lines of a file: its separator, its first row and its columns."""
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import pairwise, takewhile
 
-from merlin.fitting.data.cells import is_missing, is_number
+from merlin.fitting.data.cells import EMPTY, MISSING, NUMBER, QUANTITY, TEXT, TIME, is_number, kind
 from merlin.fitting.data.dataset import Header
-from merlin.fitting.data.text.headings import names_first, numbers_columns
-from merlin.fitting.data.text.separators import (
-    BLANKS,
-    COMMA_BLANK,
-    SEPARATORS,
-    WIDE_BLANKS,
-    comment,
-    extents,
-    split,
-)
-from merlin.fitting.data.times import are_date_and_clock, is_time
+from merlin.fitting.data.text import headings, separators
+from merlin.fitting.data.text.separators import BLANKS, Cells, filled, is_setting, split
 
-Cells = list[str]
-
-_LINES_ABOVE = 40
-_HEADERS = 4
-_LEADING = 4  # columns, among which a time stamp may be
-_DOUBTFUL = 0.4
-_SETTING = re.compile(r".*[=:]")
-_SPEC_TAG = re.compile(r"#[CL] ")  # how spec, at synchrotrons, marks a comment and the labels
-_CLOCK_OR_QUOTED = re.compile(r'[0-9]:[0-9]{2}|^"[^"]*:[^"]*"\s*$')
-_TAG = re.compile(r"~A .*|\S+:\s*")  # begins the data of a well log, or labels a section
-_FAULTY = re.compile(r"[-+]?inf(inity)?|#[A-Z/0]+[!?]|(.* |[<>~])[-+]?[0-9]*[.,][0-9]+", re.I)
+_SAMPLE = 40  # rows that show how the commas of a table are meant
+_DOUBTFUL = 0.4  # the weight of a row whose cells look wrongly cut
+_FAULTY = re.compile(r"[-+]?inf(inity)?|#[A-Z/0]+[!?]|(.* |~)[-+]?[0-9]*[.,][0-9]+", re.I)
 _WITHIN_NUMBER = re.compile(r"[0-9],[0-9]")
+_ABSENT = MISSING + EMPTY
 
 
 @dataclass(frozen=True)
@@ -39,253 +24,237 @@ class Layout:
     """`start` indexes the first row of data, and `numeric` the columns that hold numbers.
 
     `score` weighs the rows that this reading explains. For aligned text, `extents` has the
-    stretch of the line that each column covers. It is `timed` if a date or a time leads its rows,
-    and `numbered` if a line of 1, 2, 3, ... stands for its header.
+    stretch of the line that each column covers. It is `timed` if a date or a time leads its rows.
+    `settings` counts the lines just above that would be rows, but for a name in place of x.
     """
 
     separator: str
     start: int
     width: int
     numeric: tuple[int, ...]
-    score: float
+    score: float = 0.0
     headers: list[Header] = field(default_factory=list)
     misfit: Header | None = None
     extents: list[tuple[int, int]] = field(default_factory=list)
     timed: bool = False
-    numbered: bool = False
+    settings: int = 0
 
     @property
     def aligned(self) -> bool:
-        return self.separator in (BLANKS, WIDE_BLANKS)
+        return self.separator in (BLANKS, separators.WIDE_BLANKS)
+
+    @cached_property
+    def is_named(self) -> bool:
+        return any(header.firm for header in self.headers)
+
+    def values_in(self, cells: Cells) -> Cells:
+        return [cells[k] if k < len(cells) else "" for k in self.numeric]
 
     def is_header(self, cells: Cells) -> bool:
-        return any(tuple(cells) == header.cells for header in self.headers)
-
-    def is_numbering(self, cells: Cells) -> bool:
-        """Whether a line only numbers the columns, of rows that have labels."""
-        return (self.numeric[0] > 0 or len(cells) < self.width) and numbers_columns(cells)
+        """Whether a line repeats the header, or only numbers the columns of labelled rows."""
+        labelled = self.numeric[0] > 0 or len(cells) < self.width or not cells[0]
+        numbers = (
+            labelled and not (self.is_named and any(cells[:1])) and headings.numbers_columns(cells)
+        )
+        return numbers or any(tuple(cells) == header.cells for header in self.headers)
 
     def looks_like_header(self, cells: Cells) -> bool:
-        names = [cells[k] for k in self.numeric if k < len(cells) and not is_missing(cells[k])]
+        names = self.values_in(cells)
         fits = len(cells) == self.width or not self.aligned
-        return fits and len(set(names)) == len(self.numeric) and not any(map(is_number, names))
+        words = all(kind(name) in TEXT + QUANTITY or name.isalpha() for name in names)
+        return fits and words and len(set(names)) == len(names)
 
 
 def find_layout(lines: Sequence[str], separator: str | None) -> Layout | None:
     """The best reading of these lines, or None if they hold no rows of numbers."""
-    text = "\n".join(line for line in lines if comment(line) is None)
-    tried = [separator] if separator else [s for s in SEPARATORS if s in text or s == BLANKS]
+    text = "\n".join(line for line in lines if not separators.is_remark(line))
+    tried = [separator] if separator else [s for s in separators.USUAL if s in text or s == BLANKS]
     found = [layout for s in tried if (layout := _Survey(lines, s).layout())]
     best = max((layout.score for layout in found), default=0.0)
-    plausible = [layout for layout in found if layout.score > best / 2]
-    layout = max(plausible, key=_merit, default=None)
+    layout = max((one for one in found if one.score > best / 2), key=_merit, default=None)
     if layout and not separator and not layout.headers and _has_decimal_commas(lines, layout):
-        return _Survey(lines, COMMA_BLANK).layout()
+        return _Survey(lines, separators.COMMA_BLANK).layout()
     return layout
+
+
+def _merit(layout: Layout) -> tuple[bool, float]:
+    # Blanks also split the text within cells, so they must do clearly better than a delimiter.
+    return bool(layout.headers), layout.score * (0.9 if layout.aligned else 1.0)
 
 
 def _has_decimal_commas(lines: Sequence[str], layout: Layout) -> bool:
     """Whether a blank follows the commas between the numbers, and none those within them."""
-    top = [line for line in lines[layout.start :][:_LINES_ABOVE] if _WITHIN_NUMBER.search(line)]
-    rows = [split(line, COMMA_BLANK) for line in top]
+    top = [line for line in lines[layout.start :][:_SAMPLE] if _WITHIN_NUMBER.search(line)]
+    rows = [split(line, separators.COMMA_BLANK) for line in top]
     if len(rows) < 2 or len({len(row) for row in rows}) > 1 or len(rows[0]) < 2:
         return False
     cells = [cell for row in rows for cell in row]
     return all(map(is_number, cells)) and not any("." in c and "," not in c for c in cells)
 
 
-def _merit(layout: Layout) -> tuple[bool, float]:
-    # Blanks also split the text within cells, so they must do clearly better than a delimiter.
-    return bool(layout.headers or layout.numbered), layout.score * (0.9 if layout.aligned else 1.0)
-
-
 def _is_tangled(cell: str) -> bool:
-    """Whether a cell looks like several numbers, as it does when the separator is wrong."""
+    """Whether a cell holds a tab, half a quotation or several numbers, as if wrongly cut."""
+    if "\t" in cell or cell.count('"') % 2:
+        return True
     pieces = re.split(r"[\s,;|]+", cell)
     return len(pieces) > 1 and all(is_number(p) or not p for p in (pieces[0], pieces[-1]))
 
 
-def _heads_a_plate(row: Cells, below: Cells) -> bool:
-    labelled = len(below) >= len(row) and any(map(str.isalpha, "".join(below[:1])))
-    return labelled and numbers_columns(row) and not is_number(below[0])
-
-
-def filled(cells: Sequence[str]) -> int:
-    """The number of cells without the empty ones at the end."""
-    return next((k for k in range(len(cells), 0, -1) if cells[k - 1]), 0)
+def _pattern(kinds: str) -> tuple[int, ...]:
+    """The places of a line's numbers. Beside bare numbers, those with units may be headings."""
+    wanted = NUMBER if NUMBER in kinds else QUANTITY
+    return tuple(k for k, letter in enumerate(kinds) if letter == wanted)
 
 
 class _Survey:
-    """The lines as one separator splits them. A row's pattern is the places of its numbers."""
+    """The lines as one separator cuts them. The table is that of the weightiest pattern."""
 
     def __init__(self, lines: Sequence[str], separator: str) -> None:
         self.lines, self.separator = lines, separator
-        self.rows = [split(line, separator) if comment(line) is None else [] for line in lines]
-        self.patterns = [tuple(k for k, c in enumerate(row) if is_number(c)) for row in self.rows]
-        self.numberings = {k for k, pair in enumerate(pairwise(self.rows)) if _heads_a_plate(*pair)}
-        for k in self.numberings:
-            self.patterns[k] = ()
+        self.rows = [[] if separators.is_remark(s) else split(s, separator) for s in lines]
+        self.kinds = ["".join(map(kind, row)) for row in self.rows]
+        patterns = {kinds: _pattern(kinds) for kinds in set(self.kinds)}
+        self.patterns = [patterns[kinds] for kinds in self.kinds]
 
     def layout(self) -> Layout | None:
-        weights: dict[tuple[int, ...], float] = {}
-        for row, pattern in zip(self.rows, self.patterns, strict=True):
-            if pattern:
-                weights[pattern] = weights.get(pattern, 0.0) + self._weight(row, pattern)
-        usual = max(weights, key=weights.__getitem__, default=())
-        if not usual or not weights[usual]:
+        weights: Counter[tuple[int, ...]] = Counter()
+        each = [self._weight(k) if pattern else 0 for k, pattern in enumerate(self.patterns)]
+        for pattern, weight in zip(self.patterns, each, strict=True):
+            weights[pattern] += weight  # type: ignore[assignment]
+        if not any(each):
             return None
-        solid = [k for k, pattern in enumerate(self.patterns) if pattern == usual]
-        layout = Layout(self.separator, solid[0], 0, usual, weights[usual])
-        lengths = Counter(len(self.rows[k]) for k in solid)
-        layout = replace(layout, width=lengths.most_common(1)[0][0])
-        timed = any(map(is_time, self.rows[solid[0]][: usual[0]]))
-        layout = replace(layout, timed=timed)
-        layout = replace(layout, start=self._first_row(layout))
-        numbered = layout.start - 1 in self.numberings
-        layout = replace(layout, numbered=True) if numbered else self._with_headers(layout)
-        return replace(layout, numeric=self._numeric(layout), extents=self._extents(layout))
+        usual = max(weights, key=weights.__getitem__)
+        solid = [k for k, pattern in enumerate(self.patterns) if pattern == usual and each[k]]
+        solid = [k for k in solid if NUMBER in self.kinds[k]] or solid
+        width = Counter(len(self.rows[k]) for k in solid).most_common(1)[0][0]
+        timed = TIME in self.kinds[solid[0]][: usual[0]]
+        layout = Layout(self.separator, solid[0], width, usual, timed=timed)
+        layout = self._under_header(layout) or self._without_header(layout)
+        headers, misfit = headings.above(self.lines, self.rows, layout)
+        if layout.settings and headers and headers[0].place >= layout.start - 1:
+            layout = replace(layout, settings=0)
+        peers = self._peers(layout)
+        others = sum(each[k] for k in peers if self.patterns[k] != usual)
+        return replace(
+            layout, score=weights[usual] + others * (not layout.aligned), headers=headers,
+            misfit=misfit, numeric=self._numeric(layout, peers), extents=self._extents(layout),
+            width=max([width, *(filled(header.cells) for header in headers[:1])]),
+        )  # fmt: skip
 
-    def _weight(self, row: Cells, pattern: tuple[int, ...]) -> float:
-        numbers = set(pattern)
-        texts = [cell for k, cell in enumerate(row) if k not in numbers]
-        if any(_SETTING.fullmatch(cell) for cell in texts):  # "T = 300", "Points: 5"
+    def _weight(self, k: int) -> float:
+        row, kinds = self.rows[k], self.kinds[k]
+        texts = [cell for cell, letter in zip(row, kinds, strict=True) if letter == TEXT]
+        if self._heads_a_plate(k):
+            return 0.0
+        if any(map(is_setting, texts)):  # "T = 300", "Points: 5"
             return 0.01
-        values = 2 if len(pattern) > 1 or is_time(row[0]) else 1
+        values = 2 if len(self.patterns[k]) > 1 or kinds[0] == TIME else 1
         return values * (_DOUBTFUL if any(map(_is_tangled, texts)) else 1.0)
 
-    def _first_row(self, layout: Layout) -> int:
-        """The top of the table, up through rows with gaps."""
+    def _heads_a_plate(self, k: int) -> bool:
+        below = self.kinds[k + 1] if k + 1 < len(self.rows) else ""
+        labelled = len(below) >= len(self.rows[k]) and below[:1] in (TEXT, TIME)
+        return (labelled or self.kinds[k][:1] != NUMBER) and headings.numbers_columns(self.rows[k])
+
+    def _kinds_in(self, layout: Layout, k: int) -> str:
+        """Those of a line's cells in the columns of numbers."""
+        kinds = self.kinds[k]
+        return "".join(kinds[place] if place < len(kinds) else EMPTY for place in layout.numeric)
+
+    def _under_header(self, layout: Layout) -> Layout | None:
+        """A rectangular table under a header begins at the header, whatever its rows hold."""
+        narrow = filled(self.rows[layout.start]) < 3  # like a list of names and their values
+        spaced_out = not any(map(filled, self.rows[layout.start + 1 : layout.start + 2]))
+        top = layout.start
+        for k in range(layout.start - 1, -1, -1):
+            row, kinds = self.rows[k], self._kinds_in(layout, k)
+            if not filled(row):
+                continue
+            if len(row) != layout.width or any(map(is_setting, row)):
+                return None
+            if layout.looks_like_header(row) and TIME not in self.kinds[k]:
+                is_stacked = k > 0 and filled(self.rows[k - 1]) == filled(row)
+                is_sure = top == layout.start or not is_stacked or headings.are_units(row)
+                return replace(layout, start=top) if is_sure else None
+            if (narrow and not spaced_out and top > k + 1) or (
+                not row[0] and self._heads_a_plate(k)
+            ):
+                return None
+            if NUMBER in kinds or not kinds.strip(_ABSENT) or TIME in self.kinds[k]:
+                top = k
+        return None
+
+    def _without_header(self, layout: Layout) -> Layout:
+        """Otherwise it reaches up through rows with gaps, as far as any settings or headings."""
         top = layout.start
         spaced_out = not any(map(filled, self.rows[top + 1 : top + 2]))
         for k in range(top - 1, -1, -1):
             shape = len(self.rows[k]), self.patterns[k][-len(layout.numeric) :]
-            alike = filled(self.rows[k]) in (0, layout.width) or shape == (
-                layout.width,
-                layout.numeric,
-            )
-            if k < top - 1 and not spaced_out and not alike:
+            alike = filled(self.rows[k]) in (0, layout.width)
+            if k < top - 1 and not (spaced_out or alike or shape == (layout.width, layout.numeric)):
                 break  # another shape, beyond an empty line
-            if self._is_partial(layout, k):
+            if self._is_row(layout, k):
                 top = k
             elif filled(self.rows[k]):
                 break
-        return top
+        above = (self._kinds_in(layout, k) for k in range(top - 1, -1, -1))
+        shape_of_setting = TEXT + NUMBER * (len(layout.numeric) - 1)
+        settings = len(list(takewhile(shape_of_setting.__eq__, above))) * (len(layout.numeric) > 1)
+        return replace(layout, start=top, settings=settings)
 
-    def _is_partial(self, layout: Layout, k: int) -> bool:
-        row, pattern = self.rows[k], set(self.patterns[k])
-        cells = [row[place] for place in layout.numeric if place < len(row)]
-        whole = len(row) == layout.width
-        if whole and len(layout.numeric) > 1 and pattern.issuperset(layout.numeric[:2]):
-            return True  # whatever stands beside x and y
-        if not filled(row) or k in self.numberings or any(_SETTING.fullmatch(cell) for cell in row):
-            return False
-        if all(is_missing(cell) or is_number(cell) for cell in cells):
-            return bool(pattern) or whole
-        if whole and layout.timed and is_time(row[0]):
-            return True
-        # "Gain,5,5" is a setting.
-        labelled = not (is_missing(cells[0]) or is_number(cells[0]) or _FAULTY.fullmatch(cells[0]))
-        return (
-            whole and not labelled and 2 * len(pattern.intersection(layout.numeric)) >= len(cells)
-        )
-
-    def _with_headers(self, layout: Layout) -> Layout:
-        headers: list[Header] = []
-        misfit, adjoining = None, True
-        for k in range(layout.start - 1, max(layout.start - _LINES_ABOVE, 0) - 1, -1):
-            remark = comment(self.lines[k])
-            text = self.lines[k] if remark is None else remark
-            if not any(map(str.isalpha, text)):
-                adjoining &= bool(text.strip())
-                continue
-            adjoining &= not _TAG.fullmatch(text)
-            if misfit and _CLOCK_OR_QUOTED.search(text):  # a setting, of as many words by chance
-                continue
-            found = next(
-                (h for h in self._spellings(k, layout) if self._fits(layout, h.cells)), None
-            )
-            if found and len(headers) < _HEADERS:
-                plain = found.firm and remark is None and adjoining and not misfit
-                firm = plain and (layout.aligned or filled(found.cells) <= layout.width)
-                headers.append(found._replace(firm=firm))
-            elif not headers and not misfit and "=" not in text:
-                misfit = Header(tuple(split(text, self.separator)), k)
-        headers = names_first(headers, layout.numeric)
-        width = max([layout.width, *(filled(header.cells) for header in headers[:1])])
-        return replace(layout, headers=headers, misfit=misfit, width=width)
-
-    def _spellings(self, k: int, layout: Layout) -> Iterator[Header]:
-        """The ways in which a line may be cut into names. A far-fetched one is not firm."""
-        line, top = self.lines[k], self.rows[layout.start]
-        if _SPEC_TAG.match(line):
-            yield from (Header(tuple(cells), k) for cells in self._cuts(line[3:]))
-        cuts = list(self._cuts(comment(line) or line))
-        yield from (Header(tuple(cells), k) for cells in cuts)
-        if layout.aligned and len(top) > 2 and are_date_and_clock(top[0], top[1]):
-            yield from (Header((cells[0], "", *cells[1:]), k, False) for cells in cuts if cells)
-        if self.separator != BLANKS and len(cuts[-1]) == 1 and "  " in line:
-            # The names may be spaced, though the rows are not.
-            spaced = self._words(cuts[-1][0], split(cuts[-1][0], BLANKS))
-            yield from (
-                Header(tuple(words), k, False) for words in spaced if len(words) == len(top)
-            )
-
-    def _cuts(self, text: str) -> Iterator[Cells]:
-        cells = split(text, self.separator)
-        if self._has_row_names(text, len(cells)):
-            yield ["", *cells]
-        yield from self._words(text, cells) if self.separator == BLANKS else [cells]
-
-    def _words(self, text: str, cells: Cells) -> Iterator[Cells]:
-        joined = re.findall(r"[^\s(\[]+(?:\s*(?:\([^)]*\)|\[[^]]*]|/\s+\S+))?", text)
-        for words in (joined if re.search(r"[(\[/]", text) else cells, cells):
-            tagged = words and (words[0].endswith(":") or words[0].startswith("~"))
-            yield words[1:] if tagged else [word.rstrip(",") for word in words]
-        yield from (split(text, other) for other in (WIDE_BLANKS, ",") if other in text)
-
-    def _has_row_names(self, header: str, count: int) -> bool:
-        """R's write.table quotes a name before each row, and gives that column no heading."""
-        rows = (k for k, pattern in enumerate(self.patterns) if pattern)
-        return header.startswith('"') and all(
-            len(self.rows[k]) == count + 1 and self.lines[k].startswith('"') for k in rows
-        )
-
-    def _fits(self, layout: Layout, cells: Sequence[str]) -> bool:
-        count = filled(cells)
-        pairs = zip(cells, self.rows[layout.start][:_LEADING], strict=False)
-        if any(is_time(name) and is_time(cell) for name, cell in pairs):
-            return False
-        names = [cells[k] for k in layout.numeric if k < count]
+    def _is_row(self, layout: Layout, k: int) -> bool:
+        row, kinds = self.rows[k], self._kinds_in(layout, k)
+        whole, first = len(row) == layout.width, layout.values_in(row)[0]
+        is_count = 1 in (len(row), layout.width) and not whole and all(map(str.isdecimal, row))
         if (
-            "=" in cells
-            or ":" in cells
-            or not any(names)
-            or 2 * sum(map(is_number, names)) > len(names)
+            not row
+            or is_count
+            or self._heads_a_plate(k)
+            or headings.are_numbers(self.rows, k, layout)
         ):
             return False
-        if layout.aligned:
-            widths = (len(row) for row in self.rows[layout.start :] if row and is_number(row[0]))
-            return count == layout.width or (count > layout.width and count in widths)
-        return len(cells) > layout.numeric[-1] and (count > 1 or len(layout.numeric) == 1)
+        if whole and kinds.startswith(NUMBER * 2):
+            return True  # whatever stands beside x and y
+        if not filled(row) or any(map(is_setting, row)):
+            return False
+        if not kinds.strip(NUMBER + _ABSENT):
+            return bool(self.patterns[k]) or whole
+        if whole and layout.timed and self.kinds[k][0] == TIME:
+            return True
+        # "Gain,5,5" is a setting, but a word that leads several rows is their label.
+        near = (layout.values_in(other)[0] for other in self.rows[max(k - 1, 0) : k + _SAMPLE])
+        named = kinds[0] not in NUMBER + _ABSENT and not _FAULTY.fullmatch(first)
+        is_label = named and list(near).count(first) > 1 and NUMBER in kinds[1:]
+        return whole and (is_label or not named) and 2 * kinds.count(NUMBER) >= len(kinds)
 
-    def _numeric(self, layout: Layout) -> tuple[int, ...]:
-        """The columns with more numbers than text, however many of their cells are empty."""
-        balance: Counter[int] = Counter()
-        usual = set(layout.numeric)
-        for row, pattern in zip(
-            self.rows[layout.start :], self.patterns[layout.start :], strict=True
-        ):
-            if (numbers := set(pattern)) >= usual and filled(row) <= layout.width:
-                for k, cell in enumerate(row[: layout.width]):
-                    balance[k] += 1 if k in numbers else 0 if is_missing(cell) else -1
-        return tuple(sorted({*layout.numeric, *(k for k in balance if balance[k] > 0)}))
+    def _peers(self, layout: Layout) -> list[int]:
+        """The table's rows, as far as the first line of another width or with only words."""
+        lines = (k for k in range(layout.start, len(self.rows)) if filled(self.rows[k]))
+        return list(
+            takewhile(
+                lambda k: (
+                    len(self.rows[k]) == layout.width
+                    and (self.patterns[k] or not layout.looks_like_header(self.rows[k]))
+                ),
+                lines,
+            )
+        )
+
+    def _numeric(self, layout: Layout, peers: list[int]) -> tuple[int, ...]:
+        """The columns with more numbers than words, however many of their cells are empty."""
+        columns = [Counter(kinds) for kinds in zip(*(self.kinds[k] for k in peers), strict=True)]
+        more = (k for k, n in enumerate(columns) if n[NUMBER] > n[TEXT] + n[TIME] + n[QUANTITY])
+        first, *rest = sorted({*layout.numeric, *more})
+        words = Counter(self.rows[k][first] for k in peers if self.kinds[k][first:][:1] == TEXT)
+        has_labels = len(rest) > 1 and words.total() > 1  # as in ctrl, ctrl, 1, 1, ...
+        return (*rest,) if has_labels else (first, *rest)
 
     def _extents(self, layout: Layout) -> list[tuple[int, int]]:
         if self.separator != BLANKS:
             return []
         rows = range(layout.start, len(self.rows))
         full = [k for k in rows if len(self.rows[k]) == layout.width and self.patterns[k]]
-        words = takewhile(lambda w: len(w) == layout.width, (extents(self.lines[k]) for k in full))
+        spans = (separators.extents(self.lines[k]) for k in full)
+        words = takewhile(lambda line: len(line) == layout.width, spans)
         covered = [(min(c)[0], max(end for _, end in c)) for c in zip(*words, strict=True)]
-        apart = all(a[1] <= b[0] for a, b in pairwise(covered))
-        return covered if apart else []
+        return covered if all(a[1] <= b[0] for a, b in pairwise(covered)) else []

@@ -1,59 +1,109 @@
-"""The lines of a long text, with a view ahead and a way back."""
+"""A text as lines, which stay one run of bytes until some are asked for."""
 
 import re
-from collections.abc import Iterable, Iterator
+from itertools import pairwise
+from typing import Self
 
-from merlin.fitting.data.text.separators import join_broken_cells
+import numpy as np
+
+from merlin.fitting.data.strings import Places
+from merlin.numerics.arrays import Mask
 
 _TERMINAL_CODES = re.compile(r"\x1b\[[0-9;]*m|[\x00\x1a\ufeff\u200b]")
+_OPEN_QUOTE = re.compile(rb'(^|[,;\t|] ?)"([^"]|"")*+$')
+_CLOSING_QUOTE = re.compile(rb'([^"]|"")*+"([,;\t|]|\s*$)')
+_MOST_LINES_IN_A_CELL = 50
+_PIECE = 2**18  # bytes searched at a time, so that they stay in the processor's cache
 
 
 class Lines:
-    """Holds only what has been looked at and not yet passed. `number` is that of the next line."""
+    """A slice shares the bytes. `number` is that of the first line in the file."""
 
-    def __init__(self, held: list[str], number: int, more: Iterable[list[str]] = ()) -> None:
-        self.number = number
-        self._held, self._at, self._more = held, 0, iter(more)
+    def __init__(self, data: bytes, starts: Places, number: int) -> None:
+        self._data, self._starts, self.number = data, starts, number
 
     @classmethod
-    def of(
-        cls, pieces: Iterable[str], first: int = 1, last: int | None = None, number: int = 1
-    ) -> "Lines":
-        """Lines `first` to `last` of a text that begins at line `number`, and comes in pieces."""
-        return cls([], max(first, number), _batches(pieces, first, last, number))
+    def of(cls, text: str, span: tuple[int, int | None] | None = None, number: int = 1) -> Self:
+        """The lines in `span` of a text that begins at line `number`."""
+        if not text.isascii() or any(code in text for code in "\x1b\x00\x1a"):
+            text = _TERMINAL_CODES.sub("", text)
+        data = text.encode(errors="replace") + b"\n" * (not text.endswith("\n"))
+        lines = cls(data, _ends_of(data, "\n"), number)
+        if b"\r" in data and data.count(b"\r") > np.count_nonzero(lines._returns()):
+            data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+            lines = cls(data, _ends_of(data, "\n"), number)
+        if b'"' in data:
+            lines._join_broken_cells()
+        first, last = span or (1, None)
+        return lines[max(first - number, 0) : last and max(last + 1 - number, 0)]
 
-    def peek(self, count: int) -> list[str]:
-        if len(self._held) - self._at < count:
-            for batch in self._more:
-                del self._held[: self._at]
-                self._at = 0
-                self._held += batch
-                if len(self._held) >= count:
-                    break
-        return self._held[self._at : self._at + count]
+    def __len__(self) -> int:
+        return len(self._starts) - 1
 
-    def skip(self, count: int) -> None:
-        self._at += count
-        self.number += count
+    def __getitem__(self, span: slice) -> Self:
+        first, stop, _ = span.indices(len(self))
+        starts = self._starts[first : max(first, stop) + 1]
+        return type(self)(self._data, starts, self.number + first)
 
-    def put_back(self, lines: list[str]) -> None:
-        """Undo the skipping of these lines."""
-        if len(lines) > self._at:
-            self._held[: self._at] = lines
-            self._at = len(lines)
-        self.skip(-len(lines))
+    @property
+    def raw(self) -> memoryview:
+        return memoryview(self._data)[self._starts[0] : self._starts[-1]]
+
+    def texts(self) -> list[str]:
+        return str(self.raw, "utf-8").replace("\r", "").split("\n")[:-1]
+
+    def text(self, index: int) -> str:
+        return self._data[self._starts[index] : self._starts[index + 1] - 1].decode().rstrip("\r")
+
+    def empty(self) -> Mask:
+        return np.asarray(np.diff(self._starts) - self._returns() == 1)
+
+    def _returns(self) -> Mask:
+        """Which lines end as on Windows. Taking their CR out would cost half a reading."""
+        return np.asarray(np.frombuffer(self._data, np.uint8)[self._starts[1:] - 2] == ord("\r"))
+
+    def held(self, signs: str) -> set[str]:
+        """Those of these characters that occur."""
+        found, stop = set[str](), int(self._starts[-1])
+        for k in range(self._starts[0], stop, _PIECE):
+            end = min(k + _PIECE + 3, stop)
+            found |= {s for s in set(signs) - found if self._data.find(s.encode(), k, end) >= 0}
+        return found
+
+    def count(self, sign: str) -> Places:
+        """How often a character of one byte occurs in each line."""
+        ends = _ends_of(self.raw, sign)
+        return np.asarray(np.diff(ends.searchsorted(self._starts - self._starts[0], "right")))
+
+    def matching(self, pattern: re.Pattern[bytes]) -> Places:
+        """The lines in which a match ends. It may begin with the break before the line."""
+        found = pattern.finditer(self._data, max(self._starts[0] - 1, 0), self._starts[-1])
+        return np.asarray(np.searchsorted(self._starts, [match.end() for match in found]) - 1)
+
+    def _join_broken_cells(self) -> None:
+        """Move the rest of a quoted cell up to its first line, keeping every line's number."""
+        starts, data = self._starts, bytearray(self._data)
+        odd = np.flatnonzero(self.count('"') % 2).tolist()
+        done = -1
+        for first, last in pairwise(odd):
+            if first <= done or last - first >= _MOST_LINES_IN_A_CELL:
+                continue
+            parts = data[starts[first] : starts[last + 1] - 1].split(b"\n")
+            if _OPEN_QUOTE.search(parts[0]) and _CLOSING_QUOTE.match(parts[-1]):
+                data[starts[first] : starts[last + 1] - 1] = b"\0".join(parts)
+                done = last
+        if done >= 0:
+            whole = re.compile(rb"^.*\0.*$", re.MULTILINE)
+            self._data = whole.sub(
+                lambda m: m[0].replace(b"\r\0", b" ").replace(b"\0", b" ") + b"\n" * m[0].count(0),
+                bytes(data),
+            )
+            self._starts = _ends_of(self._data, "\n")
 
 
-def _batches(
-    pieces: Iterable[str], first: int, last: int | None, number: int
-) -> Iterator[list[str]]:
-    for piece in pieces:
-        if not piece.isascii() or any(code in piece for code in "\x1b\x00\x1a"):
-            piece = _TERMINAL_CODES.sub("", piece)
-        if "\r" in piece:
-            piece = piece.replace("\r\n", "\n").replace("\r", "\n")
-        lines = piece.removesuffix("\n").split("\n")
-        if '"' in piece:
-            join_broken_cells(lines)
-        yield lines[max(first - number, 0) : None if last is None else max(last + 1 - number, 0)]
-        number += len(lines)
+def _ends_of(data: bytes | memoryview, sign: str) -> Places:
+    """Zero, and the place after each occurrence of a character."""
+    codes = np.frombuffer(data, np.uint8)
+    pieces = range(0, len(codes), _PIECE)
+    ends = (np.flatnonzero(codes[k : k + _PIECE] == ord(sign)) + (k + 1) for k in pieces)
+    return np.concatenate([np.zeros(1, int), *ends])

@@ -1,20 +1,31 @@
-"""Splitting a text into its tables: runs of rows of one shape, each with its own header."""
+"""Reading the tables of a text: find a layout, cut its rows into columns, give those a type."""
 
 import re
-from array import array
 from collections.abc import Sequence
+from dataclasses import replace
+from itertools import filterfalse
 
 import numpy as np
 
-from merlin.fitting.data.blocks import lists_settings
+from merlin.fitting.data import columns
+from merlin.fitting.data.blocks import lists_settings, shape
 from merlin.fitting.data.cells import Notation
-from merlin.fitting.data.dataset import FEWEST_ROWS, Contents, Dataset, Header, Reading
-from merlin.fitting.data.text import doubts, headings, implied_x, separators
+from merlin.fitting.data.dataset import (
+    FEWEST_ROWS,
+    Contents,
+    Dataset,
+    Header,
+    Keep,
+    Reading,
+    shown,
+    spans,
+)
+from merlin.fitting.data.text import doubts, headings, implied_x, separators, tokens
+from merlin.fitting.data.text.body import Body, Rules
 from merlin.fitting.data.text.layout import Layout, find_layout
 from merlin.fitting.data.text.lines import Lines
-from merlin.fitting.data.text.rows import RowReader
 
-_QUICK, _THOROUGH = 300, 5000
+_QUICK, _THOROUGH = 256, 5000
 """The lines among which a table is sought: at first, and if it does not clearly begin there."""
 
 _SAMPLE = 30  # rows that confirm the layout of a table which is shaped like the one before
@@ -24,13 +35,36 @@ _DECLARATION = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
 
 def scan(blank: Dataset, lines: Lines, reading: Reading) -> Contents:
     """`blank` is an empty dataset, which says what to call the text and its lines."""
-    declared = _DECLARATION.fullmatch("".join(lines.peek(1)))
+    declared = _DECLARATION.fullmatch("".join(lines[:1].texts()))
     word = reading.separator or (declared[1] if declared else None)
-    if not word and reading.decimal in ("comma", ",") and _is_one_column(lines.peek(_QUICK)):
+    if not word and reading.decimal in ("comma", ",") and _is_one_column(lines[:_QUICK].texts()):
         word = "space"
-    scanner = _Scanner(blank, reading, separators.chosen(word) if word else None)
+    separator = separators.chosen(word) if word else None
+    scanner = _Scanner(blank, reading, separator, rules_for(lines, reading))
     scanner.read(lines)
-    return Contents(scanner.tables, np.frombuffer(scanner.loose, np.uintc))
+    return Contents(scanner.tables, np.array(scanner.loose, int))
+
+
+def rules_for(lines: Lines, reading: Reading) -> Rules:
+    return Rules(Keep(reading.keep), len(lines.raw) >= tokens.LONG)
+
+
+def fill(table: Dataset, body: Body, lines: Lines, notation: Notation) -> None:
+    """Give an empty table the rows of a body."""
+    places = table.places = body.rows + lines.number
+
+    def doubt(row: int, why: str) -> str:
+        where = f"{shown(table.source, 200)}, {table.noun} {places[row]}"
+        return f"{where}: {why}; settle it with --decimal point or comma"
+
+    table.columns = [columns.typed(strings, notation, doubt) for strings in body.columns()]
+    table.omissions = body.omissions()
+    table.near_rows += [lines.number + k for k in body.commented()]
+    if 0 < len(long := body.long_rows()) < FEWEST_ROWS:
+        table.notes.append(
+            f"{table.source} has more fields on {table.noun} {spans(long + lines.number)} than on "
+            "the others; the first are used, so check that no lines have run together"
+        )
 
 
 def _is_one_column(lines: Sequence[str]) -> bool:
@@ -42,109 +76,142 @@ def _is_one_column(lines: Sequence[str]) -> bool:
 class _Scanner:
     """Reads the commonest shape in view as a table, after whatever tables stand above it."""
 
-    def __init__(self, blank: Dataset, reading: Reading, separator: str | None) -> None:
-        self._blank, self._reading, self._separator = blank, reading, separator
+    def __init__(self, blank: Dataset, reading: Reading, separator: str | None, rules: Rules):
+        self._blank, self._reading, self._separator, self._rules = blank, reading, separator, rules
         self._notations: dict[str, Notation] = {}
         self._above: list[tuple[int, str]] = []
         self.tables: list[Dataset] = []
-        self.loose = array("I")
+        self.loose: list[int] = []
 
     def read(self, lines: Lines, least_score: float = 0.0) -> None:
-        layout, ahead = None, None
-        while lines.peek(1):
-            if layout and ahead is not None:
-                view = lines.peek(ahead + _SAMPLE)
-                layout = find_layout(view, layout.separator)
-            else:
-                view, layout = self._survey(lines)
+        layout, size = self._survey(lines)
+        while len(lines):
             if layout is None or layout.score < least_score:
-                self._pass(view, lines.number)
-                lines.skip(len(view))
-                if not self.tables:
-                    return
-                layout = None
+                self._pass(lines[:size])
+                lines = lines[size:] if self.tables else lines[:0]
+                layout, size = self._survey(lines)
                 continue
-            self._read_above(view[: layout.start], lines.number)
-            top = lines.number
-            lines.skip(layout.start)
-            ahead = self._read_table(lines, layout, top)
+            layout = self._with_kept_settings(layout, lines.number)
+            self._read_above(lines[: layout.start])
+            top, lines = lines.number, lines[layout.start :]
+            if series := implied_x.read_series(table := self._new_table(), lines, layout):
+                self._pass(lines[: table.place_of(0) - lines.number])
+                self.tables.append(table)
+                layout, size = self._survey(lines := lines[series:])
+            else:
+                lines, layout, size = self._read_tables(table, lines, layout, top)
             least_score = max(least_score, 1.0)
 
-    def _survey(self, lines: Lines) -> tuple[list[str], Layout | None]:
-        view = lines.peek(_QUICK)
-        layout = find_layout(view, self._separator)
+    def _survey(self, lines: Lines) -> tuple[Layout | None, int]:
+        """The layout of the next table, and the number of lines in which it was sought."""
+        layout = find_layout(lines[:_QUICK].texts(), self._separator)
         unclear = layout is None or (layout.score < _QUICK / 2 and not self.tables)
-        if len(view) == _QUICK and unclear:
-            view = lines.peek(_THOROUGH)
-            layout = find_layout(view, self._separator)
-        return view, layout
+        if len(lines) > _QUICK and unclear:
+            return find_layout(lines[:_THOROUGH].texts(), self._separator), _THOROUGH
+        return layout, _QUICK
 
-    def _read_above(self, lines: list[str], first: int) -> None:
-        if len(lines) <= FEWEST_ROWS or all(separators.comment(s) is not None for s in lines):
-            self._pass(lines, first)
+    def _with_kept_settings(self, layout: Layout, top: int) -> Layout:
+        places = range(top + layout.start - layout.settings, top + layout.start)
+        count = len(places) - next(
+            (k for k, p in enumerate(places) if self._rules.keep.has(p)), len(places)
+        )
+        return replace(layout, start=layout.start - count, settings=layout.settings - count)
+
+    def _read_above(self, lines: Lines) -> None:
+        if len(lines) <= FEWEST_ROWS or all(map(separators.is_remark, lines.texts())):
+            self._pass(lines)
             return
-        inner = _Scanner(self._blank, self._reading, self._separator)
-        inner.read(Lines(lines, first), least_score=FEWEST_ROWS)
+        inner = _Scanner(self._blank, self._reading, self._separator, self._rules)
+        inner.read(lines, least_score=FEWEST_ROWS)
         self.tables += inner.tables
         self.loose += inner.loose
-        self._above += [(k, line) for k, line in enumerate(lines, first) if line.strip()]
+        self._above += _written(lines)
 
-    def _pass(self, lines: Sequence[str], first: int) -> None:
-        passed = [(place, line) for place, line in enumerate(lines, first) if line.strip()]
-        self.loose.extend(place for place, _ in passed)
+    def _pass(self, lines: Lines) -> None:
+        passed = _written(lines)
+        self.loose += [place for place, _ in passed]
         self._above = self._above[-_PREAMBLE:] + passed
 
-    def _read_table(self, lines: Lines, layout: Layout, top: int) -> int | None:
+    def _new_table(self) -> Dataset:
         table = self._blank.another()
-        table.preamble, self._above = self._above[-_PREAMBLE:], []
-        if series := implied_x.read_series(table, lines, layout):
-            self._pass(series, lines.number - len(series))
-            self.tables.append(table)
-            return None
-        end = _last_line(self.tables[-1]) if self.tables else 0
         data = next((t for t in reversed(self.tables) if not lists_settings(t)), None)
         begin = _last_line(data) if data else 0
+        table.preamble = [line for line in self._above[-_PREAMBLE:] if line[0] > begin]
+        self._above = []
+        return table
+
+    def _read_tables(
+        self, table: Dataset, lines: Lines, layout: Layout, top: int
+    ) -> tuple[Lines, Layout | None, int]:
+        """Read a table, and those that only empty lines part from it. Then survey the rest."""
+        self._head(table, layout, top)
+        notation = self._notation(lines, layout)
+        guess = 2 * len(self.tables[-1]) + _SAMPLE if self.tables else _QUICK
+        first = table
+        while True:
+            body = Body.at_head(lines, layout, notation, self._rules, guess)
+            if len(body.rows):
+                fill(table, body, lines, notation)
+                table.shape = () if table is first else shape(first)
+                self._finish(table, lines[: min(body.end, _PREAMBLE)], layout)
+            else:
+                self._pass(lines[: body.end])
+            if body.sequel is None or not body.is_bare or not len(body.rows):
+                break
+            table, lines, guess = self._new_table(), lines[body.sequel :], 2 * body.end + _SAMPLE
+        lines = lines[body.end :]
+        if body.sequel is None:
+            return lines, *self._survey(lines)
+        size = body.sequel - body.end + _SAMPLE
+        return lines, find_layout(lines[:size].texts(), layout.separator), size
+
+    def _head(self, table: Dataset, layout: Layout, top: int) -> None:
+        end = _last_line(self.tables[-1]) if self.tables and not layout.settings else 0
         headers = [header._replace(place=top + header.place) for header in layout.headers]
         table.headers = [header for header in headers if header.place > end]
-        table.preamble = [(place, text) for place, text in table.preamble if place > begin]
         if layout.misfit and top + layout.misfit.place > end:
             table.misfit = Header(layout.misfit.cells, top + layout.misfit.place)
-        first, head = lines.number, lines.peek(_THOROUGH)
+        table.near_rows = list(range(top + layout.start - layout.settings, top + layout.start))
+
+    def _notation(self, lines: Lines, layout: Layout) -> Notation:
+        if self._reading.decimal is not None:
+            return Notation.chosen(self._reading.decimal)
         if layout.separator not in self._notations:
-            self._notations[layout.separator] = notation_of(head, layout, self._reading)
-        ahead = RowReader(table, layout, self._notations[layout.separator]).read(lines)
-        if len(table):
-            table.notes += doubts.of_text(
-                table, layout, head[: lines.number - first], self._reading
-            )
+            for size in _QUICK, _THOROUGH:
+                texts = filterfalse(separators.is_remark, lines[:size].texts())
+                rows = (layout.values_in(separators.split(s, layout.separator)) for s in texts)
+                notation = Notation.seen_in(cell for row in rows for cell in row)
+                commas = lines[:_THOROUGH].held('"' if layout.separator == "," else ",")
+                if notation.mark != "." or notation.grouped or not commas:
+                    break
+            self._notations[layout.separator] = notation
+        return self._notations[layout.separator]
+
+    def _finish(self, table: Dataset, head: Lines, layout: Layout) -> None:
+        table.notes += doubts.of_text(table, layout, head.texts(), self._reading)
+        if not layout.is_named:
             _add_legend(table)
-            implied_x.note_settings(table, layout)
-            self.tables.append(table)
-            if lists_settings(table):  # they describe the next table
-                own = enumerate(head[: lines.number - first], first)
-                self._above = table.preamble + [(k, line) for k, line in own if line.strip()]
-        return ahead
+            labels = [column for column in table.columns if columns.is_label(column)]
+            for column in labels if sum(shape(table)) - len(labels) > 1 else ():
+                column.aside = True
+        implied_x.note_settings(table, layout)
+        self.tables.append(table)
+        if lists_settings(table):  # they describe the next table
+            self._above = table.preamble + _written(head)
+
+
+def _written(lines: Lines) -> list[tuple[int, str]]:
+    return [(k, text) for k, text in enumerate(lines.texts(), lines.number) if text.strip()]
 
 
 def _last_line(table: Dataset) -> int:
-    return table.place_of(len(table) - 1)
+    """Rows with no number at the foot of a table may be the header of the next."""
+    has_numbers = np.isfinite([c.values[-_SAMPLE:] for c in table.columns]).sum(axis=0) > 0
+    return table.place_of(len(table) - 1 - int(has_numbers[::-1].argmax()))
 
 
 def _add_legend(table: Dataset) -> None:
-    if not any(header.firm for header in table.headers):
-        count = sum(column.is_numeric or any(column.texts) for column in table.columns)
-        if legend := headings.from_legend(table.preamble, count):
-            entries = range(legend.place, legend.place + count)
-            table.headers = [legend, *(h for h in table.headers if h.place not in entries)]
-
-
-def notation_of(lines: list[str], layout: Layout, reading: Reading) -> Notation:
-    if reading.decimal is not None:
-        return Notation.chosen(reading.decimal)
-    commas = any("," in line if layout.separator != "," else '"' in line for line in lines)
-    rows = (
-        separators.split(line, layout.separator)
-        for line in lines[: _THOROUGH if commas else _QUICK]
-        if not separators.comment(line)
-    )
-    return Notation.seen_in(row[k] for row in rows for k in layout.numeric if k < len(row))
+    count = sum(column.is_numeric or any(column.texts) for column in table.columns)
+    if legend := headings.from_legend(table.preamble, count):
+        entries = range(legend.place, legend.place + count)
+        table.headers = [legend, *(h for h in table.headers if h.place not in entries)]

@@ -2,14 +2,18 @@
 
 import csv
 import re
+from collections.abc import Sequence
 
+from merlin.fitting.data.cells import is_number
 from merlin.fitting.data.dataset import DataError
+
+Cells = list[str]
 
 BLANKS, WIDE_BLANKS = " ", "  "
 COMMA_BLANK = ", "
 """Parts numbers that have commas of their own, as in `400,37, 109,075`."""
 
-SEPARATORS = ("\t", ";", "|", ",", BLANKS, WIDE_BLANKS)
+USUAL = ("\t", ";", "|", ",", BLANKS, WIDE_BLANKS)
 """In order of preference. WIDE_BLANKS, two or more, let a cell of aligned text hold one."""
 
 _NAMED = {"tab": "\t", "\\t": "\t", "semicolon": ";", "comma": ",", "space": BLANKS}
@@ -17,7 +21,7 @@ _COMMENT = re.compile(r"\s*(?!#[A-Z/0]+[!?]|#N/A|#NV\b)(#+|%+|!|//|```\w*)")
 _REMARK = re.compile(r"\s(#|//|!)\s.*")
 _WORD = re.compile(r'"([^"]*)"|([^ \t]+)')
 _FULL_FIELD = re.compile(r"(?<=[0-9][EeDd][+-][0-9][0-9])(?=-[0-9]*\.)")
-_MOST_LINES_IN_A_CELL = 50
+_MARK_AS_LABEL = re.compile(r"\s*(?:[#%!][0-9]+[ ,;\t|]|[#%!][,;|]|%\t)")
 
 
 def chosen(word: str) -> str:
@@ -33,9 +37,26 @@ def comment(line: str) -> str | None:
     return line[mark.end() :] if mark else None
 
 
+def is_remark(line: str) -> bool:
+    """Whether a line is a comment wherever it stands, unlike a row with the label #1 or %."""
+    return bool(_COMMENT.match(line)) and not _MARK_AS_LABEL.match(line)
+
+
+def is_setting(cell: str) -> bool:
+    """Whether a cell names a value beside it, as `Gain:` does."""
+    return cell.endswith((":", "="))
+
+
+def filled(cells: Sequence[str]) -> int:
+    """The number of cells without the empty ones at the end."""
+    return next((k for k in range(len(cells), 0, -1) if cells[k - 1]), 0)
+
+
 def split(line: str, separator: str) -> list[str]:
     if '"' not in line and (separator in (BLANKS, WIDE_BLANKS) or "#" in line):
         line = _without_remark(line, separator)
+    if separator == BLANKS and '"' not in line and line.isascii():
+        return (_FULL_FIELD.sub(" ", line) if "-" in line else line).split()
     if separator == BLANKS:
         return [quoted or bare for quoted, bare in _WORD.findall(_FULL_FIELD.sub(" ", line))]
     if separator == WIDE_BLANKS:
@@ -54,22 +75,11 @@ def _without_remark(line: str, separator: str) -> str:
     if remark is None:
         return line
     before = line[: remark.start()]
-    in_a_name = separator in "\t;" and before[-1:].isalpha() and separator in remark[0]  # Plate #
-    return line if in_a_name else before
+    if separator in (BLANKS, WIDE_BLANKS):
+        return before
+    return before if is_number(before.rpartition(separator)[2].strip()) else line  # Plate # 3
 
 
 def extents(line: str) -> list[tuple[int, int]]:
     """Where each word of an aligned line begins and ends."""
     return [word.span() for word in _WORD.finditer(line.expandtabs())]
-
-
-def join_broken_cells(lines: list[str]) -> None:
-    """Move the rest of a quoted cell up to its first line, keeping every line's number."""
-    for first, line in enumerate(lines):
-        if line.count('"') % 2 and re.search(r'(^|[,;\t|] ?)"([^"]|"")*$', line):
-            following = lines[first + 1 : first + _MOST_LINES_IN_A_CELL]
-            count = next((k for k, rest in enumerate(following, 1) if rest.count('"') % 2), 0)
-            if count and re.match(r'([^"]|"")*"([,;\t|]|\s*$)', following[count - 1]):
-                lines[first : first + count + 1] = [" ".join([line, *following[:count]])] + [
-                    ""
-                ] * count
