@@ -3,12 +3,15 @@
 import math
 import os
 import re
+import shlex
 import shutil
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
+from merlin import system
 from merlin.errors import MerlinError
 
 _MARKED = ["utf_16", "utf_32"]  # with a byte-order mark
@@ -16,6 +19,7 @@ _UNMARKED = ["utf_16_le", "utf_16_be"]
 _CODE_PAGES = ["cp1252", "latin_1"]
 _MOST_PADDING = 0.1  # of a text's bytes; more zeros than that are the halves of wide characters
 _CODING = re.compile(rb"(?:.*\n)??[ \t]*#[^\r\n]*?coding[:=][ \t]*([-\w.]+)")
+_PAUSES = (0.01, 0.1, 0.4)  # seconds, for a virus scanner or a reader to let go of a file
 
 
 class Decoded(NamedTuple):
@@ -137,6 +141,10 @@ def _replace(target: Path, data: bytes) -> None:
             os.fsync(file.fileno())
         with suppress(FileNotFoundError):
             shutil.copymode(target, draft)
+        for pause in _PAUSES:  # Windows will not replace a file that is open.
+            with suppress(PermissionError):
+                return os.replace(draft, target)
+            time.sleep(pause)
         os.replace(draft, target)
     finally:
         draft.unlink(missing_ok=True)
@@ -151,7 +159,25 @@ def reporting(verb: str, path: Path) -> Iterator[None]:
         raise
     except OSError as error:
         why = error.strerror or str(error)
+        if isinstance(error, PermissionError) and system.WINDOWS:  # its error for these as well
+            why = _why_refused(path) or why
         raise MerlinError(f"cannot {verb} {path}: {why[:1].lower()}{why[1:]}") from error
+
+
+def _why_refused(path: Path) -> str | None:
+    if os.path.isdir(path):
+        return "it is a directory"
+    if os.path.isfile(path) and os.access(path, os.W_OK):
+        return "permission denied; if a spreadsheet or another program has it open, close it there"
+    return None
+
+
+def words_of(command: str) -> list[str]:
+    """Split as a shell would, or raise ValueError. Where \\ parts a path, it escapes nothing."""
+    lexer = shlex.shlex(command, posix=True)
+    lexer.whitespace_split, lexer.commenters = True, ""
+    lexer.escape = lexer.escape.replace(os.sep, "")
+    return list(lexer)
 
 
 def user_path(word: str | os.PathLike[str]) -> Path:

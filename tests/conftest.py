@@ -24,6 +24,9 @@ from merlin.shell.language.registry import COMMANDS
 
 ROOT = Path(__file__).parent.parent
 
+if sys.platform == "win32":  # Wine 8 lacks this function, and `shutil` does without it.
+    vars(sys.modules["_winapi"]).pop("CopyFile2", None)
+
 
 @pytest.fixture(scope="session")
 def homes(tmp_path_factory):
@@ -35,14 +38,15 @@ def homes(tmp_path_factory):
 def home(homes, monkeypatch):
     """An empty home folder, with the configuration, cache and state folders inside it."""
     folder = Path(tempfile.mkdtemp(dir=homes))
-    monkeypatch.setenv("HOME", str(folder))
+    for name in ("HOME", "USERPROFILE", "WIN_PD_OVERRIDE_LOCAL_APPDATA"):
+        monkeypatch.setenv(name, str(folder))
     for kind in ("config", "cache", "state", "data"):
         monkeypatch.setenv(f"XDG_{kind.upper()}_HOME", str(folder / kind))
     # Matplotlib takes seconds to list the fonts, so the tests share that list.
     monkeypatch.setenv("MPLCONFIGDIR", str(homes / "matplotlib"))
     monkeypatch.setenv("MERLIN_DEBUG", "1")  # a fault of ours must not pass for a clean error
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
-    monkeypatch.setenv("EDITOR", "true")  # an editor that changes nothing
+    monkeypatch.setenv("EDITOR", f'"{sys.executable}" -IS -c pass')  # it changes nothing
     for name in ("NO_COLOR", "VISUAL", "COLUMNS", "LINES", "PYTHONDONTWRITEBYTECODE"):
         monkeypatch.delenv(name, raising=False)
     return folder
@@ -132,7 +136,8 @@ def cli(folder):
             env=os.environ | (env or {}),
             timeout=300,
         )
-        return Finished(done.args, done.returncode, done.stdout.decode(), done.stderr.decode())
+        printed = (io.TextIOWrapper(io.BytesIO(data)).read() for data in (done.stdout, done.stderr))
+        return Finished(done.args, done.returncode, *printed)
 
     return run
 

@@ -7,7 +7,7 @@ from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any, cast
 
-from merlin import files
+from merlin import files, system
 from merlin.analysis.levels import probability
 from merlin.cli import fit_options
 from merlin.cli.fit_sampling import Sampling
@@ -313,7 +313,7 @@ class _Request:
             )
             session.change(definitions=Definitions(self.spec.define).texts)
             try:
-                if sys.stdin and sys.stdin.isatty():
+                if system.has_keyboard():
                     return converse(session)
                 session.dispatcher.follow(Input.of_standard_input())
             except Leave as leave:

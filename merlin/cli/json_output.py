@@ -8,6 +8,8 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, redirect_stdout
 from typing import Any
 
+from merlin import system
+
 
 @contextmanager
 def json_only(wanted: bool = True) -> Iterator[dict[str, Any]]:
@@ -39,10 +41,8 @@ def json_only(wanted: bool = True) -> Iterator[dict[str, Any]]:
 def _flush_everything() -> None:
     """What C has buffered would otherwise come out at exit, after the object."""
     sys.stdout.flush()
-    if os.name == "posix":
-        import ctypes
-
-        ctypes.CDLL(None).fflush(None)
+    for runtime in system.c_runtimes():
+        runtime.fflush(None)
 
 
 def plain(value: Any) -> Any:

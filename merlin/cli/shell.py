@@ -2,14 +2,13 @@
 
 import argparse
 import math
-import sys
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from merlin import files
+from merlin import files, system
 from merlin.cli import execution
 from merlin.cli.json_output import json_only
 from merlin.errors import MerlinError
@@ -78,7 +77,7 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
     options = parser.parse_intermixed_args(argv)
     if options.problem and not options.script and not is_problem_file(Path(options.problem)):
         options.problem, options.script = None, options.problem
-    if not options.commands and not options.script and sys.stdin and sys.stdin.isatty():
+    if not options.commands and not options.script and system.has_keyboard():
         options.interactive = True
     return options
 

@@ -6,12 +6,14 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
+from merlin import system
+
 
 @contextmanager
 def terminable(
     notice: Callable[[], None] = lambda: None, in_user_code: Callable[[], bool] = lambda: False
 ) -> Iterator[None]:
-    """Meanwhile, SIGTERM and SIGHUP call `notice` and then act like Ctrl-C.
+    """Meanwhile, SIGTERM, SIGHUP and Ctrl-Break call `notice` and then act like Ctrl-C.
 
     `in_user_code` is asked at each of these signals, Ctrl-C included.
     """
@@ -29,7 +31,7 @@ def terminable(
         in_user_code()
         _interrupt_safely()
 
-    handlers = dict.fromkeys([signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)], terminate)
+    handlers = dict.fromkeys(system.END_REQUESTS, terminate)
     with ExitStack() as undo:
         if threading.current_thread() is threading.main_thread():
             for number, handler in (handlers | {signal.SIGINT: interrupt}).items():

@@ -1,5 +1,6 @@
-"""A standard stream that is closed, full or no longer read must not stop the commands."""
+"""A standard stream that is closed, full, unread or short of letters must not stop the commands."""
 
+import errno
 import io
 import os
 import sys
@@ -13,7 +14,8 @@ class _Output(io.FileIO):
         try:
             return super().write(data)
         except OSError as error:
-            if not isinstance(error, ConnectionError):  # which a reader such as `head` intends
+            # A reader such as `head` leaves on purpose. On Windows that gives EINVAL.
+            if not isinstance(error, ConnectionError) and error.errno != errno.EINVAL:
                 _errors.append(error)
             _discard(self.fileno())  # Compiled code and child processes write there too.
             return super().write(data)
@@ -31,9 +33,8 @@ def make_safe() -> None:
             stream.flush()
             buffer = io.BufferedWriter(_Output(descriptor, "w", closefd=False))
             at_once = stream.line_buffering or stream.write_through
-            setattr(
-                sys, name, io.TextIOWrapper(buffer, stream.encoding, stream.errors, None, at_once)
-            )
+            errors = stream.errors if stream.encoding == "utf-8" else "backslashreplace"
+            setattr(sys, name, io.TextIOWrapper(buffer, stream.encoding, errors, None, at_once))
 
 
 def require_written() -> None:

@@ -3,29 +3,26 @@
 import codecs
 import math
 import os
-import selectors
 import signal
-import socket
-import struct
 import subprocess
 import sys
 import threading
 import time
 import weakref
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
-from typing import IO
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import TextIO
 
-from merlin.errors import MerlinError
-from merlin.execution import cleanup
+from merlin.execution.cleanup import ProcessTree
 from merlin.execution.failures import KEPT_OUTPUT
 
-LENGTH = struct.Struct("=Q")
-"""Precedes each message, in both directions."""
-
-_CHUNK = 1 << 16
+_POLL = 0.1  # seconds, between looks at what a long call has printed
 _GRACE = 0.5  # seconds
 _EXIT_WAIT = 2.0  # seconds
+_MOST_KEPT = 1 << 24  # bytes of a call's output on disk, after they have been read
+_FROM_OUTSIDE = (1, 2, 9, 15)  # SIGHUP, SIGINT, SIGKILL and SIGTERM
+_CRASHES = range(0xC000_0000, 0xD000_0000)  # the statuses by which Windows names an exception
 
 
 class Died(Exception):
@@ -36,39 +33,58 @@ class Died(Exception):
         self.status, self.errors = status, errors
 
 
+class _Output:
+    """A file that the child prints to. Unlike a pipe, it can be read at once on any system."""
+
+    def __init__(self, path: Path, closing: ExitStack) -> None:
+        self.file = closing.enter_context(path.open("ab", buffering=0))
+        self._reader = closing.enter_context(path.open("rb", buffering=0))
+        self._decoder = codecs.getincrementaldecoder("utf-8")("replace")
+
+    def take(self, idle: bool) -> str:
+        """What is new. Emptying the file while the child runs may lose a few bytes."""
+        if not (first := self._reader.read(1)):  # as after most calls, so it takes one system call
+            return ""
+        text = self._decoder.decode(first + self._reader.readall())
+        if idle or self._reader.tell() > _MOST_KEPT:
+            self.file.truncate(self.file.seek(0))
+            self._reader.seek(0)
+        return text.replace(os.linesep, "\n")
+
+
 class Child:
-    """Runs `command FD`, which must answer each message on the socket FD with one of its own.
+    """Runs `command HANDLE`, which answers each message on that connection until an empty one.
 
     What the child prints is passed on to `sys.stdout` and `sys.stderr`, so that it is redirected
-    like our own output. It has a process group to itself and never sees our standard input.
+    like our own output. It reads `given`, and never our standard input.
     """
 
-    def __init__(self, command: Sequence[str], environment: Mapping[str, str] = {}) -> None:
-        require_posix()
-        cleanup.start()
-        self._socket, theirs = socket.socketpair()
-        with theirs:
-            self._process = subprocess.Popen(
-                [*command, str(theirs.fileno())],
-                bufsize=0,
-                stdin=subprocess.DEVNULL,
-                stdout=subprocess.PIPE,
-                stderr=subprocess.PIPE,
-                pass_fds=[theirs.fileno()],
-                env={**os.environ, **environment},
-                start_new_session=True,
-            )
-        cleanup.watch(self._process.pid)
-        self._socket.settimeout(None)
-        self._selector = selectors.PollSelector()
-        for stream in (self._process.stdout, self._process.stderr, self._socket):
-            assert stream is not None
-            self._selector.register(stream, selectors.EVENT_READ)
-        self._decoder = codecs.getincrementaldecoder("utf-8")("replace")
-        self._errors = b""
-        self._idle = threading.Event()  # set between an answer and the next request
-        ends = (self._process, self._socket, self._idle, os.getpid())
-        self.close = weakref.finalize(self, _end, *ends)
+    def __init__(
+        self, command: Sequence[str], environment: Mapping[str, str] = {}, given: str = ""
+    ) -> None:
+        from multiprocessing.connection import Pipe
+
+        with ExitStack() as closing:
+            tree = ProcessTree()
+            closing.callback(tree.close)
+            self._printed = _Output(tree.folder / "out", closing)
+            self._complained = _Output(tree.folder / "err", closing)
+            (tree.folder / "in").write_text(given)
+            self._connection, theirs = Pipe()
+            closing.callback(self._connection.close)
+            with theirs, (tree.folder / "in").open("rb") as stdin:
+                self._process = tree.start(
+                    [*command, str(theirs.fileno())],
+                    environment,
+                    handles=[theirs.fileno()],
+                    stdin=stdin,
+                    stdout=self._printed.file,
+                    stderr=self._complained.file,
+                )
+            self._idle = threading.Event()  # set between an answer and the next request
+            closing.callback(_let_end, self._process, self._connection.send_bytes, self._idle)
+            self.close = weakref.finalize(self, _close, closing.pop_all(), os.getpid())
+        self._errors = ""
 
     @property
     def alive(self) -> bool:
@@ -80,85 +96,73 @@ class Child:
 
     def end_requests(self) -> None:
         """Say that no more requests will come."""
-        _hang_up(self._socket)
+        with suppress(OSError):
+            if self._idle.is_set():
+                self._connection.send_bytes(b"")
 
     def ask(self, request: bytes, timeout: float | None = None) -> bytes:
         """The child's answer. After any exception, Ctrl-C and TimeoutError too, it is gone."""
         try:
             self._idle.clear()
-            with suppress(ConnectionError):
-                self._socket.sendall(LENGTH.pack(len(request)) + request)
+            with suppress(OSError):
+                self._connection.send_bytes(request)
             answer = self._answer(time.monotonic() + (timeout or math.inf))
+            self._pass_on(idle=True)
         except BaseException:
             self.close()
             raise
         self._idle.set()
-        if self._errors:
-            sys.stderr.write(self._errors.decode(errors="replace"))
-            self._errors = b""
+        _write(sys.stderr, self._errors)
+        self._errors = ""
         return answer
 
     def _answer(self, deadline: float) -> bytes:
-        received = bytearray()
-        while len(received) < 8 or len(received) < 8 + LENGTH.unpack_from(received)[0]:
-            # The socket comes last, so that all that was printed during a call is seen with it.
-            if (left := deadline - time.monotonic()) < 0:
-                raise TimeoutError
-            ready = [key.fileobj for key, _ in self._selector.select(min(left, 1))]
-            if printed := [stream for stream in ready if stream is not self._socket]:
-                self._pass_on(printed[0])  # type: ignore[arg-type]
-            elif ready and (chunk := self._receive()):
-                received += chunk
-            elif ready or not self.alive:
-                raise Died(self._process.wait(), self._errors.decode(errors="replace"))
-        return bytes(received[8:])
+        running = True
+        while (left := deadline - time.monotonic()) > 0:
+            try:
+                if self._connection.poll(min(left, _POLL)):
+                    return self._connection.recv_bytes()
+            except (EOFError, OSError):
+                running = False
+            if not running:
+                status = self._process.wait()
+                self._pass_on(idle=True)
+                raise Died(status, self._errors)
+            running = self.alive  # A process that it forked may hold the connection open.
+            self._pass_on(idle=False)
+        raise TimeoutError
 
-    def _receive(self) -> bytes:
-        try:
-            return self._socket.recv(_CHUNK)
-        except ConnectionError:
-            return b""
-
-    def _pass_on(self, stream: IO[bytes]) -> None:
-        chunk = stream.read(_CHUNK)
-        if not chunk:
-            self._selector.unregister(stream)
-        elif stream is self._process.stdout:
-            sys.stdout.write(self._decoder.decode(chunk))
-        else:
-            self._errors = (self._errors + chunk)[-KEPT_OUTPUT:]
+    def _pass_on(self, idle: bool) -> None:
+        _write(sys.stdout, self._printed.take(idle))
+        self._errors = (self._errors + self._complained.take(idle))[-KEPT_OUTPUT:]
 
 
-def _hang_up(channel: socket.socket) -> None:
-    with suppress(OSError):
-        channel.shutdown(socket.SHUT_WR)
+def _write(stream: TextIO, text: str) -> None:
+    if text:
+        encoding = getattr(stream, "encoding", None) or "utf-8"
+        stream.write(text.encode(encoding, "backslashreplace").decode(encoding))
 
 
-def _end(
-    process: subprocess.Popen[bytes], channel: socket.socket, idle: threading.Event, owner: int
+def _let_end(
+    process: subprocess.Popen[bytes], send: Callable[[bytes], None], idle: threading.Event
 ) -> None:
+    """Ending by itself, it flushes the files that the user's code has open."""
+    if idle.is_set():
+        with suppress(OSError):
+            send(b"")
+        with suppress(subprocess.TimeoutExpired):
+            process.wait(_EXIT_WAIT)
+
+
+def _close(closing: ExitStack, owner: int) -> None:
     if os.getpid() == owner:  # a forked copy of us must leave the child alone
-        if idle.is_set():  # Ending by itself, it flushes the files that the user's code has open.
-            _hang_up(channel)
-            with suppress(subprocess.TimeoutExpired):
-                process.wait(_EXIT_WAIT)
-        cleanup.remove(process.pid)
-        process.wait()
-    for stream in (channel, process.stdout, process.stderr):
-        if stream is not None:
-            stream.close()
-
-
-def require_posix() -> None:
-    if os.name != "posix":
-        raise MerlinError(
-            "compiled code, external programs, local workers and the journal do not work on "
-            "Windows; run MERLIN under WSL"
-        )
+        closing.close()
 
 
 def ending(status: int) -> str:
     """How a process ended, to follow its name in a sentence."""
+    if status in _CRASHES:
+        return f"crashed with exception 0x{status:X}"
     if status >= 0:
         return f"ended with exit status {status}"
     return f"was ended by signal {-status} ({signal.strsignal(-status)})"
@@ -170,6 +174,5 @@ def await_own_signal(status: int) -> None:
     A scheduler signals every process of a job. The call that it cut short did not fail, and must
     not reach the journal as an undefined point.
     """
-    outside = (signal.SIGTERM, signal.SIGKILL, signal.SIGINT, signal.SIGHUP)
-    if -status in outside or status - 128 in outside:
+    if -status in _FROM_OUTSIDE or status - 128 in _FROM_OUTSIDE:
         time.sleep(_GRACE)

@@ -1,120 +1,125 @@
-"""A small process that tidies up after us, even if we die by kill -9.
+"""Processes and scratch folders that never outlive us, even if we die by kill -9.
 
-We tell it of each process group and scratch folder while it is in use. When its standard input
-closes, which happens however we end, it removes those that are left. This file is also its
-program, and so imports the standard library alone.
+A small process hears of each while it is in use. When its standard input closes, which happens
+however we end, it removes those that are left.
 """
 
 import json
 import os
 import shutil
 import signal
+import stat
 import subprocess
 import sys
+import tempfile
 import threading
 import time
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
 
-Resource = int | str
-"""A process group, or the path of a folder."""
+from merlin import system
 
-MARK = "MERLIN_CALL"
-"""A process whose environment gives this variable a folder's path ends with that folder."""
+PREFIX = "merlin-call-"
 
-_EXEC_WAIT_MS = 200  # ample for a new program to load, even on a busy machine
+_PAUSES = (0.0, 0.01, 0.05, 0.25, 1.0)  # seconds; Windows frees a killed process's files late
 
-_older: dict[str, set[str]] = {}  # the processes that were there before each folder
+# A worker's folders lie in its own, since on Windows its cleanup process is killed with it.
+_outer = os.environ.get(system.MARK, "")
 _lock = threading.Lock()
 _pipe: int | None = None  # to the cleanup process
 
 
-def start() -> None:
-    """Start the cleanup process before the first child, so that no child is ever long unwatched."""
+class ProcessTree:
+    """A process with all that it starts, and a scratch folder for it."""
+
+    def __init__(self) -> None:
+        within = _outer if os.path.isdir(_outer) else None
+        self.folder = Path(tempfile.mkdtemp(prefix=PREFIX, dir=within))
+        self._group = system.ProcessGroup(str(self.folder))
+        self._process: subprocess.Popen[bytes] | None = None
+        self._ended = False
+        _watch(self.folder, 0)
+
+    def start(
+        self, command: Sequence[str], environment: Mapping[str, str], **options: Any
+    ) -> subprocess.Popen[bytes]:
+        self._process = self._group.start(command, {**os.environ, **environment}, **options)
+        _watch(self.folder, self._process.pid)
+        return self._process
+
+    def terminate(self) -> None:
+        """Ask the processes to end, where the system has a way to ask. Otherwise they die."""
+        if not self._ended:
+            self._group.terminate()
+
+    def kill(self) -> None:
+        if not self._ended:
+            self._ended = True
+            self._group.kill()
+        if self._process:
+            self._process.wait()
+
+    def close(self) -> None:
+        """It takes no lock, since the garbage collector may call it at any moment."""
+        self.kill()
+        if _deleted(self.folder):
+            _tell(self.folder, None)
+
+
+def python_command(module: str) -> list[str]:
+    """Runs the module's `main` with the words that follow. It starts quickly, with few packages."""
+    specs = [find_spec(package) for package in ("merlin", "psutil")]
+    roots = [str(Path(spec.origin).parents[1]) for spec in specs if spec and spec.origin]
+    program = f"import sys; sys.path += {roots!a}; from {module} import main; main(*sys.argv[1:])"
+    return [sys.executable, "-I", "-S", "-c", program]
+
+
+def _deleted(folder: Path) -> bool:
+    for pause in _PAUSES:
+        time.sleep(pause)
+        shutil.rmtree(folder, ignore_errors=True)
+        if not folder.exists():
+            return True
+        with suppress(OSError):
+            for path in folder.rglob("*"):  # copies of read-only files and folders
+                if not path.is_symlink():
+                    path.chmod(path.stat().st_mode | stat.S_IWRITE)
+    return False
+
+
+def _watch(folder: Path, leader: int) -> None:
     global _pipe
     with _lock:
-        if _pipe is None:
+        if not _tell(folder, leader):
             _pipe = _spawn()
+            _tell(folder, leader)
 
 
-def watch(resource: Resource) -> None:
-    """See that this is removed if we end without calling `remove`."""
-    global _pipe
-    if isinstance(resource, str):
-        _older[resource] = _processes()
-    with _lock:  # `remove` takes no lock, since the garbage collector may call it at any moment.
-        if not _tell(True, resource):
-            _pipe = _spawn()
-            _tell(True, resource)
-
-
-def remove(resource: Resource) -> None:
-    """Kill the whole process group, or delete the folder."""
-    _release(resource)
-    _tell(False, resource)
-
-
-def _release(resource: Resource) -> None:
-    if isinstance(resource, str):
-        _kill_marked(resource)
-        shutil.rmtree(resource, ignore_errors=True)
-    else:
-        with suppress(ProcessLookupError, PermissionError):
-            os.killpg(resource, signal.SIGKILL)
-
-
-def _kill_marked(folder: str) -> None:
-    """Children under `timeout` or `setsid` leave the process group, but keep the environment."""
-    mark = os.fsencode(f"\0{MARK}={folder}\0")
-    seen, killed = _older.pop(folder, set()), True
-    while killed:  # again, for one may have forked meanwhile
-        killed, fresh = False, _processes() - seen
-        seen |= fresh
-        for pid in fresh:
-            with suppress(OSError):
-                if mark in b"\0" + _environment(pid):
-                    os.kill(int(pid), signal.SIGKILL)
-                    killed = True
-
-
-def _environment(pid: str) -> bytes:
-    """It reads as empty for a moment while a process starts another program, so wait for that."""
-    for _ in range(_EXEC_WAIT_MS):
-        with open(f"/proc/{pid}/environ", "rb", buffering=0) as file:
-            if found := file.read():
-                return found
-        with open(f"/proc/{pid}/stat", "rb", buffering=0) as file:
-            if file.read().rpartition(b") ")[2][:1] not in (b"R", b"D"):  # asleep or dead
-                break
-        time.sleep(0.001)
-    with open(f"/proc/{pid}/environ", "rb", buffering=0) as file:
-        return file.read()
-
-
-def _processes() -> set[str]:
-    """Their numbers, where the system lists them as Linux does."""
-    return set(filter(str.isdigit, os.listdir("/proc"))) if os.path.isdir("/proc") else set()
-
-
-def _tell(in_use: bool, resource: Resource) -> bool:
-    """Whether a cleanup process is listening."""
-    with suppress(BrokenPipeError):
+def _tell(folder: Path, leader: int | None) -> bool:
+    """Whether a cleanup process is listening. None says that the folder is gone."""
+    with suppress(OSError):
         if _pipe is not None:
-            return os.write(_pipe, json.dumps([in_use, resource]).encode() + b"\n") > 0
+            return os.write(_pipe, json.dumps([str(folder), leader]).encode() + b"\n") > 0
     return False
 
 
 def _spawn() -> int:
     theirs, ours = os.pipe()
     try:
-        subprocess.run(
-            [sys.executable, "-I", "-S", __file__],
+        process = system.start_apart(
+            python_command(__name__),
+            {name: value for name, value in os.environ.items() if name != system.MARK},
             stdin=theirs,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
-            start_new_session=True,
+            cwd=Path(sys.executable).anchor,  # Windows cannot delete a process's working folder
         )
     finally:
         os.close(theirs)
+    process.returncode = 0  # It is meant to outlive us, and Python would warn of that.
     return ours
 
 
@@ -126,19 +131,20 @@ def _forget() -> None:
     _pipe, _lock = None, threading.Lock()
 
 
-def _serve() -> None:
-    signal.signal(signal.SIGTERM, signal.SIG_IGN)  # a scheduler sends it to the whole job
-    if os.fork():  # Now it is nobody's child, and no one need wait for its end.
-        os._exit(0)
-    left: set[Resource] = set()
-    for line in sys.stdin:
-        in_use, resource = json.loads(line)
-        (left.add if in_use else left.discard)(resource)
-    for resource in sorted(left, key=lambda resource: isinstance(resource, str)):
-        _release(resource)
-
-
-if __name__ == "__main__":
-    _serve()
-elif hasattr(os, "register_at_fork"):
+if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_forget)
+
+
+def main() -> None:
+    """The cleanup process."""
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)  # a scheduler sends it to the whole job
+    left: dict[str, int] = {}
+    for folder, leader in map(json.loads, sys.stdin):
+        if leader is None:
+            left.pop(folder, None)
+        else:
+            left[folder] = leader
+    for folder, leader in left.items():
+        system.ProcessGroup(folder, leader).kill()
+    for folder in left:
+        _deleted(Path(folder))

@@ -63,7 +63,7 @@ def as_they_come(workspace: Workspace, jobs: Sequence[Job[T]]) -> Generator[T, N
     threads = ThreadPoolExecutor(router.pool.width, "merlin-run")
     try:
         for future in [threads.submit(copy_context().run, run, job) for job in jobs]:
-            yield future.result()
+            yield scope.result(future)  # in short waits, between which Windows takes Ctrl-C
     finally:
         threads.shutdown(wait=False, cancel_futures=True)
         scope.cancel()

@@ -47,9 +47,10 @@ def limit_calls(router: CallRouter, timeout: float | None) -> None:
 
 def _processors() -> int:
     """Those that we may use, which under a batch scheduler is fewer than the machine has."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    import psutil
+
+    allowed: list[int] = getattr(psutil.Process(), "cpu_affinity", list)()  # not on macOS
+    return len(allowed) or os.cpu_count() or 1
 
 
 @contextmanager

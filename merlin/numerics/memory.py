@@ -1,6 +1,6 @@
 """How much memory there is, and the refusal of dense matrices that would not fit in it."""
 
-import os
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -25,15 +25,14 @@ def require_memory(numbers: int, what: str, advice: str) -> None:
 
 def memory_size() -> int:
     """The bytes of physical memory, or a lower limit of a container, a batch job or ulimit."""
-    size = 16 << 30  # where the system does not say
-    with suppress(AttributeError, OSError, ValueError):
-        size = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    with suppress(ImportError):
-        import resource
+    import psutil
 
-        if (allowed := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
-            size = min(size, allowed)
-    return min([size, *cgroup_limits(Path("/"))])
+    size = psutil.virtual_memory().total
+    if sys.platform == "linux":  # which alone has such limits, and enforces them
+        allowed = psutil.Process().rlimit(psutil.RLIMIT_AS)[0]
+        limits = [allowed] * (allowed != psutil.RLIM_INFINITY)
+        size = min([size, *limits, *cgroup_limits(Path("/"))])
+    return size
 
 
 def cgroup_limits(root: Path) -> Iterator[int]:

@@ -15,7 +15,7 @@ C_PLUS_PLUS = (".cc", ".cpp", ".cxx")
 
 # Each module has load(path) -> Draft, and is imported when first needed.
 _LOADERS = {".py": "merlin.objectives.portable"} | dict.fromkeys(
-    (*FIXED_FORM, *FREE_FORM, ".c", *C_PLUS_PLUS, ".so", ".dylib"),
+    (*FIXED_FORM, *FREE_FORM, ".c", *C_PLUS_PLUS, ".so", ".dll", ".dylib"),
     "merlin.objectives.compiled.load",
 )
 
@@ -42,7 +42,9 @@ def is_problem_file(path: Path) -> bool:
 
 def load(path: Path) -> Draft:
     if not is_problem_file(path):
-        raise MerlinError(f"{path} is not a problem file: those end in .py, .f, .f90, .c or .so")
+        raise MerlinError(
+            f"{path} is not a problem file: those end in .py, .f, .f90, .c, .so or .dll"
+        )
     draft: Draft = import_module(_LOADERS[_ending(path)]).load(path)
     return draft
 

@@ -23,14 +23,14 @@ _MEMBERS: tuple[Any, ...] = ("function", "jacobian")  # the routines of a constr
 
 def load(path: Path) -> Draft:
     place, loading = path.resolve(), uuid.uuid4().hex
+    rebuilt = user_modules.rebuilt_libraries(place.parent)
     with user_modules.reimporting(place) as sources:
         draft = python_file.load(path)
     _loadings.add(loading)
     draft.warnings.extend(
         f"{name} was rebuilt, but Python cannot load a library twice, so its old code still runs. "
         "Start MERLIN again to use the new code"
-        for name in user_modules.rebuilt_libraries()
-        if Path(name).is_relative_to(place.parent)
+        for name in rebuilt
     )
     code = [file for file in sources if file.is_relative_to(place.parent)]
     identity = " ".join(sorted(map(digest_of, code)))  # now, for the code may be edited as it runs

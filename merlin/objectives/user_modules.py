@@ -2,11 +2,10 @@
 
 import importlib
 import linecache
-import os
-import re
 import sys
+import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from importlib.util import decode_source
 from pathlib import Path
@@ -24,6 +23,8 @@ _imported: set[Path] = set()  # by a problem's code, and not by a script that us
 _stamps: dict[Path, Stamp] = {}  # of each module's file, when it was imported or first seen
 _edited: set[Path] = set()  # since a first import, so that their bytecode may be out of date
 _sources: dict[Path, Stamp] = {}  # of the latest problem
+_loaded_at: float | None = None  # when the latest problem's file had run
+_libraries: dict[Path, float] = {}  # about when each shared library was loaded
 
 
 def pin_source(path: Path | str, text: str) -> None:
@@ -45,7 +46,7 @@ def reimporting(path: Path) -> Iterator[dict[Path, Stamp]]:
 
     It gives the problem's source files, to which any that a call imports later are added.
     """
-    global _sources
+    global _sources, _loaded_at
     if _Finder not in sys.meta_path:
         sys.meta_path.insert(sys.meta_path.index(PathFinder), _Finder)
     if path.parent not in _folders:
@@ -65,22 +66,24 @@ def reimporting(path: Path) -> Iterator[dict[Path, Stamp]]:
         linecache.cache.update(before[2])
         sys.modules.update(dropped)
         raise
+    finally:
+        _loaded_at = time.time()
     for file in map(_file, users_modules()):
         stamp = _stamps.setdefault(file, stamp_of(file))
         if file in _imported or file.is_relative_to(path.parent):
             _sources[file] = stamp
 
 
-def rebuilt_libraries() -> list[str]:
-    """Shared libraries that were replaced on disk, but whose old code this process still holds.
+def rebuilt_libraries(folder: Path) -> list[Path]:
+    """The folder's shared libraries whose old code we still hold. Ask before each loading."""
+    if _loaded_at is None:
+        return []
+    from dllist import dllist
 
-    A process cannot unload them. Only Linux lists them.
-    """
-    names: list[str] = []
-    with suppress(OSError):
-        listing = os.fsdecode(Path("/proc/self/maps").read_bytes())
-        names = re.findall(r"(?m)^\S+ r-xp [^/\n]*(/.*) \(deleted\)$", listing)
-    return sorted({name for name in names if os.path.exists(name)})
+    for library in {Path(name).resolve() for name in dllist()}:
+        _libraries.setdefault(library, _loaded_at)
+    near = (path for path in _libraries if path.is_relative_to(folder) and path.is_file())
+    return sorted(path for path in near if path.stat().st_mtime > _libraries[path])
 
 
 def _outdated() -> list[str]:

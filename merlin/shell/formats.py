@@ -57,6 +57,7 @@ def check_writable(path: Path, kind: Kind) -> str:
 
 
 def write(path: Path, kind: Kind, body: str, append: bool = False) -> None:
+    files.check_folder(path)
     with _exclusive(path):
         check_writable(path, kind)
         earlier = read(path, kind, _refuse)[1:] if append and _has_content(path) else ""
@@ -75,15 +76,14 @@ def _has_content(path: Path) -> bool:
 
 @contextmanager
 def _exclusive(path: Path) -> Iterator[None]:
-    """Sessions that add to one file take turns. The lock is on its folder, which stays put."""
-    folder = None
-    with suppress(ImportError, OSError):  # some systems have no such lock
-        import fcntl
+    """Sessions that add to one file take turns. The file is replaced, so the lock lies by it."""
+    from filelock import FileLock
 
-        folder = os.open(os.path.dirname(os.path.realpath(path)), os.O_RDONLY)
-        fcntl.flock(folder, fcntl.LOCK_EX)
-    try:
-        yield
-    finally:
-        if folder is not None:
-            os.close(folder)
+    folder, name = os.path.split(os.path.realpath(path))
+    lock = Path(folder, f".{name[:40]}.lock")
+    with files.reporting("write", path), FileLock(lock):
+        try:
+            yield
+        finally:
+            with suppress(OSError):  # On Windows, the release deletes it.
+                lock.unlink()

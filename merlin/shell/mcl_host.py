@@ -8,6 +8,7 @@ from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import NamedTuple
 
+from merlin import system
 from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError
 from merlin.mcl.host import Signature
@@ -124,7 +125,7 @@ class SessionHost:
         self._session.warn(text)
 
     def ask(self, prompt: str) -> list[str]:
-        if not isinstance(self._answers, Keyboard) and sys.stdin and sys.stdin.isatty():
+        if not isinstance(self._answers, Keyboard) and system.has_keyboard():
             print(harmless(prompt), end=" ", file=sys.stderr, flush=True)
         line = self._answers.next_line(prompt)
         if line is None:

@@ -3,7 +3,6 @@
 import os
 import re
 import shutil
-import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -101,11 +100,13 @@ def test_a_fault_of_ours_shows_no_traceback(shell, monkeypatch):
     assert "shortdis failed through a fault in MERLIN (TypeError" in shell.error("shortdis")
 
 
-def test_ctrl_c_in_batch_reports_the_lowest_point_and_gives_130(cli, folder):
+@pytest.mark.parametrize("name", ["SIGINT", "SIGBREAK" if os.name == "nt" else "SIGHUP"])
+def test_a_signal_in_batch_reports_the_lowest_point_and_gives_130(cli, folder, name):
     (folder / "p.py").write_text(
-        "import os, signal\nsignal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        "import signal\nsignal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        "signal.signal(getattr(signal, 'SIGHUP', signal.SIGTERM), signal.SIG_DFL)  # for nohup\n"
         "x0, calls = [9.0], []\ndef objective(x):\n    calls.append(1)\n"
-        f"    if len(calls) == 9:\n        os.kill(os.getpid(), {signal.SIGINT:d})\n"
+        f"    if len(calls) == 9:\n        signal.raise_signal(signal.{name})\n"
         "    return x[0] ** 4"
     )
     done = cli("p.py", "--json", "-c", "simplex; echo never")
@@ -134,6 +135,10 @@ def files_in(folder):
 
 @pytest.mark.parametrize("route", ["wheel", "git"])
 def test_an_installed_copy_finds_its_panels_help_and_configuration(folder, examples, route):
+    for tool in ("hatchling", "pip"):
+        pytest.importorskip(tool)
+    if route == "git" and not shutil.which("git"):
+        pytest.skip("git is not installed")
     source, site = folder / "source", folder / "site"
     for name in ("merlin", *DATA):
         shutil.copytree(examples.parent / name, source / name, ignore=lambda *_: ["__pycache__"])

@@ -1,13 +1,14 @@
 """A batch keeps its work when the objective, the disk or the reader of its output fails."""
 
 import os
-import resource
+import shutil
 import signal
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+from processes import needs_resource_limits, start_merlin
 
 from merlin.cli import main
 
@@ -30,7 +31,10 @@ def test_an_exception_shows_the_lowest_point(folder, capsys):
     assert "x2" in printed
 
 
+@needs_resource_limits
 def test_a_journal_that_fills_its_disk_shows_the_lowest_point(folder):
+    import resource
+
     def cramped():
         signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
         resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))
@@ -42,22 +46,29 @@ def test_a_journal_that_fills_its_disk_shows_the_lowest_point(folder):
     assert "lowest point so far has f = " in done.stdout
 
 
+def test_the_commands_finish_when_their_reader_has_gone(folder):
+    Path("p.py").write_text(PROBLEM.format(calls=-1))
+    reading, writing = os.pipe()
+    os.close(reading)
+    commands = "bfgs print 2 noc 30; memo f.rec"
+    run = start_merlin("p.py", "-c", commands, stdout=writing, stderr=subprocess.PIPE)
+    os.close(writing)
+    assert (run.communicate()[1], run.returncode) == (b"", 0)
+    assert "\nvalue " in Path("f.rec").read_text()
+
+
+@pytest.mark.skipif(not shutil.which("sh"), reason="sh is not installed")
 @pytest.mark.parametrize(
     ("redirection", "status", "complaint"),
-    [("", 0, ""), (">&-", 0, ""), (">/dev/full", 1, "could not be written: No space left")],
-    ids=["reader gone", "closed", "full"],
+    [(">&-", 0, ""), (">/dev/full", 1, "could not be written: No space left")],
+    ids=["closed", "full"],
 )
 def test_the_commands_finish_without_their_output(folder, redirection, status, complaint):
     if "full" in redirection and not os.path.exists("/dev/full"):
         pytest.skip("this system has no /dev/full")
     Path("p.py").write_text(PROBLEM.format(calls=-1))
-    reading, writing = os.pipe()
-    os.close(reading)
     line = f'"$0" -m merlin p.py -c "bfgs print 2 noc 30; memo f.rec" {redirection}'
-    done = subprocess.run(
-        ["sh", "-c", line, sys.executable], stdout=writing, stderr=subprocess.PIPE, text=True
-    )
-    os.close(writing)
+    done = subprocess.run(["sh", "-c", line, sys.executable], capture_output=True, text=True)
     assert (done.returncode, bool(done.stderr)) == (status, bool(complaint))
     assert complaint in done.stderr
     assert "\nvalue " in Path("f.rec").read_text()

@@ -4,10 +4,10 @@ import json
 import os
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import pytest
+from processes import has_ended, start_merlin, wait_until
 
 # It logs each call. From call number $HOLD on, it leaves a sign and waits for the file `go`.
 PROBLEM = """
@@ -20,28 +20,14 @@ bounds = [(-2, 2)] * 4
 hold = int(os.environ.get("HOLD", 0))
 
 def objective(x):
-    with open(here / "calls.log", "a") as log:
-        log.write(f"{os.getpid()}\\n")
-    if hold and len((here / "calls.log").read_text().split()) >= hold:
+    with open(here / f"calls-{os.getpid()}.log", "a") as log:  # Windows cannot share an append
+        log.write(f"{time.time_ns()}\\n")
+    if hold and sum(len(log.read_text().split()) for log in here.glob("calls-*")) >= hold:
         (here / f"held-{os.getpid()}").touch()
         while not (here / "go").exists():
             time.sleep(0.01)
     return sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
 """
-
-
-def wait_until(condition, seconds=120):
-    deadline = time.monotonic() + seconds
-    while not (found := condition()):
-        assert time.monotonic() < deadline, "waited in vain"
-        time.sleep(0.01)
-    return found
-
-
-def is_running(pid):
-    """A zombie, which a container's first process may never collect, has ended."""
-    state = subprocess.run(["ps", "-o", "stat=", "-p", str(pid)], capture_output=True, text=True)
-    return state.stdout.strip()[:1] not in ("", "Z")
 
 
 class Stage:
@@ -55,8 +41,8 @@ class Stage:
 
     def start(self, *arguments, hold=0):
         self.processes.append(
-            subprocess.Popen(
-                [sys.executable, "-m", "merlin", *map(str, arguments)],
+            start_merlin(
+                *arguments,
                 env=os.environ | {"HOLD": str(hold)},
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.PIPE,
@@ -84,14 +70,16 @@ class Stage:
 
     def calls(self):
         """The process that made each call so far."""
-        log = self.folder / "calls.log"
-        return [int(pid) for pid in log.read_text().split()] if log.exists() else []
+        logs = self.folder.glob("calls-*")
+        made = ((int(when), int(log.stem[6:])) for log in logs for when in log.read_text().split())
+        return [pid for _, pid in sorted(made)]
 
     def forget_calls(self):
-        (self.folder / "calls.log").unlink()
+        for log in self.folder.glob("calls-*"):
+            log.unlink()
 
     def await_end_of(self, *pids):
-        wait_until(lambda: not any(map(is_running, pids)))
+        wait_until(lambda: all(map(has_ended, pids)))
 
 
 @pytest.fixture

@@ -2,10 +2,10 @@
 
 import json
 import shutil
-import signal
 import subprocess
 import sys
 
+import psutil
 import pytest
 
 import merlin
@@ -54,9 +54,9 @@ def test_a_scheduler_that_has_no_workers_freezes_or_is_lost_is_named(
     session = new_shell("problem.py").session
     session.calling.router.use(ClusterPool.at("scheduler.json", session.warn))
     assert "has no workers yet" in capsys.readouterr().err
-    scheduler.send_signal(signal.SIGSTOP)
+    psutil.Process(scheduler.pid).suspend()
     frozen = session.run("bfgs time 0.3")
-    scheduler.send_signal(signal.SIGCONT)
+    psutil.Process(scheduler.pid).resume()
     assert (frozen.status, "scheduler does not answer" in frozen.message) == ("time", True)
 
     session.close()

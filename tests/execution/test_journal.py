@@ -1,6 +1,7 @@
 """With a journal, a run that is cut short ends where an unbroken one does."""
 
 import json
+import os
 import shutil
 import signal
 import sqlite3
@@ -9,6 +10,7 @@ from contextlib import closing
 from pathlib import Path
 
 import pytest
+from processes import needs_sigterm, send
 
 SAMPLES = Path(__file__).parent / "samples"
 COMMANDS = "simplex noc 25; bfgs noc 90"
@@ -25,7 +27,7 @@ def journaled(here, stage):
     [
         (COMMANDS, 1, (1, 27, 110)),
         (COMMANDS, 2, (3, 50)),
-        ("multistart starts 3 noc 90", 2, (40,)),
+        pytest.param("multistart starts 3 noc 90", 2, (40,), marks=pytest.mark.portability),
         ("global noc 400", 2, (290,)),
     ],
 )
@@ -235,6 +237,7 @@ def test_a_second_process_is_turned_away(stage, journaled):
     assert stage.finish(run) == journaled()
 
 
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="os.fork is missing")
 def test_a_forked_helper_does_not_keep_a_dead_runs_lock(stage, here):
     Path("forks.py").write_text(
         "import os, time\n"
@@ -303,13 +306,14 @@ def test_the_sample_of_format_2_replays(here, folder):
     assert Path("format2.journal").read_bytes() == (SAMPLES / "format2.journal").read_bytes()
 
 
+@needs_sigterm
 def test_sigterm_keeps_the_lowest_point_and_the_run_can_go_on(stage, here):
     unbroken = here("problem.py", "-c", COMMANDS)
     stage.forget_calls()
     arguments = ("problem.py", "-c", COMMANDS, "--json", "--workers", 2, *JOURNAL)
     run = stage.start(*arguments, hold=60)
     stage.held()
-    run.send_signal(signal.SIGTERM)
+    send(run, signal.SIGTERM)
     stopped = json.loads(run.communicate(timeout=120)[0])
     assert (run.returncode, stopped["status"]) == (130, "interrupted")
     stage.await_end_of(*set(stage.calls()))

@@ -5,8 +5,8 @@ import signal
 import sys
 from pathlib import Path
 
-import pexpect
 import pytest
+from processes import needs_sigterm, send, terminals
 
 from merlin.cli import main
 
@@ -14,7 +14,7 @@ from merlin.cli import main
 @pytest.fixture
 def terminal(folder):
     """Starts `merlin ARGUMENTS` on a terminal, and waits for its prompt."""
-    started = []
+    pexpect, started = terminals(), []
 
     def start(*arguments, hold=0):
         environment = os.environ | {
@@ -59,7 +59,7 @@ def test_sigterm_ends_a_run_at_the_prompt_and_keeps_its_lowest_point(stage, term
     stage.held()
     child.kill(signal.SIGTERM)
     child.expect("interrupted")
-    child.expect(pexpect.EOF)
+    child.expect(terminals().EOF)
     assert child.wait() == 130
     expected = here("problem.py", "-c", "bfgs noc 40")
     assert here("--resume")["parameters"] == expected["parameters"]
@@ -68,16 +68,22 @@ def test_sigterm_ends_a_run_at_the_prompt_and_keeps_its_lowest_point(stage, term
 def test_sigterm_ends_an_idle_prompt(stage, terminal):
     child = terminal("problem.py")
     child.kill(signal.SIGTERM)
-    child.expect(pexpect.EOF)
+    child.expect(terminals().EOF)
     assert b"Traceback" not in child.before
     assert child.wait() == 130
 
 
-@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+@pytest.mark.parametrize(
+    "number",
+    [
+        pytest.param(signal.SIGTERM, marks=needs_sigterm),
+        pytest.param(signal.SIGINT, marks=pytest.mark.portability),
+    ],
+)
 def test_an_interrupted_batch_shows_its_point_and_goes_no_further(stage, number):
     run = stage.start("problem.py", "-c", "bfgs; save after.session", hold=30)
     stage.held()
-    run.send_signal(number)
+    send(run, number)
     printed, errors = run.communicate(timeout=120)
     assert (run.returncode, errors) == (130, "")
     assert "bfgs stopped (interrupted)" in printed
@@ -122,16 +128,17 @@ def test_a_named_problem_resumes_its_own_session_and_any_can_be_chosen(stage, ty
     assert "no session 3" in here("--session", 3)
 
 
+@needs_sigterm
 @pytest.mark.parametrize(("recovery", "signals"), [("return 1e30", 1), ("wait(); return 1e30", 2)])
 def test_an_objective_that_swallows_the_signal_is_stopped_all_the_same(stage, recovery, signals):
     Path("stubborn.py").write_text(
         "import time\nx0 = [1.0]\n"
-        "def wait(): print('waiting', flush=True); time.sleep(600)\n"
+        "def wait(): print('waiting', flush=True); [time.sleep(0.1) for _ in range(6000)]\n"
         f"def objective(x):\n    try: return 5 if x[0] == 1 else wait()\n    except: {recovery}\n"
     )
     run = stage.start("stubborn.py", "-c", "bfgs")
     for _ in range(signals):
         assert run.stdout.readline() == "waiting\n"
-        run.send_signal(signal.SIGTERM)
+        send(run, signal.SIGTERM)
     assert "(interrupted): f = 5" in run.communicate(timeout=120)[0]
     assert run.returncode == 130

@@ -3,7 +3,6 @@
 import calendar
 import os
 import shutil
-import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -79,12 +78,11 @@ def test_complex_and_masked_residuals_come_back_whole():
 
 
 @pytest.mark.skipif(not shutil.which("gfortran"), reason="gfortran is not installed")
-@pytest.mark.skipif(sys.platform != "linux", reason="only Linux shows who uses a file")
 def test_calls_that_share_a_scratch_file_take_turns(new_shell, capsys):
     Path("a.f90").write_text(
         "function funmin(x, n)\ndimension x(n), y(n)\n"
         "open (9, file='scratch', form='unformatted')\nwrite (9) x\nclose (9)\n"
-        "call execute_command_line('sleep 0.002')\n"
+        "do k = 1, 100000\ncall random_number(y)\nend do\n"
         "open (9, file='scratch', form='unformatted')\nread (9) y\nclose (9)\n"
         "funmin = sum((y - 1)**2)\nend\n"
     )
@@ -93,6 +91,27 @@ def test_calls_that_share_a_scratch_file_take_turns(new_shell, capsys):
     )
     assert parallel.history == serial.history
     assert "scratch file" in " ".join(capsys.readouterr().err.split())
+
+
+@pytest.mark.parametrize(
+    ("use", "takes_turns"),
+    [
+        ("p.write_text(str(x)); p.read_text(); time.sleep(0.1); p.unlink()", True),
+        ("print(x, file=(log := p.open('a'))); log.close(); p.read_text()", False),
+    ],
+    ids=["deleted again", "a log"],
+)
+def test_a_scratch_file_is_noticed_without_inotify(
+    new_shell, capsys, monkeypatch, use, takes_turns
+):
+    monkeypatch.setattr("merlin.execution.scratch_files._inotify", lambda: -1)
+    monkeypatch.setattr("tempfile.tempdir", os.getcwd())  # away from other programs' files
+    Path("p.py").write_text(
+        "import pathlib, time\nx0, p = [1.0, 2.0], pathlib.Path('scratch')\n"
+        f"def objective(x): {use}; return x @ x\n"
+    )
+    new_shell("p.py")("workers 2; bfgs noc 3")
+    assert ("scratch file" in " ".join(capsys.readouterr().err.split())) == takes_turns
 
 
 @pytest.mark.usefixtures("impatient")

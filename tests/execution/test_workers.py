@@ -2,13 +2,14 @@
 
 import multiprocessing
 import os
-import signal
+import subprocess
 import sys
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from itertools import pairwise
 
 import numpy as np
+import psutil
 import pytest
 
 import merlin
@@ -129,16 +130,31 @@ def test_a_point_that_kills_its_worker_is_undefined():
     assert (result.nfev, result.x[0]) == (2, 0.49)
 
 
+@pytest.mark.portability
 def test_a_worker_that_is_killed_costs_one_call(stage, here):
     arguments = ("problem.py", "-c", "bfgs noc 80", "--json")
     unbroken = here(*arguments)
     stage.forget_calls()
     run = stage.start(*arguments, "--workers", 2, hold=30)
-    os.kill(stage.held(), signal.SIGKILL)
+    psutil.Process(stage.held()).kill()
     stage.release()
     assert stage.finish(run) == unbroken
     assert len(stage.calls()) == unbroken["calls"]["function"] + 1
     assert run.pid not in stage.calls()
+
+
+@pytest.mark.portability
+def test_a_script_without_a_main_guard_runs_once_and_its_workers_print_any_letter(folder):
+    (folder / "plain.py").write_text(
+        "import merlin\nprint('began')\n"
+        "def f(x): print('\\u03c3'); return (x - 1) @ (x - 1)\n"
+        "print('calls:', merlin.minimize(f, [0.0, 3.0], method='bfgs', workers=2).nfev)\n"
+    )
+    env = os.environ | {"PYTHONIOENCODING": "cp1252"}
+    first, *printed, last = subprocess.check_output([sys.executable, "plain.py"], env=env).split(
+        os.linesep.encode()
+    )[:-1]
+    assert (first, printed) == (b"began", [rb"\u03c3"] * int(last.removeprefix(b"calls:")))
 
 
 def test_the_command_changes_the_workers_in_mid_session(stage, new_shell):

@@ -9,8 +9,8 @@ import shutil
 import sys
 from pathlib import Path
 
-import pexpect
 import pytest
+from processes import terminals
 
 import merlin
 from merlin.cli import fit as command
@@ -116,11 +116,11 @@ def test_the_prompt_opens_on_the_fit():
         "h=2*tau",
         "-i",
     ]
-    child = pexpect.spawn(sys.executable, words, encoding="utf-8", timeout=60)
+    child = terminals().spawn(sys.executable, words, encoding="utf-8", timeout=60)
     child.expect("converged")
     child.sendline("covariance h; quit 3")
     child.expect("4.29 ± 0.16")
-    child.expect(pexpect.EOF)
+    child.expect(terminals().EOF)
     assert child.wait() == 3
 
 

@@ -8,8 +8,8 @@ import sys
 import time
 
 import numpy as np
-import pexpect
 import pytest
+from processes import send, start_merlin, terminals
 
 
 def numbers(lines):
@@ -207,11 +207,11 @@ ENDLESS = "quietly leve\nx = 3\ndisplay 'loop' + 'ing'\nloop\nend loop"
 
 def test_ctrl_c_stops_an_empty_endless_loop_in_batch(mcl, examples):
     problem, name = examples / "rosenbrock.py", mcl.write(ENDLESS)
-    command = [sys.executable, "-m", "merlin", problem, "-n", "2", name, "--json"]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with start_merlin(problem, "-n", 2, name, "--json", **pipes) as process:
         try:
-            assert process.stderr.readline() == b"looping\n"
-            process.send_signal(signal.SIGINT)
+            assert process.stderr.readline().rstrip() == b"looping"
+            send(process, signal.SIGINT)
             output, errors = process.communicate(timeout=120)
         finally:
             process.kill()
@@ -221,6 +221,7 @@ def test_ctrl_c_stops_an_empty_endless_loop_in_batch(mcl, examples):
 
 
 def test_get_and_ctrl_c_at_the_prompt(mcl, examples):
+    pexpect = terminals()
     name = mcl.write(f"get 'How many?', n\ndisplay 'got', 2*n\n{ENDLESS}")
     arguments = ["-m", "merlin", str(examples / "rosenbrock.py"), "-n", "2"]
     with pexpect.spawn(sys.executable, arguments, encoding="utf-8", timeout=120) as terminal:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from processes import WINDOWS
 
 import merlin
 
@@ -71,7 +72,11 @@ def test_the_papers_deck_ends_at_the_minimum(cli, examples):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param("rosenbrock.f", marks=fortran), pytest.param("rosenbrock.c", marks=c)]
+    "name",
+    [
+        pytest.param("rosenbrock.f", marks=[fortran, pytest.mark.portability]),
+        pytest.param("rosenbrock.c", marks=c),
+    ],
 )
 def test_each_routine_agrees_with_python(name, new_shell, examples, shell):
     ours, python = new_shell(examples / name, n=2, m=2).session, shell.session
@@ -156,8 +161,8 @@ def test_reload_takes_up_an_edit_and_a_bad_one_loses_nothing(load):
     [
         ("STOP", "reached STOP"),
         ("ERROR STOP 'no mesh'", "no mesh"),
-        ("CALL ABORT", "signal 6"),
-        ("X(2**28) = 0", "signal 11"),
+        ("CALL ABORT", "status 3" if WINDOWS else "signal 6"),
+        ("X(2**28) = 0", "access violation" if WINDOWS else "signal 11"),
         ("READ (*,*) FUNMIN", "End of file"),
     ],
 )

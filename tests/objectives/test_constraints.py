@@ -5,6 +5,7 @@ import shutil
 
 import pytest
 from numpy.testing import assert_allclose
+from processes import script
 
 FORTRAN = """\
       FUNCTION FUNMIN(X,N)
@@ -29,9 +30,10 @@ double funmin(const double *x, int n) {
 }
 void merlin_constraints(const double *x, int n, double *c, double *e) { c[0] = 1 - r2; }
 """
-PROGRAM = """#!/bin/sh
-echo run >> {log}
-awk '{{printf "stress = %.17g\\nmass = %.17g\\n", 8/($1*$2), $1 + 2*$2}}'
+PROGRAM = """
+print("run", file=open({log!r}, "a"), flush=True)
+a, b = map(float, input().split())
+print("stress =", 8 / (a * b), "\\nmass =", a + 2 * b)
 """
 
 
@@ -48,12 +50,10 @@ def test_compiled_code(new_shell, folder, name, text, compiler):
     assert_allclose(shell.session.x, [2 / math.sqrt(5), 1 / math.sqrt(5), 0.5], rtol=1e-6)
 
 
-@pytest.mark.skipif(not shutil.which("awk"), reason="awk is not installed")
 def test_a_formula_may_name_what_a_program_prints(new_shell, folder, capsys):
-    (folder / "sim").write_text(PROGRAM.format(log=folder / "log"))
-    (folder / "sim").chmod(0o755)
+    script(PROGRAM.format(log=str(folder / "log")))
     shell = new_shell()
-    shell("program ./sim after mass n 2; point 1 2.5 2 1; constrain stress <= 4; auto")
+    shell("program ./sim.py after mass n 2; point 1 2.5 2 1; constrain stress <= 4; auto")
     assert shell.session.result.success
     assert_allclose(shell.session.x, [2, 1], rtol=1e-5)
     assert len((folder / "log").read_text().split()) == shell.session.calls.function

@@ -4,13 +4,22 @@ import os
 import signal
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
 import pytest
+from processes import WINDOWS, has_ended, needs_sigterm, script, send, start_merlin, wait_until
 
-BOWL = "awk '{ printf \"%.17g\\n\", ($1 - 1)^2 + ($2 + 2)^2 }'"
+BOWL = "a, b = map(float, input().split())\nprint((a - 1) ** 2 + (b + 2) ** 2)"
+# It leaves a child, which quits the process group if it can, and says who they both are.
+PARENT = """
+import subprocess
+sleeper = [sys.executable, "-IS", "-c", "import time; time.sleep(600)"]
+child = subprocess.Popen(sleeper, start_new_session={leaves}, creationflags={flags})
+with open({draft!r}, "w") as file:
+    print(os.getpid(), child.pid, os.getcwd(), sep="\\n", file=file)
+os.replace({draft!r}, {left!r})
+"""
 
 
 @pytest.fixture
@@ -18,36 +27,31 @@ def shell(new_shell):
     return new_shell()
 
 
-def script(text, name="sim"):
-    Path(name).write_text(f"#!/bin/sh\n{text}\n")
-    Path(name).chmod(0o755)
+def parent(then, first="", leaves=True):
+    places = {name: os.path.abspath(name) for name in ("draft", "left")}
+    flags = subprocess.DETACHED_PROCESS if WINDOWS and leaves else 0
+    script(first + PARENT.format(leaves=leaves, flags=flags, **places) + then)
+
+
+def await_the_end_of_all_that_was_left():
+    *pids, scratch = Path("left").read_text().splitlines()
+    wait_until(lambda: all(map(has_ended, pids)) and not os.path.exists(scratch))
 
 
 def read(shell, printed, settings=""):
     """What MERLIN makes of a program's output: numbers, or the reason why it has none."""
     Path("printed").write_bytes(printed.encode() if isinstance(printed, str) else printed)
-    shell(f'program "cat printed" n 1 {settings}')
+    script("sys.stdout.buffer.write(open(sys.argv[1], 'rb').read())")
+    shell(f'program "./sim.py printed" n 1 {settings}')
     if np.isnan(shell.session.value):
         return " ".join(shell("failures").split())
     squares = shell.session.workspace.problem.residuals
     return shell.session.workspace.residuals().tolist() if squares else shell.session.value
 
 
-def wait_until(condition):
-    deadline = time.monotonic() + 120
-    while not condition():
-        assert time.monotonic() < deadline, "waited in vain"
-        time.sleep(0.01)
-
-
-def has_ended(pid):
-    state = subprocess.run(["ps", "-o", "stat=", "-p", pid], capture_output=True, text=True)
-    return state.stdout.strip()[:1] in ("", "Z")
-
-
 def test_a_program_is_minimized_alike_with_and_without_workers(shell):
     script(BOWL)
-    serial = shell.session.run("program ./sim n 2; bfgs")
+    serial = shell.session.run("program ./sim.py n 2; bfgs")
     assert serial.x == pytest.approx([1, -2])
     parallel = shell.session.run("workers 2; point all 0; bfgs")
     assert (parallel.x.tolist(), parallel.nfev) == (serial.x.tolist(), serial.nfev)
@@ -55,19 +59,20 @@ def test_a_program_is_minimized_alike_with_and_without_workers(shell):
 
 def test_the_size_may_come_from_the_command_line_or_the_next_line(cli_here):
     script(BOWL)
-    assert cli_here("-n", 2, "-c", "program ./sim", "--json").json["value"] == 5
-    assert cli_here("--json", stdin="program ./sim\n2\n").json["value"] == 5
+    assert cli_here("-n", 2, "-c", "program ./sim.py", "--json").json["value"] == 5
+    assert cli_here("--json", stdin="program ./sim.py\n2\n").json["value"] == 5
 
 
 def test_a_program_takes_over_the_table_of_the_problem_before(shell):
     script(BOWL)
-    shell("function a^2 + b^2; point a 4 b 2; fix b; program ./sim; bfgs")
+    shell("function a^2 + b^2; point a 4 b 2; fix b; program ./sim.py; bfgs")
     assert shell.session.table.labels == ("a", "b")
     assert shell.session.x == pytest.approx([1, 2])
 
 
 def test_every_bit_of_the_point_arrives(shell):
-    shell("program cat read residuals n 3")
+    script("print(input())")
+    shell("program sim.py read residuals n 3")
     shell.session.x = x = [0.1 + 0.2, -1e-150, 2**0.5 * 1e100]
     assert shell.session.workspace.residuals().tolist() == x
 
@@ -79,8 +84,12 @@ def test_a_template_is_filled_and_otherwise_kept_byte_for_byte(shell, folder, en
     template = '{"größe": {width}, "k": {k:8.3f}}\r\n${HOME} {{width}} {k:.2D} {width}'
     filled = '{"größe": 0.1, "k":  250.000}\r\n${HOME} {width} 2.50D+02 0.1'
     Path("deck.in.tpl").write_bytes(template.encode(encoding))
-    script(f"cp deck.in '{folder}/by-name'; cat > '{folder}/by-input'; echo 1")
-    shell("program ./sim template deck.in.tpl; point width 0.1 k 250; shortdis")
+    script(
+        "given = open('deck.in', 'rb').read(), sys.stdin.buffer.read()\n"
+        f"os.chdir({str(folder)!r})\n"
+        "open('by-name', 'wb').write(given[0]), open('by-input', 'wb').write(given[1]), print(1)"
+    )
+    shell("program ./sim.py template deck.in.tpl; point width 0.1 k 250; shortdis")
     assert Path("by-name").read_bytes() == Path("by-input").read_bytes() == filled.encode(encoding)
 
 
@@ -95,16 +104,38 @@ def test_a_template_is_filled_and_otherwise_kept_byte_for_byte(shell, folder, en
 def test_a_faulty_template_is_refused_and_the_problem_stays(shell, template, complaint):
     Path("t").write_text(template)
     shell("function width + height + 3; point all 0")
-    assert complaint in shell.error("program cat template t")
+    script("")
+    assert complaint in shell.error("program sim.py template t")
     assert shell.session.value == 3
 
 
-def test_no_shell_sees_the_command(shell, folder):
-    script(f'printf "%s\\n" "$@" > "{folder}/words"; echo 1')
-    shell.session.call("program", "./sim", "$(touch made)", "a;b", "*", n=1)
+@pytest.mark.portability
+@pytest.mark.parametrize("through_a_script", [False, True])
+def test_no_shell_sees_the_command(shell, folder, through_a_script):
+    script(f"open({str(folder / 'words')!r}, 'w').write(ascii(sys.argv[1:])), print(1)")
+    words = ["$(touch made)", "a;b", "a&echo>made", "!PATH!", "^", "*", "", "a b", "C:\\x", "é"]
+    words += [] if WINDOWS and through_a_script else ["%PATH%", 'a"&b']
+    wrapper = Path("my (old) run" + ".bat" * WINDOWS)
+    start = f'"{sys.executable}" -IS "{folder / "sim.py"}"'
+    wrapper.write_text(f"@{start} %*\n" if WINDOWS else f'#!/bin/sh\n{start} "$@"\n')
+    wrapper.chmod(0o755)
+    shell.session.call("program", "./my (old) run" if through_a_script else "sim.py", *words, n=1)
     assert shell.session.value == 1
-    assert Path("words").read_text().splitlines() == ["$(touch made)", "a;b", "*"]
-    assert "no shell runs the command" in shell.error('program "./sim > out"')
+    assert Path("words").read_text() == ascii(words)
+    assert "no shell runs the command" in shell.error('program "sim.py > out"')
+    for word in ("%PATH%", 'a"&b') if WINDOWS else ():
+        assert "as part of a command" in shell.error(f"program '{wrapper}' '{word}' n 1")
+
+
+def test_a_python_script_needs_no_interpreter_and_its_path_keeps_its_separators(shell, folder):
+    Path("my runs").mkdir()
+    Path("my runs/sim.py").write_text(
+        "import numpy\nprint(numpy.loadtxt(__import__('sys').argv[1]))"
+    )
+    Path("my runs/value").write_text("7")
+    command = f'"{folder / "my runs/sim.py"}" "{Path("my runs/value")}"'
+    shell.session.call("program", command, n=1)
+    assert shell.session.value == 7
 
 
 @pytest.mark.parametrize(
@@ -197,8 +228,12 @@ def test_a_program_can_say_undefined_without_failing(shell, printed):
 def test_each_call_has_a_fresh_folder_with_its_copies(shell, folder):
     Path("mesh").mkdir()
     Path("mesh/size").write_text("7\n")
-    script(f"pwd >> '{folder}/folders'; cat mesh/size >> result; echo 0 > mesh/size")
-    shell("program ./sim n 1 copy mesh output result read residuals")
+    Path("mesh/fixed").touch(0o444)
+    script(
+        f"print(os.getcwd(), file=open({str(folder / 'folders')!r}, 'a'))\n"
+        "open('result', 'a').write(open('mesh/size').read()), open('mesh/size', 'w').write('0')"
+    )
+    shell("program ./sim.py n 1 copy mesh output result read residuals")
     assert [shell.session.evaluate([k]) for k in (1, 2)] == [49, 49]
     folders = set(Path("folders").read_text().splitlines())
     assert len(folders) == 2
@@ -207,9 +242,10 @@ def test_each_call_has_a_fresh_folder_with_its_copies(shell, folder):
 
 def test_failed_calls_are_counted_and_kept_and_the_run_goes_on(shell, capsys, home):
     script(
-        'awk \'$1 > 1.2 { print "mesh torn at", $1 > "/dev/stderr"; exit 3 } { print ($1-1)^2 }\''
+        "x = float(input())\nif x > 1.2:\n    print('mesh torn at', x, file=sys.stderr)\n"
+        "    sys.exit(3)\nprint((x - 1) ** 2)"
     )
-    result = shell.session.run("program ./sim n 1; point 1 1.19; simplex")
+    result = shell.session.run("program ./sim.py n 1; point 1 1.19; simplex")
     assert result.x == pytest.approx([1], abs=1e-3)
     count, listed = shell.session.call("failures")["count"], shell("failures 1")
     assert count >= 1
@@ -220,58 +256,66 @@ def test_failed_calls_are_counted_and_kept_and_the_run_goes_on(shell, capsys, ho
     assert log.read_text().count("mesh torn at") == count
 
 
-@pytest.mark.parametrize("manner", ["", "trap '' TERM", "trap 'echo 1; exit 0' TERM"])
-def test_the_time_limit_ends_the_whole_process_group(shell, folder, manner):
-    script(f"{manner}\nsleep 600 &\necho $$ $! > '{folder}/pids'\nwait")
-    limit = 0.2
-    while not Path("pids").exists():  # A loaded machine may need longer to start the program.
-        shell(f"program ./sim n 1 timeout {limit}")
+@pytest.mark.parametrize(
+    "manner",
+    [
+        "signal.SIG_DFL",
+        pytest.param("signal.SIG_IGN", marks=pytest.mark.portability),
+        "lambda *_: print(1) or sys.exit()",
+    ],
+)
+def test_the_time_limit_leaves_no_process(shell, manner):
+    parent("time.sleep(600)", f"import signal\nsignal.signal(signal.SIGTERM, {manner})")
+    limit = 0.3
+    while not Path("left").exists():  # A loaded machine may need longer to start the program.
+        shell(f"program ./sim.py n 1 timeout {limit}")
         assert np.isnan(shell.session.value)
         limit *= 4
     assert "time limit" in shell("failures")
-    wait_until(lambda: all(map(has_ended, Path("pids").read_text().split())))
+    await_the_end_of_all_that_was_left()
 
 
-@pytest.mark.parametrize("launcher", ["", "timeout 600", "setsid"])
-def test_a_child_that_is_left_behind_neither_delays_nor_outlives_the_call(shell, folder, launcher):
-    if launcher and sys.platform != "linux":
-        pytest.skip("only Linux shows the processes that have left the group")
-    script(f"echo $$ > '{folder}/pid'; exec sleep 600", "child")
-    script(f"{launcher} '{folder}/child' &\nuntil [ -s '{folder}/pid' ]; do :; done\necho 4")
-    shell("program ./sim n 1")
+@pytest.mark.parametrize("leaves", [False, True])
+def test_a_child_that_is_left_behind_neither_delays_nor_outlives_the_call(shell, leaves):
+    parent("print(4)", leaves=leaves)
+    shell("program ./sim.py n 1")
     assert shell.session.value == 4
-    wait_until(lambda: has_ended(Path("pid").read_text().strip()))
+    await_the_end_of_all_that_was_left()
 
 
-@pytest.mark.parametrize(("number", "workers"), [(signal.SIGTERM, 1), (signal.SIGKILL, 2)])
+@pytest.mark.parametrize(
+    ("number", "workers"),
+    [
+        pytest.param(signal.SIGTERM, 1, marks=needs_sigterm),
+        (signal.SIGINT, 1),
+        pytest.param(None, 2, marks=pytest.mark.portability),
+    ],
+)
 def test_nothing_outlives_merlin_and_the_cut_call_is_not_recorded(folder, number, workers):
-    draft = f"'{folder}/draft'"
-    leave = "setsid " * (sys.platform == "linux")
-    script(f"{leave}sleep 600 &\necho $$ $! $PWD > {draft}\nmv {draft} '{folder}/left'\nwait")
-    options = ["-c", "program ./sim n 1; bfgs", "--journal", "j", "--workers", str(workers)]
-    with subprocess.Popen([sys.executable, "-m", "merlin", *options]) as run:
+    parent("time.sleep(600)")
+    options = ["-c", "program ./sim.py n 1; bfgs", "--journal", "j", "--workers", workers]
+    with start_merlin(*options) as run:
         try:
             wait_until(Path("left").exists)
         finally:
-            run.send_signal(number)
-    *pids, scratch = Path("left").read_text().split()
-    wait_until(lambda: all(map(has_ended, pids)) and not os.path.exists(scratch))
+            send(run, number) if number else run.kill()
+    await_the_end_of_all_that_was_left()
     assert "answer" not in Path("j").read_text()
 
 
 def test_a_journal_replays_failures_and_notices_an_edited_program(folder, cli_here):
-    script(f"echo >> '{folder}/calls'; echo torn >&2; exit 1")
-    run = ("-c", "program ./sim n 1; shortdis; failures", "--journal", "j")
+    script(f"print(file=open({str(folder / 'calls')!r}, 'a')), sys.exit('torn')")
+    run = ("-c", "program ./sim.py n 1; shortdis; failures", "--journal", "j")
     assert "torn" in cli_here(*run).stdout
     assert "torn" in cli_here(*run).stdout
     assert Path("calls").read_text() == "\n"
-    script("echo 1")
+    script("print(1)")
     assert "different problem" in cli_here(*run).stderr
 
 
 def test_a_restored_program_runs_only_after_reload(shell, new_shell, folder):
-    script(f"touch '{folder}/ran'; {BOWL}")
-    shell("program ./sim n 2; point 1 3; save kept")
+    script(f"open({str(folder / 'ran')!r}, 'w')\n{BOWL}")
+    shell("program ./sim.py n 2; point 1 3; save kept")
     Path("ran").unlink(missing_ok=True)
     other = new_shell()
     other("restore kept")
@@ -286,10 +330,11 @@ def test_a_restored_program_runs_only_after_reload(shell, new_shell, folder):
         ("./absent", "there is no such program"),
         ("./plain", "it is not executable"),
         ('"cat \'"', "cannot be split"),
-        ("cat output ../result", "inside the call's folder"),
-        ("cat copy absent", "no such file"),
+        ("sim.py output ../result", "inside the call's folder"),
+        ("sim.py copy absent", "no such file"),
     ],
 )
 def test_a_command_that_cannot_run_is_refused_at_once(shell, command, complaint):
     Path("plain").touch()
+    script("")
     assert complaint in shell.error(f"program {command} n 1")

@@ -98,7 +98,7 @@ def test_an_edit_that_is_not_yet_reloaded_earns_one_hint(new_shell, capsys):
     assert " ".join(capsys.readouterr().err.split()).count("helper.py changed after") == 1
 
 
-@pytest.mark.skipif(sys.platform != "linux" or not shutil.which("cc"), reason="needs Linux and cc")
+@pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler is installed")
 def test_reload_says_that_it_cannot_take_up_a_rebuilt_library(new_shell, capsys):
     def build(value):
         Path("c.c").write_text(f"int centre(void) {{ return {value}; }}")
@@ -110,6 +110,7 @@ def test_reload_says_that_it_cannot_take_up_a_rebuilt_library(new_shell, capsys)
     shell = new_shell("problem.py")
     shell("reload")
     assert capsys.readouterr().err == ""
+    Path("libcentre.so").rename("old")  # Windows lets a loaded library be moved, but not replaced
     build(70)
     shell("reload")
     assert "libcentre.so was rebuilt" in " ".join(capsys.readouterr().err.split())

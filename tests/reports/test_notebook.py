@@ -2,11 +2,10 @@
 
 import os
 import re
+import shutil
 from pathlib import Path
 
 import pytest
-from jupyter_client import KernelManager
-from jupyter_client.kernelspec import KernelSpecManager
 
 ROOT = Path(__file__).parents[2]
 PNG, HTML, TEXT = "image/png", "text/html", "text/plain"
@@ -15,11 +14,14 @@ PNG, HTML, TEXT = "image/png", "text/html", "text/plain"
 @pytest.fixture
 def cell(tmp_path):
     """Runs code, and gives its outputs as (kind of message, content)."""
-    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    jupyter = pytest.importorskip("jupyter_client")
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
     own = {name: str(tmp_path) for name in ("IPYTHONDIR", "JUPYTER_RUNTIME_DIR")}
     env = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"} | own
-    manager = KernelManager(
-        kernel_spec_manager=KernelSpecManager(kernel_dirs=[]),  # this Python, and no other
+    manager = jupyter.KernelManager(
+        kernel_spec_manager=jupyter.kernelspec.KernelSpecManager(
+            kernel_dirs=[]
+        ),  # this Python, and no other
         connection_file=str(tmp_path / "kernel.json"),
     )
     manager.start_kernel(cwd=tmp_path, env=env)

@@ -2,15 +2,15 @@
 
 import codecs
 import os
-import stat
+import threading
 import weakref
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import BinaryIO
 
+from merlin import system
 from merlin.errors import MerlinError
-from merlin.execution.child import require_posix
 from merlin.execution.journal.lines import (
     HEADER,
     HEADERS,
@@ -36,10 +36,12 @@ class JournalFile:
         self.path, self.version, self.damaged = path, VERSION, 0
         self._end = 0  # of the last whole record; anything beyond it is torn
         self._torn = True
+        self._position = threading.Lock()  # held from a seek to the read or write that needs it
         try:
             self._file = _open_alone(path)
             try:
-                self._read(index)
+                with open(self._file.fileno(), "rb", closefd=False) as buffered:
+                    self._read(buffered, index)
             except BaseException:
                 self._file.close()
                 raise
@@ -51,21 +53,23 @@ class JournalFile:
         self._file.close()
 
     def record_at(self, place: Place) -> Record:
-        record = record_of(os.pread(self._file.fileno(), *place))
+        with self._position:
+            self._file.seek(place[1])
+            record = record_of(self._file.read(place[0]))
         if record is None:
             raise MerlinError(f"the journal {self.path} was changed while in use")
         return record
 
-    def _read(self, index: Callable[[bytes, Record, Place], None]) -> None:
-        header = self._file.readline(100)
+    def _read(self, file: BinaryIO, index: Callable[[bytes, Record, Place], None]) -> None:
+        header = file.readline(100)
         version = HEADERS.get(as_written(header.removeprefix(codecs.BOM_UTF8)))
         if version is None:
-            self._check_unwritten(header)
+            self._check_unwritten(header, file.read(_FIRST_WRITE))
             return
         self.version = version
         self._end = position = len(header)
         bad = 0
-        for line in self._file:
+        for line in file:
             if record := record_of(line):
                 index(line, record, (len(line), position))
                 self._end, self.damaged = position + len(line), bad
@@ -73,7 +77,7 @@ class JournalFile:
                 bad += 1
             position += len(line)
 
-    def _check_unwritten(self, header: bytes) -> None:
+    def _check_unwritten(self, header: bytes, rest: bytes) -> None:
         """Only a file that is empty, or was cut short in its first line, may be started afresh."""
         letters = header.replace(b"\0", b"")
         old_mac = any(known.strip() + b"\r" in letters for known in HEADERS)
@@ -85,7 +89,7 @@ class JournalFile:
         if header.startswith(MAGIC) and header.endswith(b"\n"):
             raise MerlinError(f"the journal {self.path} has a format that this MERLIN cannot read")
         # A power cut may leave zeros in place of what was being written.
-        whole = header + self._file.read(_FIRST_WRITE)
+        whole = header + rest
         if len(whole) > _FIRST_WRITE or not any(h.startswith(whole.rstrip(b"\0")) for h in HEADERS):
             raise MerlinError(f"{self.path} is not a journal, so it is left as it is")
 
@@ -93,14 +97,16 @@ class JournalFile:
         if self._file.closed:  # a call that outlived the session
             return
         line = line if self._end else HEADER + line
-        descriptor, written = self._file.fileno(), 0
+        written = 0
         try:
-            if self._torn:
-                os.ftruncate(descriptor, self._end)
-            self._torn = True
-            while written < len(line):
-                written += os.pwrite(descriptor, line[written:], self._end + written)
-            _sync(descriptor)
+            with self._position:
+                self._file.seek(self._end)
+                if self._torn:
+                    self._file.truncate()
+                self._torn = True
+                while written < len(line):
+                    written += self._file.write(line[written:])
+            system.sync(self._file.fileno())
             if not self._end:
                 _sync_folder(self.path.parent)
         except OSError as error:
@@ -111,20 +117,17 @@ class JournalFile:
 
 def _open_alone(path: Path) -> BinaryIO:
     """The file, locked. The system releases the lock however this process ends."""
-    require_posix()
-    import fcntl
+    from filelock import lock_descriptor
 
-    descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
-    try:
-        if not stat.S_ISREG(os.fstat(descriptor).st_mode):
-            raise MerlinError(f"the journal {path} must be an ordinary file")
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BaseException as error:
-        os.close(descriptor)
-        if isinstance(error, BlockingIOError):
-            raise MerlinError(f"the journal {path} is in use by another process") from None
-        raise
-    return open(descriptor, "rb")
+    if path.exists() and not path.is_file():
+        raise MerlinError(f"the journal {path} must be an ordinary file")
+    path.open("ab").close()
+    with ExitStack() as undo:
+        file = undo.enter_context(path.open("r+b", buffering=0))
+        if not lock_descriptor(file.fileno(), blocking=False):
+            raise MerlinError(f"the journal {path} is in use by another process")
+        undo.pop_all()
+    return file
 
 
 def _let_go() -> None:
@@ -139,19 +142,9 @@ if hasattr(os, "register_at_fork"):
 
 def _sync_folder(folder: Path) -> None:
     """A new file survives a power cut only once its folder has been written too."""
-    with suppress(OSError):  # some file systems cannot
+    with suppress(OSError):  # Windows and some file systems cannot
         descriptor = os.open(folder, os.O_RDONLY)
         try:
             os.fsync(descriptor)
         finally:
             os.close(descriptor)
-
-
-def _sync(descriptor: int) -> None:
-    """On macOS, fsync leaves the data in the drive's cache. Not every drive can do better."""
-    import fcntl
-
-    with suppress(AttributeError, OSError):
-        fcntl.fcntl(descriptor, getattr(fcntl, "F_FULLFSYNC"))  # noqa: B009
-        return
-    os.fsync(descriptor)

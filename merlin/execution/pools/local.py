@@ -5,16 +5,16 @@ alone, so that a death costs one call, which is known and can be made again.
 """
 
 import pickle
-import socket
 import sys
 from dataclasses import dataclass
 from queue import LifoQueue
 from typing import TypeVar
 
+from merlin import system
 from merlin.engine.problem import Problem
 from merlin.errors import MerlinError
 from merlin.execution.cancellation import CancelScope
-from merlin.execution.child import LENGTH, Child, Died, await_own_signal, ending
+from merlin.execution.child import Child, Died, await_own_signal, ending
 from merlin.execution.failures import Failure
 from merlin.execution.pools.base import WorkerLost, overdue
 from merlin.execution.pools.serialization import (
@@ -43,7 +43,8 @@ class _Worker:
     def started(self) -> Child:
         if self.child is None or not self.child.alive:
             try:
-                self.child = Child([sys.executable, "-u", "-c", _PROGRAM, *sys.path])
+                command = [sys.executable, "-u", "-c", _PROGRAM, *sys.path]
+                self.child = Child(command, {"PYTHONIOENCODING": "utf-8:backslashreplace"})
             except OSError as error:
                 raise MerlinError(
                     f"cannot start a worker ({error.strerror}); ask for fewer workers"
@@ -115,11 +116,9 @@ class LocalPool:
             child.close()
 
 
-def serve(descriptor: int) -> None:
+def serve(handle: int) -> None:
     """A worker's main loop."""
-    with socket.socket(fileno=descriptor) as channel, channel.makefile("rb") as requests:
-        channel.set_inheritable(False)
-        while header := requests.read(LENGTH.size):
-            sys.path[:], *call = pickle.loads(requests.read(LENGTH.unpack(header)[0]))
-            reply = pickle.dumps(run_task(*call))
-            channel.sendall(LENGTH.pack(len(reply)) + reply)
+    with system.inherited_connection(handle) as connection:
+        while request := connection.recv_bytes():
+            sys.path[:], *call = pickle.loads(request)
+            connection.send_bytes(pickle.dumps(run_task(*call)))

@@ -244,17 +244,19 @@ def users_modules() -> list[ModuleType]:
 
 
 def is_users_file(name: str, path: str) -> bool:
+    path = os.path.normcase(path)
     return (
         path.endswith(".py")
         and name.partition(".")[0] not in ("merlin", "__main__")
         and not path.startswith(_installed())
-        and "-packages/" not in path
+        and f"-packages{os.sep}" not in path
     )
 
 
 @cache
 def _installed() -> tuple[str, ...]:
-    return sysconfig.get_path("stdlib"), site.getusersitepackages(), *site.getsitepackages()
+    folders = (sysconfig.get_path("stdlib"), site.getusersitepackages(), *site.getsitepackages())
+    return tuple(os.path.normcase(folder + os.sep) for folder in folders)
 
 
 @contextmanager

@@ -4,7 +4,6 @@ import hashlib
 import os
 import platform
 import re
-import shlex
 import shutil
 import subprocess
 import sys
@@ -14,19 +13,28 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
+from merlin import files, system
 from merlin.errors import MerlinError
 from merlin.objectives.compiled import cache
 from merlin.objectives.compiled.cache import Build
-from merlin.objectives.compiled.source import ROUTINES, Source
+from merlin.objectives.compiled.source import ROUTINES, Source, names_symbol
 
 _MOST_LINES = 40
 _CACHE_FORMAT = 2
 
-# The user's own `step` or `error` must win over the C library's, and a routine that is never
-# called may stay unresolved.
-_LINKING = "-Wl,-undefined,dynamic_lookup" if sys.platform == "darwin" else "-Wl,-Bsymbolic,-z,lazy"
 _SEARCH_PATHS = ("CPATH", "C_INCLUDE_PATH", "CPLUS_INCLUDE_PATH", "LIBRARY_PATH")
 _DECLARATION = re.compile(rf"(?m)^(?:\S+ )?(?:{'|'.join(ROUTINES)}) \(.*\)$")
+_UNTYPED = re.compile(r"(?ms)^funmin \(.*?^\}")
+# Older GNU linkers, and that of macOS, name a member of an archive and not the archive itself.
+_MEMBER = re.compile(r"\((.*\.a)\).+|(.*\.a)(?:\[\d+\])?\(.+\)")
+_UNDEFINED = re.compile(r"undefined reference to .([a-z]\w*)_\b")
+# It is valid in either form.
+_STAND_IN = """\
+      subroutine {0}
+      write (0, *) 'undefined symbol: {0:.30}'
+      stop 1
+      end
+"""
 
 
 class Compiler(NamedTuple):
@@ -45,12 +53,12 @@ CPP = Compiler("C++", ("c++", "g++", "clang++"), "CXX", "CXXFLAGS")
 
 def built(source: Source, compiler: Compiler, afresh: bool = False) -> Build:
     """The library for this source. A cached one needs no compiler."""
-    flags = ["-O2", "-shared", "-fPIC", *source.flags, *setting(compiler.flags_variable)]
+    flags = ["-O2", *system.LIBRARY_FLAGS, *source.flags, *setting(compiler.flags_variable)]
     libraries = setting("LDFLAGS")
     # Where the source lies, and where we run, decide which file an include's name stands for.
     places = (source.path.absolute(), Path.cwd(), list(map(os.environ.get, _SEARCH_PATHS)))
-    system = (_CACHE_FORMAT, sys.platform, platform.machine(), setting(compiler.variable))
-    recipe = (source.whole, source.support, flags, libraries, places, system)
+    machine = (_CACHE_FORMAT, sys.platform, platform.machine(), setting(compiler.variable))
+    recipe = (source.whole, source.support, flags, libraries, places, machine)
     key = hashlib.sha256(ascii(recipe).encode()).hexdigest()
     if not afresh and (build := cache.find(key)):
         return build
@@ -68,7 +76,7 @@ def built(source: Source, compiler: Compiler, afresh: bool = False) -> Build:
 
 def setting(variable: str) -> list[str]:
     try:
-        return shlex.split(os.environ.get(variable, ""))
+        return files.words_of(os.environ.get(variable, ""))
     except ValueError as error:
         raise MerlinError(f"the environment variable {variable} is malformed: {error}") from error
 
@@ -98,14 +106,19 @@ class _CJob:
 
     def run(self, libraries: list[str]) -> tuple[Build, bool]:
         """The build, and whether its list of inputs is complete."""
-        copy, library = self._written("source", self.source.text), self.scratch / "library.so"
+        copy = self._written("source", self.source.text)
+        library = self.scratch / f"library{system.LIBRARY_ENDING}"
         trace = ["-Wl,-t"] if libraries else []  # the linker prints each file that it reads
-        linking = ["-o", str(library), _LINKING, *trace, *libraries, "-lm"]
+        linking = ["-o", str(library), system.LINKER_FLAG, *trace, *libraries, "-lm"]
         done = self._execute([*self._compiling(), str(copy), *linking])
+        if done.returncode and (stand_ins := self._stand_ins(done.stderr)):
+            done = self._execute([*stand_ins, *self._compiling(), str(copy), *linking])
         if done.returncode or not library.exists():
             raise self._refusal(done.stderr or done.stdout, copy)
         content, read = library.read_bytes(), self._files_read()
-        linked = [line for line in done.stdout.split("\n") if os.path.isfile(line)]
+        lines = done.stdout.split("\n")
+        archives = [found[1] or found[2] for line in lines if (found := _MEMBER.fullmatch(line))]
+        linked = [name for name in dict.fromkeys(lines + archives) if os.path.isfile(name)]
         paths = [(self._folder() / name) for name in (*(read or ()), *linked)]
         inputs = [path for path in paths if self.scratch not in path.parents and path.is_file()]
         build = Build(cache.store(content), inputs, self._declarations(content))
@@ -118,11 +131,15 @@ class _CJob:
     def _compiling(self) -> list[str]:
         return ["-MD", "-MF", str(self.scratch / "rule")]
 
+    def _stand_ins(self, complaints: str) -> list[str]:
+        """Sources of the routines that the linker misses. In C, a missing name may be data."""
+        return []
+
     def _files_read(self) -> list[str] | None:
         """The prerequisites in the rule for make that the compiler wrote."""
         if not (path := self.scratch / "rule").exists():
             return None
-        rule = os.fsdecode(path.read_bytes()).replace("\\\n", " ").partition(": ")[2]
+        rule = re.sub(r"\\\r?\n", " ", os.fsdecode(path.read_bytes())).partition(": ")[2]
         words = re.findall(r"(?:\\[ #]|\S)+", rule)
         return [re.sub(r"\\([ #])", r"\1", word).replace("$$", "$") for word in words]
 
@@ -132,7 +149,7 @@ class _CJob:
             f'#line 1 "merlin-{routine}"\n{symbol.trial}\n'
             for routine, symbols in self.source.symbols.items()
             for symbol in symbols
-            if symbol.trial and b"\0%b\0" % symbol.name.encode() in content
+            if symbol.trial and names_symbol(content, symbol.name)
         ]
         copy = self._written("trial", self.source.text + "".join(trials))
         said = self._execute(["-fsyntax-only", str(copy)], {"LC_ALL": "C"}).stderr
@@ -167,6 +184,11 @@ class _FortranJob(_CJob):
         support = [str(self._written("support", self.source.support))] * bool(self.source.support)
         return [f"-fdump-tree-original={self.scratch / 'tree'}", *support]
 
+    def _stand_ins(self, complaints: str) -> list[str]:
+        """A DLL may leave nothing unresolved, even a routine that is never called."""
+        text = "".join(map(_STAND_IN.format, sorted({*_UNDEFINED.findall(complaints)})))
+        return [str(self._written("missing", text))] if text else []
+
     def _files_read(self) -> list[str] | None:
         """gfortran lists them only when it preprocesses, which plain Fortran may not survive."""
         text = self.source.text
@@ -181,7 +203,8 @@ class _FortranJob(_CJob):
     def _declarations(self, content: bytes) -> str:
         """Lines such as `real(kind=4) funmin (real(kind=4)[0:] * restrict x, ...)`."""
         dump = self.scratch / "tree"
-        return "\n".join(_DECLARATION.findall(dump.read_text("latin-1") if dump.exists() else ""))
+        text = dump.read_text("latin-1") if dump.exists() else ""
+        return "\n".join(_DECLARATION.findall(_UNTYPED.sub(_with_result_type, text)))
 
     def _execute(
         self, arguments: list[str], environment: dict[str, str] | None = None
@@ -190,6 +213,12 @@ class _FortranJob(_CJob):
         command = [*self.command[1:], *folders, *arguments]
         program = os.path.abspath(shutil.which(self.command[0]) or "")
         return _completed([program, *map(_absolute, command)], self._folder(), environment)
+
+
+def _with_result_type(function: re.Match[str]) -> str:
+    """An older gfortran dumps a function without its type, but declares the value it returns."""
+    found = re.search(r"(?s)(real\(kind=\d+\)) (\w+)\b(?=.*return \2;)", function[0])
+    return f"{found[1]} {function[0]}" if found else function[0]
 
 
 def _absolute(word: str) -> str:

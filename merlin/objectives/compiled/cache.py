@@ -11,7 +11,7 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
-from merlin import files
+from merlin import files, system
 from merlin.errors import MerlinError
 from merlin.objectives.edits import digest_of
 
@@ -43,9 +43,13 @@ def remember(key: str, build: Build) -> None:
 
 def store(content: bytes) -> Path:
     """Keep a library under its digest. Processes that race see it whole or not at all."""
-    path = _folder() / f"{hashlib.sha256(content).hexdigest()}.so"
+    path = _folder() / f"{hashlib.sha256(content).hexdigest()}{system.LIBRARY_ENDING}"
     if digest_of(path) != path.stem:
-        files.write_atomically(path, content)
+        try:
+            files.write_atomically(path, content)
+        except MerlinError:  # Windows will not replace the copy that a rival has just loaded.
+            if digest_of(path) != path.stem:
+                raise
     return path
 
 

@@ -1,39 +1,23 @@
 """The program of the process that holds a compiled objective, and dies in our place.
 
-    python host.py LIBRARY [INPUT] FD
-
-It imports the standard library alone, to start quickly after a crash. A request is a symbol, its
-arguments, and whether its result is in single precision. An int is passed by value, bytes by
-address, None as a null pointer, and a pair (bytes, count) is an output array, filled with a
-pattern. Without arguments, it only asks whether the symbol exists. With INPUT, the library's main
-program runs first and reads that text, and requests are served inside its call of MERLIN.
+It imports little, to start quickly after a crash. A request is a symbol, its arguments, and
+whether its result is in single precision. An int is passed by value, bytes by address, None as a
+null pointer, and a pair (bytes, count) is an output array, filled with a pattern. Without
+arguments, it only asks whether the symbol exists.
 """
 
 import ctypes
 import marshal
-import os
-import resource
 import signal
-import struct
 import sys
 from typing import Any
 
-_LENGTH = struct.Struct("=Q")
-_system = ctypes.CDLL(None)
-_system.dlopen.restype = _system.dlsym.restype = ctypes.c_void_p
-_system.dlerror.restype = ctypes.c_char_p
-_PROTOTYPES = (ctypes.CFUNCTYPE(ctypes.c_double), ctypes.CFUNCTYPE(ctypes.c_float))
+from merlin import system
+
+_RUNTIMES = system.c_runtimes()
 
 
-def _open(path: str) -> ctypes.c_void_p:
-    # Lazily, so that a routine that is missing but never called is never looked up.
-    handle = _system.dlopen(os.fsencode(path), os.RTLD_LAZY)
-    if not handle:
-        sys.exit(os.fsdecode(_system.dlerror()))
-    return ctypes.c_void_p(handle)
-
-
-def _call(address: int, arguments: list[Any], single: bool) -> tuple[float, bytes]:
+def _call(routine: Any, arguments: list[Any], single: bool) -> tuple[float, bytes]:
     passed: list[Any] = []
     outputs: list[bytearray] = []
     for argument in arguments:
@@ -42,54 +26,44 @@ def _call(address: int, arguments: list[Any], single: bool) -> tuple[float, byte
         elif isinstance(argument, bytes):
             argument = bytearray(argument)
         elif argument is None:  # a fault is expected, and deserves no core file or system log
-            _system.signal(int(signal.SIGSEGV), _system._exit)
+            _RUNTIMES[0].signal(int(signal.SIGSEGV), _RUNTIMES[0]._exit)
         if isinstance(argument, bytearray):
             argument = ctypes.byref(ctypes.c_char.from_buffer(argument))
         passed.append(argument)
-    value = _PROTOTYPES[single](address)(*passed)
-    _system.fflush(None)
+    routine.restype = ctypes.c_float if single else ctypes.c_double
+    value = routine(*passed)
+    for runtime in _RUNTIMES:
+        runtime.fflush(None)
     return value, b"".join(outputs)
 
 
-def _serve(library: ctypes.c_void_p, descriptor: int) -> None:
-    with open(descriptor, "rb") as requests, open(descriptor, "wb", closefd=False) as replies:
-        while header := requests.read(_LENGTH.size):
-            symbol, arguments, single = marshal.loads(requests.read(_LENGTH.unpack(header)[0]))
-            address = _system.dlsym(library, symbol.encode())
-            reply = marshal.dumps(_call(address, arguments, single) if arguments else bool(address))
-            replies.write(_LENGTH.pack(len(reply)) + reply)
-            replies.flush()
+def _serve(library: ctypes.CDLL, connection: Any) -> None:
+    """It never returns. What follows CALL MERLIN would work on results that it never received."""
+    try:
+        while request := connection.recv_bytes():
+            symbol, arguments, single = marshal.loads(request)
+            routine = getattr(library, symbol, None)
+            reply = _call(routine, arguments, single) if arguments else routine is not None
+            connection.send_bytes(marshal.dumps(reply))
+    except OSError as error:  # which is what ctypes makes of a crash on Windows
+        print(error, file=sys.stderr, flush=True)
+        _RUNTIMES[0].exit(1)
+    finally:
+        _RUNTIMES[0].exit(0)
 
 
-def _serve_in_main(library: ctypes.c_void_p, descriptor: int, given: str) -> None:
-    def serve() -> None:
-        try:
-            _serve(library, descriptor)
-        finally:  # What follows CALL MERLIN would work on results that it never received.
-            _system.exit(0)
-
-    reading, writing = os.pipe()
-    os.write(writing, given.encode())
-    os.close(writing)
-    os.dup2(reading, 0)
-    hook = ctypes.CFUNCTYPE(None)(serve)
-    slot = ctypes.c_void_p.from_address(_system.dlsym(library, b"merlin_hook"))
-    slot.value = ctypes.cast(hook, ctypes.c_void_p).value
-    if main := _system.dlsym(library, b"main"):
-        ctypes.CFUNCTYPE(ctypes.c_int)(main)(1, (ctypes.c_char_p * 2)(b"merlin"))
+def main(path: str, mode: str, handle: str) -> None:
+    """In the mode `main`, requests are served inside the main program's call of MERLIN."""
+    system.forbid_core_files()
+    connection = system.inherited_connection(int(handle))
+    try:
+        library = system.open_library(path)
+    except OSError as error:
+        sys.exit(error.strerror or str(error))
+    if mode == "main" and hasattr(library, "main"):
+        hook = ctypes.CFUNCTYPE(None)(lambda: _serve(library, connection))
+        slot = ctypes.c_void_p.in_dll(library, "merlin_hook")
+        slot.value = ctypes.cast(hook, ctypes.c_void_p).value
+        library.main(1, (ctypes.c_char_p * 2)(b"merlin"))
         sys.exit("it ended without that call")
-    serve()
-
-
-def _main(path: str, *rest: str) -> None:
-    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-    *given, descriptor = rest
-    os.set_inheritable(int(descriptor), False)
-    if given:
-        _serve_in_main(_open(path), int(descriptor), *given)
-    else:
-        _serve(_open(path), int(descriptor))
-
-
-if __name__ == "__main__":
-    _main(*sys.argv[1:])
+    _serve(library, connection)

@@ -1,15 +1,15 @@
 """A shared library, called in child processes that may crash, STOP or be interrupted."""
 
 import marshal
-import sys
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from merlin.execution.child import Child
+from merlin.execution.cleanup import python_command
 from merlin.objectives.compiled import cache
 
-_HOST = Path(__file__).with_name("host.py")
+_HOST = "merlin.objectives.compiled.host"
 
 
 class Library:
@@ -42,9 +42,9 @@ class Library:
         """Each thread that calls at once gets its own, and with it its own COMMON blocks."""
         with suppress(IndexError):
             return self._idle.pop()
-        command = [sys.executable, "-I", "-S", str(_HOST), str(self._file())]
-        command += [] if self._main_input is None else [self._main_input]
-        return Child(command, {"GFORTRAN_UNBUFFERED_PRECONNECTED": "y"})
+        mode = "routines" if self._main_input is None else "main"
+        command = [*python_command(_HOST), str(self._file()), mode]
+        return Child(command, {"GFORTRAN_UNBUFFERED_PRECONNECTED": "y"}, self._main_input or "")
 
     def _file(self) -> Path:
         """The original if it is here and unchanged, for it may need libraries that lie by it."""

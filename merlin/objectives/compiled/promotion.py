@@ -2,6 +2,7 @@
 
 import re
 
+from merlin.objectives.compiled.source import names_symbol
 from merlin.objectives.compiled.statements import units
 
 _PLAIN_REAL = re.compile(r"(real|complex)(?![*(])[^=]*(::.*)?|implicit(.*,)?real\([a-z,-]+\)(,.*)?")
@@ -24,7 +25,7 @@ def hazards(statements: list[str], library: bytes, promoted_all: bool) -> list[s
             continue
         for name in re.findall(r"(?:\bcall|\b)([a-z]\w*)\(", "\n".join(unit)):
             # By the convention of BLAS, names in D and Z take double precision.
-            if name not in own and name[0] not in "dz" and b"\0%b_\0" % name.encode() in library:
+            if name not in own and name[0] not in "dz" and names_symbol(library, f"{name}_"):
                 found[f"calls {name.upper()} from a library"] = None
         if any(map(_BINARY_READ.fullmatch, unit)):
             found["reads a binary file"] = None

@@ -21,6 +21,8 @@ _UNSET = {8: struct.pack("=Q", 0x7FF8_0000_4D45_524C), 4: struct.pack("=I", 0x7F
 _SPARE = 256  # entries past the end of each array, to catch a routine that expects a longer one
 _MOST_ROWS = 5000  # of each kind of constraint
 _BITS_OF_A_SINGLE = 2**32 * math.ulp(0.0)  # Read as a double, any single is less than this.
+# As the loaders of glibc and macOS put it, and as our own stand-ins do.
+_MISSING = re.compile(r"(?i)(?:undefined symbol: |symbol not found[^_\n]*_)(\w+?)_?\b")
 _REBUILD = "build the library in double precision (gfortran: -fdefault-real-8 -fdefault-double-8)"
 
 
@@ -115,7 +117,7 @@ class Routine:
         return values + 0.0
 
     def _explained(self, death: Died) -> Exception:
-        if missing := re.search(r"undefined symbol: (\w+?)_?\b", death.errors):
+        if missing := _MISSING.search(death.errors):
             return MerlinError(
                 f"{self.name.upper()} calls {missing[1]}, which is defined nowhere; "
                 "add it to the file, or name its library in LDFLAGS"

@@ -72,6 +72,11 @@ def with_includes(text: str, folder: Path, seen: set[Path] | None = None) -> str
     return _INCLUDE.sub(included, text)
 
 
+def names_symbol(library: bytes, name: str) -> bool:
+    """Whether a library defines or needs it. On macOS, each name begins with an underscore."""
+    return any(f"\0{prefix}{name}\0".encode() in library for prefix in ("", "_"))
+
+
 def usual_symbols(routine: str) -> list[Symbol]:
     """As Fortran compilers name it, then as C does."""
     return [Symbol(f"{routine}_"), Symbol(routine.upper()), Symbol(routine, by_value=True)]

@@ -3,20 +3,18 @@
 import hashlib
 import os
 import re
-import shlex
-import shutil
+import sys
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path, PurePath
 
 import numpy as np
 
-from merlin import files
+from merlin import files, system
 from merlin.engine.panel import Settings
 from merlin.engine.problem import Problem
 from merlin.engine.table import Table
 from merlin.errors import MerlinError
-from merlin.execution.child import require_posix
 from merlin.objectives.edits import stamps_of
 from merlin.objectives.external.program import Program
 from merlin.objectives.external.template import Template
@@ -32,7 +30,7 @@ def split(command: str) -> list[str]:
     if os.path.isfile(command):
         return [command]
     try:
-        words = shlex.split(command)
+        words = files.words_of(command)
     except ValueError as error:
         raise MerlinError(f"the command cannot be split into words: {str(error).lower()}") from None
     unquoted = re.sub(r"""'[^']*'|"(\\.|[^"\\])*"|\\.""", "_", command)
@@ -46,7 +44,6 @@ def split(command: str) -> list[str]:
 
 def load(words: Sequence[str], settings: Settings, folder: Path, names: Sequence[str]) -> Draft:
     """`folder` is where relative paths begin. `names` are the parameters', if there are any yet."""
-    require_posix()
     template = None
     if settings["template"] is not None:
         template = Template.read(folder / files.user_path(settings["template"]))
@@ -115,7 +112,7 @@ def _local_name(setting: str, name: str | None) -> str | None:
     if name is None:
         return None
     path = PurePath(name)
-    if path.is_absolute() or ".." in path.parts or not path.name or "\0" in name:
+    if path.anchor or ".." in path.parts or not path.name or "\0" in name:
         raise MerlinError(f"{setting} must name a file inside the call's folder, not {name:.60}")
     return str(path)
 
@@ -129,7 +126,7 @@ def _filled_name(template: Template | None) -> str | None:
 
 def _copies(listed: str, folder: Path) -> tuple[Path, ...]:
     try:
-        names = [listed] if listed and os.path.exists(folder / listed) else shlex.split(listed)
+        names = [listed] if listed and os.path.exists(folder / listed) else files.words_of(listed)
     except ValueError as error:
         raise MerlinError(f"copy cannot be split into names: {str(error).lower()}") from None
     paths = tuple(Path(os.path.abspath(folder / files.user_path(name))) for name in names)
@@ -143,19 +140,33 @@ def _anchored(words: Sequence[str], folder: Path, local: set[str | None]) -> tup
     """The command runs elsewhere, so the words that name files here become full paths."""
     if not words or not words[0] or any("\0" in word for word in words):
         raise MerlinError("program needs a command to run")
-    first = str(files.user_path(words[0]))
-    beside = os.path.abspath(folder / first)
-    found = shutil.which(beside) if "/" in words[0] else shutil.which(first) or shutil.which(beside)
-    if found is None:
-        why = "it is not executable" if os.path.isfile(beside) else "there is no such program"
-        raise MerlinError(f"cannot run {words[0]:.200}: {why}")
-    return (os.path.abspath(found), *(_anchored_word(word, folder, local) for word in words[1:]))
+    command = (*_start(words[0], folder), *(_anchored_word(w, folder, local) for w in words[1:]))
+    if spoilt := next((word for word in command if not system.can_pass(command[0], word)), None):
+        raise MerlinError(
+            f'a batch file would take the " or % or line break in {spoilt:.200} as part of a '
+            "command; leave it out, or run the program itself"
+        )
+    return command
+
+
+def _start(name: str, folder: Path) -> list[str]:
+    """The program's full path. A Python script that cannot run by itself gets our own Python."""
+    given = files.user_path(name)
+    beside = os.path.abspath(folder / given)
+    searched = [] if os.path.dirname(name) else os.get_exec_path()
+    for path in [*(os.path.abspath(Path(place, given)) for place in searched), beside]:
+        if found := system.executable(path):
+            return [found]
+    if os.path.isfile(beside) and beside.lower().endswith(".py"):
+        return [sys.executable, beside]
+    why = "it is not executable" if os.path.isfile(beside) else "there is no such program"
+    raise MerlinError(f"cannot run {name:.200}: {why}")
 
 
 def _anchored_word(word: str, folder: Path, local: set[str | None]) -> str:
     option, equals, name = word.partition("=") if word.startswith("-") else ("", "", word)
     path = folder / os.path.expanduser(name)
-    is_path = os.path.isfile(path) or ("/" in name and os.path.isdir(path))
+    is_path = os.path.isfile(path) or (os.path.dirname(name) and os.path.isdir(path))
     if not is_path or os.path.normpath(name) in local:
         return word
     return option + equals + os.path.abspath(path)
@@ -164,7 +175,8 @@ def _anchored_word(word: str, folder: Path, local: set[str | None]) -> str:
 def _identity(words: Sequence[str], program: Program) -> str:
     """The command, and the code and files that it runs with. Any other argument may be a log."""
     scripts = [word for word in program.words[1:] if word.lower().endswith(_SCRIPTS)]
-    own = [] if scripts and "/" not in words[0] else [program.words[0]]  # not an interpreter
+    is_interpreter = scripts and (not os.path.dirname(words[0]) or len(program.words) > len(words))
+    own = [] if is_interpreter else [program.words[0]]
     copied = [file for path in program.copies for file in (path, *sorted(path.rglob("*")))]
     digest = hashlib.sha256()
     for path in [*map(Path, own + scripts), *copied]:

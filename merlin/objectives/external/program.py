@@ -1,21 +1,18 @@
 """Running a program for one point: in its own folder, its own process group and limited time."""
 
-import os
 import shutil
-import signal
 import subprocess
-import tempfile
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+import time
+from contextlib import closing
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
-from typing import IO
 
 from merlin import files
 from merlin.errors import MerlinError
-from merlin.execution import cleanup
 from merlin.execution.child import await_own_signal, ending
+from merlin.execution.cleanup import ProcessTree
 from merlin.execution.failures import KEPT_OUTPUT, failed
 from merlin.numerics.arrays import Vector
 from merlin.objectives.external import output
@@ -23,6 +20,7 @@ from merlin.objectives.external.template import Template
 
 _MOST_OUTPUT = 1 << 26  # bytes read, from the end of the output
 _WINDING_UP = 1.0  # seconds between SIGTERM and SIGKILL
+_POLL = 0.2  # seconds; on Windows, Ctrl-C is noticed only between waits
 _latest = threading.local()
 
 
@@ -43,8 +41,8 @@ class Program:
 
     def __call__(self, x: Vector) -> float | list[float]:
         try:
-            with _scratch() as scratch:
-                return self._call(x, scratch)
+            with closing(ProcessTree()) as tree:
+                return self._call(x, tree)
         except OSError as error:
             place = f" ({error.filename})" if error.filename else ""
             raise MerlinError(f"cannot run the program: {error.strerror}{place}") from error
@@ -57,12 +55,14 @@ class Program:
             why = f"a constraint names {label}, which is no parameter, and the program's output"
             raise failed(f"{why} does not give it: {lack}", _latest.text[-KEPT_OUTPUT:]) from None
 
-    def _call(self, x: Vector, scratch: Path) -> float | list[float]:
+    def _call(self, x: Vector, tree: ProcessTree) -> float | list[float]:
         # Files and not pipes: a program may ignore its input, or leave a child holding its output.
-        given, printed, errors, folder = (scratch / name for name in ("in", "out", "err", "work"))
+        given, printed, errors, folder = (tree.folder / k for k in ("in", "out", "err", "work"))
         self._prepare(x, given, folder)
         with given.open("rb") as stdin, printed.open("wb") as out, errors.open("wb") as err:
-            trouble = self._run(folder, stdin, out, err)
+            streams = {"stdin": stdin, "stdout": out, "stderr": err}
+            process = tree.start(self.words, {"PWD": str(folder)}, cwd=folder, **streams)
+        trouble = self._await(process, tree)
         written = folder / self.output if self.output else printed
         if not trouble and not written.is_file():
             trouble = f"the program wrote no file {self.output}"
@@ -76,7 +76,8 @@ class Program:
     def _prepare(self, x: Vector, given: Path, folder: Path) -> None:
         folder.mkdir()
         for path in self.copies:
-            (shutil.copytree if path.is_dir() else shutil.copy2)(path, folder / path.name)
+            copy = partial(shutil.copytree, copy_function=_copy) if path.is_dir() else _copy
+            copy(path, folder / path.name)
         if self.output:  # A copied result of some earlier run must never pass for this one's.
             (folder / self.output).unlink(missing_ok=True)
         if self.template:
@@ -88,44 +89,22 @@ class Program:
             (folder / self.input).parent.mkdir(parents=True, exist_ok=True)
             (folder / self.input).write_bytes(content)
 
-    def _run(self, folder: Path, stdin: IO[bytes], out: IO[bytes], err: IO[bytes]) -> str | None:
+    def _await(self, process: subprocess.Popen[bytes], tree: ProcessTree) -> str | None:
         """What went wrong, if anything. Nothing that the program started outlives this."""
-        process = subprocess.Popen(
-            self.words,
-            stdin=stdin,
-            stdout=out,
-            stderr=err,
-            cwd=folder,
-            env={**os.environ, "PWD": str(folder), cleanup.MARK: str(folder.parent)},
-            start_new_session=True,
-        )
         # `wait(timeout)` polls, and would add up to 50 ms to every call.
-        ended, late = threading.Event(), threading.Event()
-        alarm = threading.Thread(target=self._time, args=(process, ended, late), daemon=True)
-        try:
-            cleanup.watch(process.pid)
-            alarm.start()
-            process.wait()
-        finally:
-            ended.set()
-            cleanup.remove(process.pid)
-            process.wait()
-        if late.is_set():
+        waiter = threading.Thread(target=process.wait, daemon=True)
+        waiter.start()
+        deadline = time.monotonic() + self.timeout
+        while waiter.is_alive() and (left := deadline - time.monotonic()) > 0:
+            waiter.join(min(left, _POLL))
+        if late := waiter.is_alive():
+            tree.terminate()  # for a launcher such as mpirun to end what it runs elsewhere
+            waiter.join(_WINDING_UP)
+        tree.kill()
+        if late:
             return f"the program passed its time limit, `timeout {self.timeout:g}`"
         await_own_signal(process.returncode)
         return f"the program {ending(process.returncode)}" if process.returncode else None
-
-    def _time(
-        self, process: subprocess.Popen[bytes], ended: threading.Event, late: threading.Event
-    ) -> None:
-        """SIGTERM comes first, for a launcher such as mpirun to end what it runs elsewhere."""
-        if ended.wait(min(self.timeout, threading.TIMEOUT_MAX)):
-            return
-        late.set()
-        with suppress(ProcessLookupError, PermissionError):
-            os.killpg(process.pid, signal.SIGTERM)
-        if not ended.wait(_WINDING_UP):
-            process.kill()
 
     def _answer(self, written: Path) -> float | list[float]:
         _latest.text = text = _tail(written, _MOST_OUTPUT)
@@ -136,15 +115,9 @@ class Program:
         return output.residuals(text, self.marker, self.terms)
 
 
-@contextmanager
-def _scratch() -> Iterator[Path]:
-    """Removing it also ends the processes that were marked with it."""
-    folder = tempfile.mkdtemp(prefix="merlin-call-")
-    try:
-        cleanup.watch(folder)
-        yield Path(folder)
-    finally:
-        cleanup.remove(folder)
+def _copy(source: str | Path, target: str | Path) -> None:
+    """As `shutil.copy2`, which crashes under Wine 8."""
+    shutil.copystat(source, shutil.copyfile(source, target))
 
 
 def _tail(path: Path, most: int) -> str:

@@ -6,6 +6,7 @@ A backslash takes the meaning from the sign after it, and is itself before a let
 and between the parts of a Windows path.
 """
 
+import os
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -29,6 +30,7 @@ _WINDOWS_PATH = re.compile(
         (?:\\(?!\\)|[^\s,;\\>"'$&\#=])*+""",
     re.X,
 )
+_QUOTED_SHARE = re.compile(r""".\\\\[\w.-]++\\[^\\"']""")  # as in "\\server\my share"
 _ARGUMENT = re.compile(r"\$(\d{1,4}|\*)")
 
 
@@ -41,7 +43,8 @@ class Piece(NamedTuple):
     @property
     def text(self) -> str:
         if self.kind == "quoted":
-            return re.sub(rf"\\([\\{self.source[0]}])", r"\1", self.source[1:-1])
+            text = re.sub(rf"\\([\\{self.source[0]}])", r"\1", self.source[1:-1])
+            return "\\" + text if _QUOTED_SHARE.match(self.source) else text
         return self.source[1] if self.kind == "escape" else self.source
 
 
@@ -129,9 +132,16 @@ def continued(line: str) -> str | None:
     found = [piece for piece in pieces(line.rstrip()) if piece.kind != "comment"]
     code = "".join(piece.source for piece in found).rstrip()
     found = list(pieces(code))
+    if code.endswith("\\") and _is_windows_folder(code.split()[-1]):
+        return None
     if found and found[-1].kind == "plain" and code.endswith(("\\", "&")):
         return code[:-1].rstrip() + " "
     return None
+
+
+def _is_windows_folder(word: str) -> bool:
+    """As in `cd C:\\data\\`, which is not meant to go on in the next line."""
+    return bool(re.match(r"[A-Za-z]:|\.|\\\\", word)) and os.path.isdir(word)
 
 
 def quote(word: str) -> str:

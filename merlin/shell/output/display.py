@@ -40,7 +40,12 @@ def _screen_size(stream: TextIO | None) -> os.terminal_size | None:
 
 
 def wants_colour(stream: TextIO | None) -> bool:
-    return is_terminal(stream) and not os.environ.get("NO_COLOR")
+    if not is_terminal(stream) or os.environ.get("NO_COLOR"):
+        return False
+    import colorama
+
+    colorama.just_fix_windows_console()  # which shows the codes of colours until it is told
+    return True
 
 
 class Diversion:

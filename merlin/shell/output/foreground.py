@@ -1,11 +1,13 @@
 """Other programs that take over the terminal for a while: a pager, or a `!command`."""
 
 import os
-import shlex
 import signal
 import threading
 from contextlib import ExitStack
+from pathlib import Path
 from typing import Any
+
+from merlin import files
 
 _LESS = ("-FRX", "-Ps-- Space for more, q to return --")
 
@@ -27,8 +29,8 @@ def _ignore(*_: object) -> None:
 def page(content: bytes) -> bool:
     """Show the text in $PAGER, or in less. False if there is no pager that works."""
     try:
-        words = shlex.split(os.environ.get("PAGER", "less"))
-        options = _LESS if words and os.path.basename(words[0]) == "less" else ()
+        words = files.words_of(os.environ.get("PAGER", "less"))
+        options = _LESS if words and Path(words[0]).stem == "less" else ()
         return bool(words) and run([*words, *options], input=content) <= 0
     except (OSError, ValueError):
         return False

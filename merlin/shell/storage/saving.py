@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -109,7 +109,11 @@ def _find_moved_files(session: Context, origin: Origin, saved: Path) -> None:
     for old in dict.fromkeys(
         [details.get("path"), *(old for key in lists for old in details[key])]
     ):
-        if old and not os.path.exists(old) and (new := _near(Path(old), saved.resolve().parent)):
+        if (
+            old
+            and not os.path.exists(old)
+            and (new := _near(PureWindowsPath(old), saved.resolve().parent))
+        ):
             session.warn(f"{old} is gone, so {new} is used in its place")
             moved[old] = str(new)
     if "path" in details:
@@ -118,8 +122,11 @@ def _find_moved_files(session: Context, origin: Origin, saved: Path) -> None:
         details[key] = [moved.get(old, old) for old in details[key]]
 
 
-def _near(old: Path, folder: Path) -> Path | None:
-    """The file with the most of the old path's end, under the folder or the one above it."""
+def _near(old: PureWindowsPath, folder: Path) -> Path | None:
+    """The file with the most of the old path's end, under the folder or the one above it.
+
+    The old path may be of either system, and Windows' kind takes both separators.
+    """
     tails = (Path(*old.parts[first:]) for first in range(1, len(old.parts)))
     places = (base / tail for tail in tails for base in (folder, folder.parent))
     return next(filter(os.path.isfile, places), None)

@@ -4,6 +4,7 @@ import sys
 from collections import deque
 from collections.abc import Callable
 
+from merlin import system
 from merlin.shell.core import problems
 from merlin.shell.dispatcher import Leave
 from merlin.shell.language.inputs import Input
@@ -54,7 +55,7 @@ class Keyboard(Input):
         self._session = session
         self._pasted: deque[str] = deque()
         self._read: Callable[[str], str] = lambda label: input(f"{label}> ")
-        if is_terminal(sys.stdin) and is_terminal(sys.stdout):
+        if system.has_keyboard() and is_terminal(sys.stdout):
             from merlin.shell.terminal.editor import Editor
 
             editor = Editor(session)
@@ -66,7 +67,7 @@ class Keyboard(Input):
 
     def is_escape(self, line: str) -> bool:
         # With -i, standard input may be a file.
-        return line.lstrip().startswith("!") and sys.stdin is not None and sys.stdin.isatty()
+        return line.lstrip().startswith("!") and system.has_keyboard()
 
     def read_line(self, question: str | None) -> str | None:
         if not self._pasted:

@@ -3,12 +3,14 @@
 import signal
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from processes import needs_resource_limits
 
 SAMPLE = Path(__file__).parent / "samples" / "records-1.rec"
 FINITE = st.floats(allow_nan=False, allow_infinity=False)
@@ -157,6 +159,7 @@ session.run("iaf\\nsave s\\nmemo r\\ndiscard r")
 """
 
 
+@needs_resource_limits
 @pytest.mark.parametrize("killed", [False, True])
 def test_a_full_disk_or_a_kill_leaves_the_earlier_content(three, folder, killed):
     three("save s")
@@ -169,6 +172,14 @@ def test_a_full_disk_or_a_kill_leaves_the_earlier_content(three, folder, killed)
     else:
         assert done.stderr.count("cannot write") == 3
         assert set(folder.iterdir()) == set(before)
+
+
+def test_sessions_that_add_to_one_file_lose_no_record(new_shell, folder):
+    shells = [new_shell(sum, n=1) for _ in range(3)]
+    with ThreadPoolExecutor(3) as threads:
+        list(threads.map(lambda shell: shell("memo r; " * 8), shells))
+    assert (folder / "r").read_text().count("\nvalue ") == 24
+    assert [path.name for path in folder.iterdir()] == ["r"]
 
 
 def test_a_file_in_a_code_page_is_read_with_a_warning_and_never_rewritten(shell, folder, capsys):

@@ -5,8 +5,8 @@ import re
 import signal
 import sys
 
-import pexpect
 import pytest
+from processes import terminals
 
 CURSOR_QUERY = "\x1b[6n"
 LINE_BEGINS, LINE_ENDS = "\x1b[?2004h", "\x1b[?2004l"  # the editor switches bracketed paste
@@ -25,7 +25,7 @@ def objective(x):
 
 class Terminal:
     def __init__(self, *arguments, rows=40, **env):
-        self.child = pexpect.spawn(
+        self.child = terminals().spawn(
             sys.executable,
             ["-m", "merlin", *map(str, arguments)],
             env=os.environ | {"TERM": "xterm", "PAGER": "cat", "MERLIN_IMAGES": "none"} | env,
@@ -60,7 +60,7 @@ class Terminal:
 
     def leave(self, keys="\x04"):
         self.child.send(keys)
-        self.until(pexpect.EOF)
+        self.until(terminals().EOF)
         assert "Traceback" not in self.everything
         return self.child.wait()
 

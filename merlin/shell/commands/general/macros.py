@@ -1,7 +1,6 @@
 """Commands that make, show, store and edit macros and aliases."""
 
 import os
-import shlex
 import shutil
 import subprocess
 import tempfile
@@ -100,12 +99,12 @@ def _editor(session: Session) -> list[str]:
     if not chosen and session.interactive:
         chosen = next(filter(shutil.which, ("nano", "vi", "notepad")), None)
     try:
-        words = shlex.split(chosen or "", posix=os.name == "posix")
+        words = files.words_of(chosen or "")
     except ValueError:
         words = []
-    if not words or not shutil.which(words[0]):
+    if not words or not (program := shutil.which(words[0])):
         raise MerlinError(f"set EDITOR to your editor's command; it is {chosen or 'not set'}")
-    return words
+    return [program, *words[1:]]
 
 
 def _chosen(session: Session, names: Sequence[str]) -> Macros:
