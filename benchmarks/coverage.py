@@ -1,4 +1,4 @@
-"""How often one-sigma intervals hold the truth, for each kind of fit: 68.3% is right.
+"""How often intervals hold the truth, for each kind of fit: 68.3% at one sigma, or else 95%.
 
 python -m benchmarks.coverage [--sets N] [KIND ...]
 
@@ -103,6 +103,43 @@ def sampled(random, a, tau, area, kind, rows=20):
     return dict(getattr(fit, kind)(40, seed=int(random.integers(2**32))))
 
 
+def profiles(fit):
+    if not fit.success:
+        return None
+    return {name: one.profile for name, one in fit.confidence(level=0.95).items()}
+
+
+def proportional(random, a, tau, cv):
+    t = np.linspace(0, 5, 30)
+    data = {"t": t, "y": a * np.exp(-t / tau) * random.normal(1, cv, 30)}
+    return profiles(merlin.fit("y = a*exp(-t/tau)", data, sigma="cv*fit()"))
+
+
+def two_parts(random, a, tau, s0, cv):
+    t = np.linspace(0, 8, 60)
+    mean = a * np.exp(-t / tau)
+    data = {"t": t, "y": random.normal(mean, np.hypot(s0, cv * mean))}
+    return profiles(merlin.fit("y = a*exp(-t/tau)", data, sigma="hypot(s0, cv*fit())"))
+
+
+def censored(random, a, tau, sigma):
+    """About two readings in five are below the limit."""
+    t = np.linspace(0, 5, 30)
+    y = random.normal(a * np.exp(-t / tau), sigma).tolist()
+    data = {"t": t, "y": ["<1.3" if one < 1.3 else repr(one) for one in y]}
+    return profiles(merlin.fit("y = a*exp(-t/tau)", data, censored=True))
+
+
+def inverse(random, low, high, sigma=None):
+    """Two unknowns, read from a calibration of 12 standards."""
+    x = np.r_[np.linspace(0.5, 10, 12), low, high]
+    mean = 8 * x / (6 + x)
+    y = random.normal(mean, 0.03 * mean if sigma else 0.08)
+    fit = merlin.fit("y = top*x/(K + x)", (x[:-2], y[:-2]), sigma=sigma)
+    found = fit.invert(y[-2:], confidence=0.95)
+    return dict(zip(("low", "high"), zip(*found[2:], strict=True), strict=True))
+
+
 DECAY_AND_AREA = {"a": 10.0, "tau": 1.5, "area": 15.0}
 
 # Each function simulates one data set from the truth, fits it, and returns intervals by name.
@@ -126,6 +163,16 @@ KINDS = {
 }
 
 
+AT_95 = {
+    "fitted-cv": (proportional, {"a": 10.0, "tau": 1.5, "cv": 0.2}),
+    "fitted-s0-cv": (two_parts, {"a": 10.0, "tau": 1.5, "s0": 0.1, "cv": 0.1}),
+    "censored": (censored, {"a": 10.0, "tau": 1.5, "sigma": 0.4}),
+    "inverse": (inverse, {"low": 2.0, "high": 6.0}),
+    "inverse-fitted-cv": (partial(inverse, sigma="cv*fit()"), {"low": 2.0, "high": 6.0}),
+}
+KINDS |= AT_95
+
+
 def coverage(kind, sets):
     """The share of the sets in which each interval holds the truth. A failed fit holds nothing."""
     trial, truth = KINDS[kind]
@@ -142,16 +189,18 @@ def main():
     options = parser.parse_args()
     if unknown := set(options.kinds) - set(KINDS):
         parser.error(f"no kind is named {', '.join(unknown)}")
-    sampling_error = math.sqrt(ONE_SIGMA * (1 - ONE_SIGMA) / options.sets)
+
     figures = sum(len(truth) for _, truth in KINDS.values())
-    allowed = NormalDist().inv_cdf(1 - FALSE_ALARM / 2 / figures) * sampling_error
-    print(f"{options.sets} sets; sampling error {sampling_error:.1%}, allowed {allowed:.1%}")
+    deviations = NormalDist().inv_cdf(1 - FALSE_ALARM / 2 / figures)
+    print(f"{options.sets} sets; a share may be off by {deviations:.1f} sampling errors")
     wrong = False
     for kind in options.kinds or KINDS:
         shares, failures = coverage(kind, options.sets)
-        off = any(abs(share - ONE_SIGMA) > allowed for share in shares.values())
+        level = 0.95 if kind in AT_95 else ONE_SIGMA
+        allowed = deviations * math.sqrt(level * (1 - level) / options.sets)
+        off = any(abs(share - level) > allowed for share in shares.values())
         cells = "  ".join(f"{name} {share:.1%}" for name, share in shares.items())
-        print(f"{kind:22}{cells}  ({failures} failed){'  OFF' * off}", flush=True)
+        print(f"{kind:22}at {level:.1%}:  {cells}  ({failures} failed){'  OFF' * off}", flush=True)
         wrong |= off
     sys.exit(wrong)
 

@@ -55,3 +55,11 @@ _KEYWORDS = {
     "scale radius",
 }
 KEYWORDS = {command: frozenset(words.split()) for command, words in _KEYWORDS.items()}
+
+
+_LATER_KEYWORDS = {
+    "data": "block times parameters where by sigma_x data_covariance weights trials extended bins",
+    "report": "table curve residuals",
+}
+LATER_KEYWORDS = {command: frozenset(words.split()) for command, words in _LATER_KEYWORDS.items()}
+"""Those of the second release, for the panels that have grown since."""

@@ -7,14 +7,14 @@ gives exact points of the profile, only not quite at the target, and any minimiz
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
-from itertools import product
+from functools import cached_property, partial
+from itertools import pairwise, product
 from typing import Any
 
 import numpy as np
 
 from merlin.analysis.covariance import Covariance
-from merlin.analysis.intervals import Limits, rise_for
+from merlin.analysis.intervals import Limits, profile_axes, rise_for
 from merlin.analysis.profile import FARTHEST, Crossing, Ending, Profile, Station, lowest
 from merlin.engine.problem import Kind, Problem, invoke
 from merlin.engine.workspace import Workspace
@@ -24,9 +24,12 @@ from merlin.numerics.arrays import Vector, norm
 from merlin.numerics.linear.forms import dense, is_operator, on_top
 
 _KINDS: tuple[Kind, ...] = ("objective", "residuals", "gradient", "jacobian", "linearization")
-_TOLERANCE = 1e-6
+_TOLERANCE, _ROUGHLY = 1e-6, 0.1
 _FIRST_SLACK, _LEAST_SLACK = 0.1, 1e-3  # of a step: the miss that costs as much as the rise
 _MOST_STEPS = 60
+_TO_ZERO = 1e-4, 1e-8, 1e-12
+_FAR = 4.0  # first steps, beyond which the profile may well be open
+_UNABATED = 0.7  # a change of g over the one before, at equal ratios of a parameter
 
 
 @dataclass(frozen=True)
@@ -70,7 +73,7 @@ class _DerivedProfile(Profile):
         changes = [abs(g.value(point) - self._centre) for point in self._nearby]
         size = math.sqrt(rise) * norm(along) or min(changes, default=0.0)
         self._first = sign * (size if 0 < size < math.inf else abs(self._centre) or 1.0)
-        self._width = _FIRST_SLACK
+        self._width, self._covariance = _FIRST_SLACK, covariance
         self._is_undetermined = bool(covariance.undetermined(g.gradient(x)[np.newaxis])[0])
 
     def _along_axes(self, covariance: Covariance) -> list[Vector]:
@@ -87,7 +90,7 @@ class _DerivedProfile(Profile):
     def end(self) -> tuple[float, Ending]:
         inner, leap, slack = Station(0.0, -1.0, self._origin), 1.0, _FIRST_SLACK
         for _ in range(_MOST_STEPS):
-            if inner.t > FARTHEST:
+            if inner.t > FARTHEST or ((inner.t > _FAR or slack < _FIRST_SLACK) and self._is_open):
                 return self._first * math.inf, "unbounded"
             self._width = slack * leap
             station = self._station(inner.t + leap, inner)
@@ -104,6 +107,22 @@ class _DerivedProfile(Profile):
                 far = (3 if inner.t < 100 else 15) * max(inner.t, 1.0)
                 leap = min(max(-1.2 * inner.excess / slope, far / 30), far) if slope > 0 else far
         return self._g.value(inner.x), "unsure"
+
+    @cached_property
+    def _is_open(self) -> bool:
+        """Whether g grows without limit along the profile of one of its parameters.
+
+        A logarithm does that too slowly for any penalty to follow.
+        """
+        slopes = np.nan_to_num(self._g.gradient(self._origin)) * self._workspace.table.free
+        for i in np.flatnonzero(slopes).tolist():
+            step = profile_axes(self._covariance, [i], self._rise)[:, 0]
+            own = Profile(self._workspace, [i], np.sign(slopes[i] * self._first) * step, self._rise)
+            ending = own.crossing(_ROUGHLY).ending
+            earlier, later = np.diff([*map(self._reached, _approach(own.inside, i, ending))])
+            if later > _UNABATED * earlier > 0:
+                return True
+        return False
 
     def _closed_in(self, inner: Station, outer: Station) -> tuple[float, Ending]:
         found = Crossing(outer.t, "crossing" if outer.converged else "unsure")
@@ -137,6 +156,14 @@ class _DerivedProfile(Profile):
         f = workspace.branch(side.table).value()
         self._latest = self._at(t, side, math.inf if math.isnan(f) else f, converged)
         return self._latest
+
+
+def _approach(inside: Sequence[Vector], i: int, ending: Ending) -> list[Vector]:
+    """Three points on the way of parameter i to zero or to infinity, if its profile goes there."""
+    for near, beyond in pairwise(inside):
+        if near[i] * beyond[i] <= 0:
+            return [np.where(np.arange(len(near)) == i, near * share, near) for share in _TO_ZERO]
+    return list(inside[-3:]) if ending == "unbounded" else [inside[0]] * 3
 
 
 @dataclass(frozen=True)

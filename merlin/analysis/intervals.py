@@ -45,7 +45,7 @@ def profile_intervals(
 ) -> list[Limits]:
     """Where f, minimized over the other parameters, has risen to this confidence level."""
     rise = rise_for(covariance, probability)
-    steps = [sign * _axes(covariance, [i], rise)[:, 0] for i in indices for sign in (-1, 1)]
+    steps = [sign * profile_axes(covariance, [i], rise)[:, 0] for i in indices for sign in (-1, 1)]
     held = [[i] for i in indices for _ in range(2)]
     jobs = [partial(_cross, *line, rise, 1e-6) for line in zip(held, steps, strict=True)]
     found = side_by_side(workspace, jobs)
@@ -78,7 +78,7 @@ def region(
     """
     pair = list(pair)
     rise = _resolved(covariance, covariance.level.joint_rise(probability))
-    axes, centre = _axes(covariance, pair, rise), workspace.table.values[pair]
+    axes, centre = profile_axes(covariance, pair, rise), workspace.table.values[pair]
     active = covariance.active
     if active and not active.inequalities and not _has_ellipse(covariance, pair):
         raise MerlinError(
@@ -144,7 +144,7 @@ def _has_ellipse(covariance: Covariance, held: list[int]) -> bool:
     return bool(np.linalg.matrix_rank(spread / column_norms(spread.T)[:, None], 1e-7) == len(held))
 
 
-def _axes(covariance: Covariance, held: list[int], rise: float) -> Matrix:
+def profile_axes(covariance: Covariance, held: list[int], rise: float) -> Matrix:
     """For each held parameter, a step of all N that should raise the profile by `rise`."""
     table = covariance.table
     for i in held:

@@ -63,6 +63,8 @@ class Profile:
         self._floor = workspace.defined_value()
         self._forced = np.zeros(len(table))
         self._forced[self._held] = step[self._held]
+        self.inside = [self._origin]
+        """The points that `crossing` has passed on its way out."""
 
     def crossing(self, tolerance: float) -> Crossing:
         """The first t > 0 at which the profile has risen by as much as is wanted."""
@@ -80,6 +82,7 @@ class Profile:
             leap = 3 * station.t if station.t < 100 else 15 * station.t
             t = station.t + (min(-station.excess / slope, leap) if slope > 0 else leap)
             inner = station
+            self.inside.append(station.x)
         return Crossing(reach, "margin")
 
     def _narrow(self, inner: Station, outer: Station, tolerance: float) -> Crossing:

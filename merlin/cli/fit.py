@@ -303,7 +303,7 @@ class _Request:
 
         with closing(Session()) as session:
             session.interactive = True
-            priors = {name: [*prior] for name, prior in job.misfit.priors.items()} or None
+            priors = {name: prior.stored for name, prior in job.misfit.priors.items()} or None
             read = Setup.of(self.options.data, replace(setup.spec, priors=priors), setup.datasets)
             setup = replace(read, models=setup.models)
             fits.install(session, setup, job.misfit, job.workspace.table)

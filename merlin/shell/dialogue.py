@@ -121,7 +121,9 @@ class Dialogue:
         if is_keyword or word == "all" or self._is_parameter(word):
             return True
         if required:
-            return is_newer or len(word) < _SHORTEST_SURE_ABBREVIATION
+            is_unsure = is_newer or len(word) < _SHORTEST_SURE_ABBREVIATION
+            selects = command.usage.slot(0) == "PARAMETER" and command.name != "godfather"
+            return is_unsure and not selects
         if is_newer and self._defines_name(line):
             return True
         takes_any_word = command.usage.slot(0) in ("TEXT", "FILE", "ALIAS")

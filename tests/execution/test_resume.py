@@ -142,3 +142,22 @@ def test_an_objective_that_swallows_the_signal_is_stopped_all_the_same(stage, re
         send(run, signal.SIGTERM)
     assert "(interrupted): f = 5" in run.communicate(timeout=120)[0]
     assert run.returncode == 130
+
+
+def test_the_workers_and_the_journal_come_back(stage, terminal, here):
+    child = terminal("problem.py", "--journal", "calls.journal", "--workers", "2")
+    child.sendline("bfgs noc 5; quit")
+    child.expect(terminals().EOF)
+    size = os.path.getsize("calls.journal")
+    printed = stage.start("--resume", "-c", "workers; bfgs noc 5").communicate(timeout=120)[0]
+    assert "Calls are made by 2 " in printed
+    assert os.path.getsize("calls.journal") > size
+
+
+def test_a_command_typed_in_place_of_an_answer_runs(stage, terminal):
+    child = terminal("problem.py")
+    for command, printed in ("workers", "one at a time"), ("define", "no definitions"):
+        child.sendline("mixed")
+        child.expect("PARAMETER MODE")
+        child.sendline(command)
+        child.expect(printed)

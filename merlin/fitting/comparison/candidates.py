@@ -37,7 +37,7 @@ def jobs_for(
             plain = replace(spec, shared=None if shared is None else ())
             stems = misfit_for(plain, [model], datasets, named, convention).parameters.stems
             chosen = choices.among(names := {*stems, *stems.values()})
-            priors = {name: [*prior] for name, prior in chosen.priors.items()} or None
+            priors = {name: prior.stored for name, prior in chosen.priors.items()} or None
             own = replace(spec, shared=shared and [n for n in shared if n in names], priors=priors)
             misfit = misfit_for(own, [model], datasets, named, convention)
             jobs.append((own, Job(misfit, chosen, level)))

@@ -19,6 +19,8 @@ from merlin.fitting.models.roles import columns_among, require_spelling
 from merlin.numerics.arrays import Vector
 
 _Argument = inspect.Parameter
+Part = str | tuple[int, int]
+"""One of several responses in an answer: its key, or its index and the axis of that."""
 
 
 class Convention(NamedTuple):
@@ -51,7 +53,8 @@ class Call:
             given |= {n: column.copy() for n, column in zip(self.inputs, columns, strict=True)}
         else:
             given[self.inputs[0]] = np.stack(columns, self.stacked_along)
-        return self.function(*(given.pop(name) for name in self.positional), **given)
+        positional = [given.pop(name) for name in self.positional]
+        return self.function(*positional, **given)
 
     def remembered(self, x: Vector, columns: Columns) -> Any:
         key = b"".join(array.tobytes() for array in (x, *columns))
@@ -64,25 +67,24 @@ class Call:
 
 @dataclass(frozen=True)
 class FunctionModel(Model):
-    """`part` picks one of several responses from the answer: by its key, or by its place.
-
-    `trial` is a point at which the function may be tried out.
-    """
+    """`trial` is a point at which the function may be tried out."""
 
     call: Call
     parameters: tuple[str, ...]
     columns: tuple[str, ...]
     trial: Vector
     starts: Mapping[str, float] = field(default_factory=dict)
-    part: str | int | None = None
+    part: Part | None = None
     is_complex: bool = False
     pointwise: bool = False
 
     def value(self, x: Vector, columns: Columns) -> Any:
         if self.part is None:
             answer = np.asarray(self.call(x, columns))
+        elif isinstance(self.part, str):
+            answer = np.asarray(self.call.remembered(x, columns)[self.part])
         else:
-            answer = np.asarray(_parts(self.call.remembered(x, columns), columns)[self.part])
+            answer = np.take(self.call.remembered(x, columns), *self.part)
         rows = len(columns[0]) if columns else answer.size
         if answer.dtype == float and answer.shape == (rows,) and not self.is_complex:
             return answer.copy()  # as most are; what follows takes longer than many a model
@@ -120,14 +122,15 @@ class FunctionModel(Model):
         return list(np.moveaxis(np.asarray(given[0]), -axis, 0))
 
 
-def _parts(answer: Any, columns: Columns) -> dict[str | int, Any]:
-    """The responses in an answer: a mapping by name, or a sequence or matrix of them in order."""
+def _parts(answer: Any, rows: int) -> list[Part]:
+    """None for a single response. Several are a mapping by name, or a sequence or matrix."""
     if hasattr(answer, "keys") and not hasattr(answer, "dtype"):
-        return {name: answer[name] for name in answer}
-    rows, array = len(columns[0]), np.asarray(answer)
-    if array.ndim != 2 or rows not in array.shape or 1 in array.shape:
-        return {}
-    return dict(enumerate(array if array.shape[1] == rows else array.T))
+        return list(answer)
+    shape = np.shape(answer)
+    if len(shape) != 2 or rows not in shape or 1 in shape:
+        return []
+    axis = int(shape[1] != rows)
+    return [(k, axis) for k in range(shape[axis])]
 
 
 class FunctionDraft(Draft):
@@ -178,7 +181,12 @@ class FunctionDraft(Draft):
 
     def _inputs(self, scope: Scope) -> tuple[tuple[str, ...], dict[str, int]]:
         """The arguments that are data, and the columns that they get."""
-        naming, names, started = scope.naming, self.names, scope.parameters
+        naming, names = scope.naming, self.names
+        defaulted = (n for n, one in self._declared.items() if one.default is not one.empty)
+        started = {
+            *scope.parameters,
+            *(n for n in defaulted if n != names[0] and not naming.matches(n)),
+        }
         if stacked := self._convention.stacked:
             return tuple(names[:1]), naming.resolve(stacked)
         columns = columns_among(naming, names, ["y"] * ("y" not in names), started)
@@ -199,16 +207,16 @@ def _first_argument(naming: Naming, name: str) -> int:
 
 def _measured(
     model: FunctionModel, predictors: Mapping[str, int], scope: Scope
-) -> dict[str | int | None, int | None]:
+) -> dict[Part | None, int | None]:
     """The column for each part of the answer. If several could be meant, one call finds out."""
-    naming, parts = scope.naming, dict[str | int, Any]()
+    naming, parts = scope.naming, list[Part]()
     others = [k for k in naming.numeric if k not in (*predictors.values(), *scope.taken)]
     if predictors and others and (len(others) > 1 or naming.find("y") is None):
         columns = [naming.column(k).values for k in predictors.values()]
         known = np.isfinite(columns).all(axis=0)
         columns = [column[known] for column in columns]
         with suppress(Exception), np.errstate(all="ignore"):  # the fit itself shows a real fault
-            parts = _parts(model.call(model.trial, columns), columns)
+            parts = _parts(model.call(model.trial, columns), len(columns[0]))
     if not parts:
         return {None: None}
     if all(isinstance(part, str) for part in parts):

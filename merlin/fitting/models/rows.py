@@ -77,8 +77,9 @@ class Rows:
         return self
 
     def moved(self, change: Callable[[Vector], Vector]) -> Self:
-        """The same with each column changed."""
-        columns = tuple(map(change, self.inputs))
+        """The same with each column changed, but for those that may have gaps."""
+        own = zip(self.model.columns, self.inputs, strict=True)
+        columns = tuple(x if name in self.model.optional else change(x) for name, x in own)
         if not self.context:
             return replace(self, predictors=columns)
         predictors = tuple(column[self.context.scored] for column in columns)

@@ -18,7 +18,6 @@ from merlin.fitting.data.selection import Account
 from merlin.fitting.results import report
 from merlin.fitting.results.curves import Curve
 from merlin.fitting.results.estimates import Interval
-from merlin.fitting.results.inversion import Inversion
 from merlin.fitting.results.legends import distinct
 from merlin.fitting.results.outcome import Fit, closing_lines, estimates_of
 from merlin.fitting.results.output import Presentable, curves_of
@@ -110,7 +109,7 @@ class Fits(Mapping[str, Fit], Presentable):
             raise MerlinError(next(iter(failures.values())))
         return report.GroupIntervals(own, failures)
 
-    def invert(self, y: Any, **options: Any) -> dict[str, Inversion]:
+    def invert(self, y: Any, **options: Any) -> dict[str, Any]:
         """As `Fit.invert`, for each group."""
         return {group: fit.invert(y, **options) for group, fit in self.items()}
 

@@ -13,7 +13,7 @@ from merlin.fitting.results.rounding import rounded
 from merlin.numerics.arrays import EPS, Vector
 from merlin.reports.lines import Line, table_lines, warning
 
-_BEYOND = np.geomspace(1e-3, 1e3, 241)  # spans of the data, for a reading that they do not reach
+_BEYOND = np.geomspace(1e-9, 1e3, 481)  # spans of the data, for a reading that they do not reach
 _HALVINGS = 120
 _STEP = 1e-2  # of the distance between neighbouring points of the grid, for the slope
 
@@ -23,6 +23,13 @@ class Inversion(NamedTuple):
 
     x: Any
     error: Any
+
+
+class InversionInterval(NamedTuple):
+    x: Any
+    error: Any
+    low: Any
+    high: Any
 
 
 class Calibration:
@@ -86,9 +93,9 @@ class Calibration:
                 f"the curve gives {reading:g} at several {name} ({places}); fit a --range with one"
             )
         elif not found and math.isfinite(reading):
-            below = np.r_[low - (high - low) * _BEYOND, low * (1 / (1 + _BEYOND * 1e3)), low]
-            sides = np.sort(below[below <= low]), np.r_[high, high + (high - low) * _BEYOND]
-            found = [root for side in sides for root in self._roots(side, reading)]
+            below = np.r_[low, low - (high - low) * _BEYOND, np.minimum(low * _BEYOND, low)]
+            sides = np.unique(below)[::-1], np.r_[high, high + (high - low) * _BEYOND]
+            found = [root for side in sides for root in self._roots(self._onward(side), reading)]
             found = sorted(found, key=lambda root: max(low - root[0], root[0] - high))[:1]
             self.warnings.append(
                 f"{reading:g} lies outside the calibration, so its {name} is extrapolated"
@@ -96,6 +103,13 @@ class Calibration:
                 else f"the curve never reaches {reading:g}"
             )
         return found[0] if len(found) == 1 else (math.nan, math.nan)
+
+    def _onward(self, grid: Vector) -> Vector:
+        """The part of the way from the data before the curve turns, or passes a pole."""
+        rises = np.sign(np.diff(self._values(grid)))
+        first = next(iter(rises[rises != 0]), 0.0)
+        ends = np.flatnonzero(~(rises * first >= 0))
+        return np.sort(grid[: max(ends[0] + 1, 2)] if len(ends) else grid)
 
     def _roots(self, grid: Vector, reading: float) -> list[tuple[float, float]]:
         """By bisection, which also tells a root from a pole or a jump."""
@@ -125,14 +139,15 @@ class Calibration:
         errors[known] = np.hypot(curve.errors(columns, len(x)), own) / np.abs(slopes)
         return errors
 
+    def within(self, level: float) -> InversionInterval:
+        (x, error), factor = self.found, self._curve.level.errors_within(level)
+        return InversionInterval(x, error, x - factor * error, x + factor * error)
+
     def records(self, level: float | None) -> list[dict[str, float]]:
         """With a level, each has the ends of an interval too."""
-        factor = self._curve.level.errors_within(level) if level else 0.0
-        return [
-            {"y": y, "x": x, "error": error}
-            | ({"low": x - factor * error, "high": x + factor * error} if level else {})
-            for y, x, error in np.column_stack([self.readings, *map(np.ravel, self.found)]).tolist()
-        ]
+        found = self.within(level) if level else self.found
+        rows = np.column_stack([self.readings, *map(np.ravel, found)]).tolist()
+        return [dict(zip(("y", *found._fields), row, strict=True)) for row in rows]
 
     def lines(self, level: float | None) -> Iterator[Line]:
         labels = self._curve.term.labels

@@ -26,7 +26,7 @@ from merlin.fitting.results.diagnosis import doubts
 from merlin.fitting.results.distributions import findings
 from merlin.fitting.results.distributions.curves import curve_for
 from merlin.fitting.results.estimates import Estimates, Interval
-from merlin.fitting.results.inversion import Calibration, Inversion
+from merlin.fitting.results.inversion import Calibration, Inversion, InversionInterval
 from merlin.fitting.results.output import Presentable
 from merlin.fitting.results.record import Record
 from merlin.fitting.results.report import Line
@@ -75,16 +75,27 @@ class Fit(Record, Presentable):
             (values, curve.errors(flat, math.prod(shape)).reshape(shape)[()]) if errors else values
         )
 
-    def invert(self, y: Any, *, sigma: Any = None, dataset: int = 0, **others: float) -> Inversion:
+    def invert(
+        self,
+        y: Any,
+        *,
+        sigma: Any = None,
+        confidence: float | str | None = None,
+        dataset: int = 0,
+        **others: float,
+    ) -> Inversion | InversionInterval:
         """The x at which the model gives the reading y, and its standard error: (x, error).
 
         The error includes the reading's own scatter, which is that of one row unless `sigma`
-        gives it. If the model has other predictors, give their values by name.
+        gives it. With the level `confidence`, the result is (x, error, low, high). If the model
+        has other predictors, give their values by name.
         """
         calibration = Calibration(self._curve(dataset), y, sigma, others)
         for text in calibration.warnings:
             warn(text, stacklevel=2)
-        return calibration.found
+        return (
+            calibration.found if confidence is None else calibration.within(probability(confidence))
+        )
 
     @property
     def _terms(self) -> Sequence[int]:
@@ -212,8 +223,16 @@ def conclude(
     require_defined(misfit, workspace)
     covariance, figures = goodness.assess(misfit, workspace, level)
     constraints = workspace_standings(workspace)
-    if _has_settled(verdict, covariance):
-        covariance = with_runaways(workspace, covariance)
+    is_falling = bool(verdict and verdict.status == Status.UNBOUNDED and not misfit.has_events)
+    if is_falling or _has_settled(verdict, covariance):
+        covariance, away = with_runaways(workspace, covariance, is_falling)
+        if away:
+            names = listing([workspace.table.label(i) for i in away], 12)
+            verdict = Stop(Status.SINGULAR, "") if is_falling else verdict
+            warnings = [
+                *warnings,
+                f"the fit is best with no finite value of {names}; fix or bound one",
+            ]
     workspace = workspace.branch()
     workspace.runner = None  # the fit outlives the workers
     estimates = Estimates(workspace, covariance, derived)

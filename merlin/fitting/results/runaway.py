@@ -22,25 +22,32 @@ _PARABOLIC = 0.5, 2.0  # the rise of f at one error, in error levels
 _MOST_PROFILES = 20
 
 
-def with_runaways(workspace: Workspace, found: Covariance) -> Covariance:
-    """The covariance, with a flat direction for each such parameter."""
+def with_runaways(
+    workspace: Workspace, found: Covariance, is_falling: bool
+) -> tuple[Covariance, list[int]]:
+    """The covariance with a flat direction for each such parameter, and their indices.
+
+    `is_falling` says that the minimizer itself has seen them run off.
+    """
     x, unit = workspace.table.values, found.level.unit
     with np.errstate(all="ignore"):
         ratios = np.sqrt(unit) * norms_of_columns(found.root.T) / np.abs(x)
-        suspects = np.flatnonzero(found.moving & (ratios > _SUSPECT) & (x != 0))
+        suspects = np.flatnonzero(
+            found.moving & (ratios > (1 if is_falling else _SUSPECT)) & (x != 0)
+        )
         if not len(suspects) or not unit > found.noise:
-            return found
+            return found, []
         far = [int(i) for i in suspects if _is_far_out(workspace, found, int(i))]
         tried = sorted(far, key=lambda i: ratios[i])[:_MOST_PROFILES]
         away = [
             i
             for i in far
-            if ratios[i] > _HOPELESS or (i in tried and _is_level(workspace, unit, i))
+            if is_falling or ratios[i] > _HOPELESS or (i in tried and _is_level(workspace, unit, i))
         ]
     if not away:
-        return found
+        return found, []
     flat: Any = on_top(found.flat.T, unit_rows(away, len(x)))
-    return replace(found, flat=flat.T)
+    return replace(found, flat=flat.T), away
 
 
 def _is_far_out(workspace: Workspace, found: Covariance, i: int) -> bool:

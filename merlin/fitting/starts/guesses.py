@@ -16,7 +16,7 @@ class Guesser:
 
     def __init__(self, terms: Sequence[Term], random: np.random.Generator) -> None:
         self._random = random
-        axes = [(x, one.y) for one in terms for x in one.predictors]
+        axes = [(x, one.y) for one in terms for x in one.predictors if np.isfinite(x).all()]
         axes = axes or [(np.arange(len(terms[0].y), dtype=float), terms[0].y)]
         self._axes = [(_Spectrum if np.iscomplexobj(y) else _Axis)(x, y) for x, y in axes]
 

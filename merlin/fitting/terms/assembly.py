@@ -54,6 +54,7 @@ class Assembly:
             reading.names_in(spec.shared),
         )
         self._known = [*known, *(reading.names_in(spec.parameters) or ()), *(self._shared or ())]
+        self._spelled: set[str] = set()
         self._ranges = ranges(spec.range), ranges(spec.exclude)
         self._scope = partial(
             Scope, parameters=self._known, starts=starts or {}, bounds=bounds or {}
@@ -62,6 +63,8 @@ class Assembly:
     def misfit(self, drafts: Sequence[Draft], datasets: Sequence[Dataset]) -> Misfit:
         """One model or data set serves for all."""
         parts, grouping = self._parts(drafts, datasets), None
+        if len(drafts) > 1 and len(datasets) == 1:
+            self._spelled = {name for draft in drafts for name in (*draft.fitted, *draft.names)}
         if self._by:
             members, grouping = self._groups(parts, len(datasets) > 1)
         else:
@@ -156,7 +159,11 @@ class Assembly:
             return []
         naming = selection.naming
         taken = [k for name in self._roles(part).auxiliary for k in naming.matches(name)]
-        responses = part.draft.responses(self._scope(naming, taken=taken))
+        # In "A = a*f; B = a*g", letter case tells a from the column A in both formulas.
+        columns = {name.casefold() for name in self._spelled if naming.matches(name)}
+        others = (n for n in self._spelled if n.casefold() in columns and not naming.matches(n))
+        scope = self._scope(naming, taken=taken, parameters=[*self._known, *others])
+        responses = part.draft.responses(scope)
         specs = _each(part.specs, len(responses), "sigmas")
         return [
             Binding(

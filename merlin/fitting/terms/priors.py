@@ -26,6 +26,11 @@ class Prior(NamedTuple):
     error: float
     formula: str = ""
 
+    @property
+    def stored(self) -> list[Any]:
+        """As `read_priors` takes it."""
+        return [*self][: 3 if self.formula else 2]
+
     def inputs(self, name: str) -> set[str]:
         return set(parse(self.formula).places) if self.formula else {name}
 

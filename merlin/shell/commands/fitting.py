@@ -203,7 +203,9 @@ def prior(session: Session, call: Call) -> str | None:
     if not (priors.pop(name, None) or given):
         raise MerlinError(f"{head} has no prior of its own to remove")
     priors |= zip([name], given.values(), strict=False)
-    setup = replace(setup, spec=replace(setup.spec, priors={n: [*p] for n, p in priors.items()}))
+    setup = replace(
+        setup, spec=replace(setup.spec, priors={n: p.stored for n, p in priors.items()})
+    )
     fits.move(session, setup, misfit, fits.with_priors(misfit, setup.spec))
     return None
 
@@ -248,7 +250,7 @@ def _as_run(
     return Result(session.table.values, total["chisq"], **verdict, **counts, method=method)
 
 
-@command(usage="[FILE]", panel="report", results=_RESULTS, topic=TOPIC)
+@command(usage="[PAGE]", panel="report", results=_RESULTS, topic=TOPIC)
 def report(session: Session, call: Call) -> Reply:
     """Report the fit at the current point, whatever led there, and write its tables or page."""
     from merlin.fitting.results.tables.formats import check_outputs

@@ -66,12 +66,13 @@ def with_priors(misfit: Misfit, spec: FitSpec) -> Misfit:
 def install(session: Context, setup: Setup, misfit: Misfit, table: Table | None = None) -> None:
     """Make this fit the session's problem."""
     workspace, _ = workspace_for(misfit, Choices())
-    stored = [*options_of("reading", "data"), "define", "priors"]
+    kept = [*options_of("reading", "data"), "define", "priors"]  # the rest is in the table
+    stored = {name: getattr(setup.spec, name) for name in kept}
     details = {
         "path": setup.paths[0],
         "paths": list(setup.paths),
         "digests": list(setup.digests),
-        "options": {name: getattr(setup.spec, name) for name in stored},
+        "options": {"block": None} | {name: one for name, one in stored.items() if one is not None},
         "matrices": list(resolved(reading.matrix_files(setup.spec))),
         "models": list(setup.models),
         "code": list(resolved(setup.code)),
@@ -79,9 +80,7 @@ def install(session: Context, setup: Setup, misfit: Misfit, table: Table | None 
     }
     origin = Origin("python fit" if setup.code else "fit", "; ".join(setup.models), details)
     session.install(workspace.problem, table or workspace.table, origin)
-    spec = FitSpec(
-        **{name: getattr(setup.spec, name) for name in stored}
-    )  # the rest is in the table
+    spec = FitSpec(**stored)
     session.change(fit=replace(setup, spec=spec, misfit=misfit, problem=workspace.problem))
 
 

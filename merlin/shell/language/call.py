@@ -89,7 +89,11 @@ def divide(
         raise MerlinError(f"{name} needs {usage.line}; see `help {name}`")
     count = min(usage.fewest, len(words))
     while count < min(usage.most, len(words)):
-        is_keyword = _keyword(words[count].partition("=")[0]) in panel
+        word = words[count].partition("=")[0]
+        # The name of a PAGE has an ending, so it is never short for a keyword.
+        is_keyword = (
+            _keyword(full_keyword(panel, word) if usage.slot(count) == "PAGE" else word) in panel
+        )
         if is_keyword and not (usage.slot(count) == "FILE" and _was_a_file(name, words[count:])):
             break
         count += 1
@@ -125,9 +129,12 @@ def full_keyword(panel: Panel, word: str) -> str:
     if word.lower() in panel or not word:
         return word
     longer = [entry.keyword for entry in panel if entry.keyword.startswith(_keyword(word))]
-    older = [keyword for keyword in longer if keyword in released.KEYWORDS.get(panel.name, ())]
-    if len(older) == 1:
-        return older[0]
+    for release in (released.KEYWORDS, released.LATER_KEYWORDS):
+        older = [keyword for keyword in longer if keyword in release.get(panel.name, ())]
+        if len(older) == 1:
+            return older[0]
+        if older:
+            break
     if len(longer) > 1:
         raise MerlinError(f"{word} could be {' or '.join(longer)}")
     return longer[0] if longer else word

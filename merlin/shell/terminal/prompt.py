@@ -8,6 +8,7 @@ from merlin import system
 from merlin.shell.core import problems
 from merlin.shell.dispatcher import Leave
 from merlin.shell.language.inputs import Input
+from merlin.shell.language.syntax import Statement
 from merlin.shell.output.display import is_terminal
 from merlin.shell.output.replies import Text
 from merlin.shell.session import Session
@@ -54,6 +55,7 @@ class Keyboard(Input):
         super().__init__()
         self._session = session
         self._pasted: deque[str] = deque()
+        self._has_moved_on = False
         self._read: Callable[[str], str] = lambda label: input(f"{label}> ")
         if system.has_keyboard() and is_terminal(sys.stdout):
             from merlin.shell.terminal.editor import Editor
@@ -82,6 +84,17 @@ class Keyboard(Input):
             self._pasted.extend(typed.rstrip("\n").split("\n"))
         return self._pasted.popleft()
 
+    def answer(self, question: str, is_command: Callable[[Statement], bool]) -> Statement | None:
+        was_asked, found = self.will_ask, super().answer(question, is_command)
+        self._has_moved_on = was_asked and found is None
+        return found
+
+    def take(self, question: str | None = None) -> Statement | None:
+        self._has_moved_on = False
+        return super().take(question)
+
     def drop_rest_of_line(self) -> None:
-        self._waiting.clear()
-        self._pasted.clear()
+        """A command that was typed in place of an answer is no part of the one that failed."""
+        if not self._has_moved_on:
+            self._waiting.clear()
+            self._pasted.clear()

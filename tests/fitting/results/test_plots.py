@@ -133,3 +133,34 @@ def test_an_export_names_the_groups_as_text_and_spares_the_data(saved):
     assert columns_of("rows.csv")["group"] == ["'=1+1"] * 41 + ["b"] * 41
     with pytest.raises(merlin.MerlinError, match="one of the data files"):
         merlin.fit("a*x", saved("1 2\n2 4.1\n3 6\n")).export(curve="data.txt")
+
+
+def doses(levels):
+    t, dose = np.tile(np.linspace(0, 5, 12), len(levels)), np.repeat(levels, 12)
+    noise = 0.02 * np.random.default_rng(0).normal(size=len(t))
+    return {"dose": dose, "t": t, "y": dose * np.exp(-0.5 * t) + noise}
+
+
+@pytest.mark.parametrize("levels", [[2], [1, 2, 4]])
+def test_curves_run_along_the_predictor_that_varies(levels, folder):
+    fit = merlin.fit("y = a*dose*exp(-k*t)", doses(levels))
+    upper, lower = fit.plot("p.svg").axes
+    curves = [line.get_ydata() for line in upper.lines if len(line.get_xdata()) > 100]
+    assert lower.get_xlabel() == "t"
+    assert [curve[0] for curve in curves] == pytest.approx(levels, rel=0.03)
+    assert fit.plot("p.svg", x="dose").axes[1].get_xlabel() == "dose"
+    with pytest.raises(merlin.MerlinError, match="did you mean dose"):
+        fit.plot(x="does")
+
+
+@pytest.mark.parametrize(("levels", "ranges"), [([1, 2, 4], 1), ([1, 1.5, 2, 3, 400], 5)])
+def test_panels_share_a_y_axis_unless_their_sizes_differ_greatly(levels, ranges, folder):
+    page = merlin.fit("y = a*exp(-k*t)", doses(levels), by="dose").plot("p.svg", panels=True)
+    assert len({frame.get_ylim() for frame in page.axes[::2]}) == ranges
+
+
+def test_the_line_lies_over_many_points(folder):
+    x = np.linspace(0, 1, 1500)
+    fit = merlin.fit("y = a*x", (x, x + np.random.default_rng(0).normal(size=1500)))
+    lines = fit.plot("p.svg").axes[0].lines
+    assert max(lines, key=lambda line: line.get_zorder()).get_linestyle() == "-"
