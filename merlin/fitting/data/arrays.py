@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from merlin.fitting.data.cells import Notation, spelled
+from merlin.fitting.data.cells import Notation
 from merlin.fitting.data.columns import typed
 from merlin.fitting.data.dataset import Column, DataError, Dataset, Header
-from merlin.fitting.data.strings import Strings
+from merlin.fitting.data.strings import Strings, spelled
 
 _MOST_COLUMNS_AS_ROWS = 20
 

@@ -62,12 +62,6 @@ def is_number(cell: str) -> bool:
     return bool(_NUMERALS["."].fullmatch(plain) or _NUMERALS[","].fullmatch(plain))
 
 
-def spelled(value: float) -> str:
-    """A number as a cell, with every bit and never a look of thousands. NaN is an empty cell."""
-    text = "" if math.isnan(value) else repr(float(value)).removesuffix(".0")
-    return text + "0" * (text[-4:-3] == "." and text[-3:].isdigit())
-
-
 def with_unit(cell: str) -> tuple[str, str] | None:
     """The number and the unit of 380nm, $5 or <2 mg/L. The unit of (1.3) is its brackets."""
     match = _AFFIXED.fullmatch(cell)

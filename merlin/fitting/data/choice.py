@@ -99,9 +99,16 @@ class _Choice:
 
     def _family(self, found: list[Dataset]) -> list[Dataset]:
         """The largest block and those like it, if nothing speaks against using them."""
-        found = found if self._join else without_trifles(found)
-        largest = max(found, key=size)
-        named = self._given is None and self._options[id(largest)].header is not None
+        every, found = found, found if self._join else without_trifles(found)
+        largest, kept = max(found, key=size), set(map(id, found))
+        header = self._options[id(largest)].header
+        small = [b for b in every if id(b) not in kept and header and shape(b) == shape(largest)]
+        if small:
+            self._notes.append(
+                f"{self._source} has small blocks that suit the formula too, and are left out: "
+                f"{listing(small, self._blocks)}; {_OPTIONS}"
+            )
+        named = self._given is None and header is not None
         least = SIZEABLE * size(largest)
         alike = [b for b in found if shape(b) == shape(largest) or (named and size(b) >= least)]
         ours = set(map(id, alike))
@@ -158,7 +165,8 @@ def _same_column(one: Naming, index: int, other: Naming) -> int | None:
 
 def _options(dataset: Dataset) -> list[Naming]:
     options = [Naming(dataset, header) for header in dataset.headers]
-    if len(dataset.columns) == 1 or not any(header.firm for header in dataset.headers):
+    is_named = any(header.firm for header in dataset.headers) and not dataset.headers[0].of_numbers
+    if len(dataset.columns) == 1 or not is_named:
         options.append(Naming(dataset, None))
     return options
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from merlin.errors import MerlinError
 from merlin.fitting.data.strings import Places as Places
-from merlin.fitting.data.strings import Strings
+from merlin.fitting.data.strings import Strings, spelled
 from merlin.numerics.arrays import Mask, Matrix, Vector
 from merlin.reports.lines import printable
 
@@ -118,7 +118,7 @@ class Column:
 
     def words(self) -> list[str]:
         """Every cell as text, with a decimal point in each number."""
-        words = ["" if x != x else repr(x).removesuffix(".0") for x in self.values.tolist()]
+        words = list(map(spelled, self.values.tolist()))
         for row, text in self.texts:
             words[row] = text
         return words

@@ -10,8 +10,9 @@ from datetime import date, datetime, timedelta
 from typing import Any, BinaryIO
 
 from merlin.errors import suggestion
-from merlin.fitting.data.cells import Notation, spelled
+from merlin.fitting.data.cells import Notation
 from merlin.fitting.data.dataset import Contents, DataError, Dataset, Reading, shown
+from merlin.fitting.data.strings import spelled
 from merlin.fitting.data.text.lines import Lines
 from merlin.fitting.data.text.scan import scan
 from merlin.fitting.data.text.separators import comment

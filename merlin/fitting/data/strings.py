@@ -89,5 +89,11 @@ def _numeral(word: str) -> float:
         return math.nan
 
 
+def spelled(value: float) -> str:
+    """A number as a cell, with every bit and never a look of thousands. NaN is an empty cell."""
+    text = "" if math.isnan(value) else repr(float(value)).removesuffix(".0")
+    return text + "0" * (text[-4:-3] == "." and text[-3:].isdigit())
+
+
 def joined(parts: Iterable[Strings]) -> Strings:
     return Strings([word for part in parts for word in part.words()])

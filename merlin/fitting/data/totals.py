@@ -49,7 +49,7 @@ def without_totals(table: Dataset, keep: Keep) -> Dataset:
     totals = _verified(labels, columns, len(table))
     if not totals and _ends_with_sums(columns) and not keep.has(table.place_of(len(table) - 1)):
         totals = [len(table) - 1]
-    table.notes += _doubts(table, {k: v for k, v in labels.items() if v[0] not in totals})
+    table.notes += _doubts(table, labels, totals)
     if not totals:
         return table
     places, rows = table.places_of(np.array(totals)), np.delete(np.arange(len(table)), totals)
@@ -129,10 +129,15 @@ def _ends_with_sums(columns: list[Vector]) -> bool:
                                 for c in columns)  # fmt: skip
 
 
-def _doubts(table: Dataset, labels: dict[str, Places]) -> Iterator[str]:
-    """A label that several rows share is a group's, unless the table ends with it."""
-    last = len(table) - 1
-    doubted = {k: own for k, own in labels.items() if len(own) == 1 or own[-1] == last >= len(own)}
+def _doubts(table: Dataset, labels: dict[str, Places], totals: list[int]) -> Iterator[str]:
+    """Of labels that end the table. Among the rows, or on all of them, they name groups."""
+    others = np.ones(len(table), bool)
+    for rows in labels.values():
+        others[rows] = False
+    end = np.flatnonzero(others)[-1] if labels and others.any() else len(table)
+    doubted = {
+        label: rows for label, rows in labels.items() if rows[-1] > end and rows[0] not in totals
+    }
     if doubted:
         label, rows = doubted.popitem()
         row, places = rows[-1], table.places_of(np.sort(np.concatenate([rows, *doubted.values()])))

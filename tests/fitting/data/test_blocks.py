@@ -303,3 +303,26 @@ def test_a_row_of_failed_readings_does_not_end_a_table(failed):
     below = rows(1, 2, (1, 2, 3, 4.5) if failed == "ERROR ERROR" else (5, 6, 7, 8))
     with pytest.warns(UserWarning, match=f'line 6: x is "{failed.split()[0]}"'):
         assert line(f"x y\n{rows(1, 2)}{failed}\n{below}") == (1, 2, 8)
+
+
+def test_a_hidden_sheet_is_read_only_by_name(folder):
+    book = workbook(old=(("x", "y"), 7), new=(("x", "y"), 2))
+    book["old"].sheet_state, book.active = "hidden", 1
+    book.save("book.xlsx")
+    assert line("book.xlsx") == (1.5, 2, 4)
+    assert line("book.xlsx", sheet="old") == (1.5, 7, 4)
+
+
+def test_tables_that_are_mostly_text_are_found():
+    colours = "n\tcolour\n" + rows(0, 0, form='{k}\t"RGB({k},40,60)"')
+    wordy = "id\tkind\tdye\tx\tnote\ty\n" + rows(1.5, 2, form="A{k}\tS\tG\t{x}\tok\t{y}")
+    text = colours + "[Curves]\nu\tv\n" + rows(0, 7, range(9), "{x}\t{y}") + "[End]\n" + wordy
+    assert [(b["rows"], len(b["columns"])) for b in blocks(text)][-2:] == [(9, 2), (4, 6)]
+    assert len(blocks(colours)[0]["columns"]) == 2
+
+
+def test_a_small_block_that_suits_the_formula_is_not_passed_over_in_silence():
+    text = f"Long\nx y\n{rows(1.5, 2, range(400))}\nShort\nx y\n{rows(0, 7)}"
+    with pytest.warns(UserWarning, match="Short.*--block"):
+        assert line(text) == (1.5, 2, 400)
+    assert line(text, block="short") == (0, 7, 4)

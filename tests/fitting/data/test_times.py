@@ -3,6 +3,7 @@
 import io
 
 import numpy as np
+import openpyxl
 import pandas
 import pytest
 
@@ -46,6 +47,8 @@ DAY = 86400
         ("0:00:00|5:00:00|9:00:00|13:00:00|0:00:00", (0, 18000, 32400, 46800, 0), "0:00:00"),
         ("0:00:00|8:00:00|16:00:00|0:00:00", (0, 28800, 57600, DAY), "through midnight"),
         ("23:59:00|23:59:30|0:01:00", (0, 30, 120), "23:59:00"),
+        ("-0:30:00|2:00:00|3:00:00", (-1800, 7200, 10800), "0:00:00"),
+        ("0 days 02:00:00|-1 days +23:30:00|1 days 00:00:00", (7200, -1800, DAY), "0:00:00"),
         ("00:01.5|00:03.0|01:00.25", (1.5, 3, 60.25), "0:00:00"),
     ],
 )
@@ -95,3 +98,17 @@ def test_a_parameter_may_differ_from_a_column_of_times_by_its_letter_case():
     assert fit.values == pytest.approx({"c": 2, "d": 3})
     for model in "y = a + b*d", "y = a*x + b*`d`":
         assert list(merlin.fit(model, io.StringIO(text)).values) == ["a", "b"]
+
+
+@pytest.mark.parametrize(
+    ("form", "hours"), [("[h]:mm:ss", (2, 3, 8)), ("[h]:mm:ss", (-1, 3, 8)), ("h:mm", (6, 24, 42))]
+)
+def test_a_duration_in_a_workbook_counts_from_zero(form, hours, folder):
+    book = openpyxl.Workbook()
+    for row in [("t", "y"), *((hour / 24, hour * 3600) for hour in hours)]:
+        book.active.append(row)
+        book.active.cell(book.active.max_row, 1).number_format = form
+    book.save("book.xlsx")
+    assert merlin.fit("y = a + b*t", "book.xlsx").values == pytest.approx(
+        {"a": 0, "b": 1}, abs=1e-6
+    )

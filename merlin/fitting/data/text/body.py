@@ -364,7 +364,7 @@ def _by_position(line: Line, layout: Layout) -> Cells | None:
         under = sum(left < end for left, _ in spans[k : k + 2])
         if under != 1 or (k in layout.numeric and (placed[k] or not is_number(word))):
             return None
-        if len(line.cells) == 1 and end != spans[k][1] and is_number(word):  # a count, perhaps
+        if len(line.cells) == 1 and end != spans[k][1] and word.isdecimal():  # a count, perhaps
             return None
         placed[k] = f"{placed[k]} {word}".lstrip()
     is_spaced = "  " in line.text.expandtabs() or filled(placed) <= len(line.cells)

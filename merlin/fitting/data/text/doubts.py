@@ -39,9 +39,7 @@ def of_text(
             f"{cell} in {source} is taken as a fraction, though its point may mark thousands; "
             "settle it with --decimal point or comma"
         )
-    if not (layout.is_named or reading.lines or reading.transpose) and (
-        role := _role_of_first_row(dataset)
-    ):
+    if not (layout.is_named or reading.lines) and (role := _role_of_first_row(dataset)):
         line = dataset.place_of(0)
         yield (
             f"line {line} of {source} is taken as data, though it may {role}; "

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import filterfalse
+from itertools import filterfalse, zip_longest
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from merlin.fitting.data.cells import Notation
 from merlin.fitting.data.dataset import (
     FEWEST_ROWS,
     Contents,
+    DataError,
     Dataset,
     Header,
     Keep,
@@ -20,6 +21,7 @@ from merlin.fitting.data.dataset import (
     shown,
     spans,
 )
+from merlin.fitting.data.strings import Places, Strings
 from merlin.fitting.data.text import doubts, headings, implied_x, separators, tokens
 from merlin.fitting.data.text.body import Body, Rules
 from merlin.fitting.data.text.layout import Layout, find_layout
@@ -51,13 +53,7 @@ def rules_for(lines: Lines, reading: Reading) -> Rules:
 
 def fill(table: Dataset, body: Body, lines: Lines, notation: Notation) -> None:
     """Give an empty table the rows of a body."""
-    places = table.places = body.rows + lines.number
-
-    def doubt(row: int, why: str) -> str:
-        where = f"{shown(table.source, 200)}, {table.noun} {places[row]}"
-        return f"{where}: {why}; settle it with --decimal point or comma"
-
-    table.columns = [columns.typed(strings, notation, doubt) for strings in body.columns()]
+    _fill(table, body.columns(), body.rows + lines.number, notation)
     table.omissions = body.omissions()
     table.near_rows += [lines.number + k for k in body.commented()]
     if 0 < len(long := body.long_rows()) < FEWEST_ROWS:
@@ -65,6 +61,14 @@ def fill(table: Dataset, body: Body, lines: Lines, notation: Notation) -> None:
             f"{table.source} has more fields on {table.noun} {spans(long + lines.number)} than on "
             "the others; the first are used, so check that no lines have run together"
         )
+
+
+def _fill(table: Dataset, cells: list[Strings], places: Places, notation: Notation) -> None:
+    def doubt(row: int, why: str) -> str:
+        where = f"{shown(table.source, 200)}, {table.noun} {places[row]}"
+        return f"{where}: {why}; settle it with --decimal point or comma"
+
+    table.columns, table.places = [columns.typed(one, notation, doubt) for one in cells], places
 
 
 def _is_one_column(lines: Sequence[str]) -> bool:
@@ -91,6 +95,9 @@ class _Scanner:
                 lines = lines[size:] if self.tables else lines[:0]
                 layout, size = self._survey(lines)
                 continue
+            if self._reading.transpose:
+                layout, size = self._survey(lines := self._read_as_it_stands(lines, layout))
+                continue
             layout = self._with_kept_settings(layout, lines.number)
             self._read_above(lines[: layout.start])
             top, lines = lines.number, lines[layout.start :]
@@ -109,6 +116,25 @@ class _Scanner:
         if len(lines) > _QUICK and unclear:
             return find_layout(lines[:_THOROUGH].texts(), self._separator), _THOROUGH
         return layout, _QUICK
+
+    def _read_as_it_stands(self, lines: Lines, layout: Layout) -> Lines:
+        """For a table that is to be transposed, whose header and rows of words are series too."""
+        rows = [separators.split(text, layout.separator) for text in lines[:_THOROUGH].texts()]
+        first = end = layout.start
+        while first and separators.filled(rows[first - 1]) >= separators.filled(rows[end]):
+            first -= 1
+        while end < len(rows) and separators.filled(rows[end]) > 1:
+            end += 1
+        end = max(end, layout.start + 1)
+        if end == _THOROUGH:
+            raise DataError(f"{self._blank.source} has too many rows to transpose; choose --lines")
+        own = [k for k in range(first, end) if not separators.is_remark(lines.text(k))]
+        self._pass(lines[:first])
+        table, notation = self._new_table(), self._notation(lines[layout.start :], layout)
+        cells = zip_longest(*(rows[k] for k in own), fillvalue="")
+        _fill(table, list(map(Strings, cells)), np.array(own) + lines.number, notation)
+        self.tables.append(replace(table, apart=len(own) > 1))
+        return lines[end:]
 
     def _with_kept_settings(self, layout: Layout, top: int) -> Layout:
         places = range(top + layout.start - layout.settings, top + layout.start)

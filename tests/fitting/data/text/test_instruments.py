@@ -197,3 +197,61 @@ def test_a_table_under_its_own_start_step_and_end_stays_a_table():
 def test_an_oscilloscope_gives_its_time_in_the_header(text):
     for model in "y = a + b*x", "CH1 = a + b*time":
         assert points(text, model) == [-1e-3, 0, 1e-3, 3, 5, 4]
+
+
+@pytest.mark.parametrize("factor", ["5.0D-01", "0. 5E+00", "\n0.5"])
+def test_a_factor_in_other_spellings(factor):
+    text = spectrum("20 10 12 14 16 16\n15 16 -3 0 150 150").replace("=0.5", f"={factor}")
+    assert points(text) == [*range(20, 10, -1), *np.multiply(Y, 0.5)]
+    with pytest.raises(merlin.MerlinError, match="YFACTOR is half"):
+        points(text.replace(f"={factor}", "=half"))
+
+
+@pytest.mark.parametrize(
+    ("table", "more", "words"),
+    [
+        ("15 16 -3 0 150 150\n20 10 12 14 16 16", "", "do not run evenly"),
+        ("20 10 12 14 16 16\n15 16 -3 0 150 150", "##FIRSTY=5000\n", "FIRSTY says 5000"),
+    ],
+)
+def test_a_spectrum_is_checked_against_its_header(table, more, words):
+    with pytest.warns(UserWarning, match=words):
+        points(spectrum(table, more=more))
+
+
+@pytest.mark.parametrize(
+    ("records", "expected"),
+    [
+        ("FIRSTR=1|LASTR=3|AFACTOR=2|NPOINTS=3|RADATA=(R++(A..A))\n1 4 5 6", [8, 10, 12]),
+        ("PEAK TABLE=(XYM..XYM)\n1,4,S 2,5,D\n3,6,T", [4, 5, 6]),
+        ("PEAK ASSIGNMENTS=(XYMA)\n(1,4,,<C(1)>)\n(2,5,D,<2>) (3,6,,<3>)", [4, 5, 6]),
+        ("FIRSTX=1|LASTX=3|NPOINTS=3|XYDATA=(X++(Y..Y))\n1E1E2E0", [51, 52, 50]),
+        ("FIRSTX=1|LASTX=3|NPOINTS=3|XYDATA=(X++(Y..Y))\n1A0JK\n3@", [10, 11, 13]),
+    ],
+)
+def test_the_rarer_tables_of_jcamp(records, expected):
+    assert points("##TITLE=t\n##" + records.replace("|", "\n##")) == [1, 2, 3, *expected]
+
+
+def test_a_list_of_peaks_does_not_take_the_count_and_factor_of_its_spectrum():
+    text = spectrum("20A0KU%T\n15A6cLA50T\n##PEAK TABLE=(XY..XY)\n12,75 15,8")
+    assert points(text, block=2) == [12, 15, 75, 8]
+
+
+def test_a_labview_channel_with_a_time_of_its_own_is_a_doubt():
+    text = lvm(("1", "\t1\t3\n\t2\t4\n")).replace("X0\t1\t1", "X0\t1\t7").replace("\t", ";")
+    assert points(text, "load = a + b*X_Value") == [1, 1.25, 1, 2]
+    with pytest.warns(UserWarning, match=r"strain was not sampled.*\(7 \+ 0.25\*"):
+        points(text, "strain = a + b*X_Value")
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("Points: 20 20\n" + lines_of(PEAK, 1), "2 series.*--lines 2:21"),
+        (lines_of([v for y in PEAK for v in (y, -y, 2 * y, 0, 0, 0)], 1), "6 quantities"),
+    ],
+)
+def test_several_series_in_one_column_are_a_doubt(text, words):
+    with pytest.warns(UserWarning, match=words):
+        points(text)
