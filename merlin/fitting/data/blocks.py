@@ -50,6 +50,9 @@ def blocks_of(parts: Sequence[Contents]) -> list[Dataset]:
         )
         for table in part.tables:
             table.loose = loose
+            quiet = np.concatenate([loose, *(o.places for o in table.omissions if not o.suspect)])
+            near = np.intersect1d(list(table.near_rows), quiet) if table.near_rows else ()
+            table.near_rows = {int(k): table.near_rows[k] for k in near}
     if len(blocks) > 1:
         _mark_apart(blocks)
         _give_sections(blocks)
@@ -147,7 +150,7 @@ def stacked(tables: Sequence[Dataset], orders: Sequence[Sequence[int | None]] = 
         columns=columns,
         places=np.concatenate([table.places_of(np.arange(len(table))) for table in tables]),
         omissions=_merged([omission for table in tables for omission in table.omissions]),
-        near_rows=[place for table in tables for place in table.near_rows],
+        near_rows={k: own for table in tables for k, own in table.near_rows.items()},
         notes=list(dict.fromkeys(note for table in tables for note in table.notes)),
     )
 

@@ -13,6 +13,7 @@ from merlin.fitting.data.times import is_time
 NUMBER, QUANTITY, TIME, TEXT, MISSING, EMPTY = "nqdtme"
 """The kinds of cell, as letters, so that a string gives those of a line."""
 
+VALUE, ABSENT = NUMBER + QUANTITY, MISSING + EMPTY
 LIMIT = re.compile(r"([<≤>≥])=?\s*(.+)")
 UNIT = (
     r"%|‰|°\s?[CF]?|deg|min|sec|h|hr|d|days?|bits|counts|cps|rpm|ppm|ppb|Å|dB|psi|atm"

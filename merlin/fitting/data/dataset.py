@@ -167,9 +167,9 @@ class Dataset:
     `misfit` is a line that stood where the header should, with another number of cells.
     `places` gives each row's line in the file; without it, rows count from 1.
     `axis` is a column that was made from a start and a step. A table that `wraps` is to be read
-    along its lines, once the user's names say into how many columns. `near_rows` are lines
-    that would be rows, but for a name or a comment's mark in their first cell. `index` is a data
-    frame's. It `is_declared` if the file's format says what its columns are.
+    along its lines, once the user's names say into how many columns. `near_rows` has the lines in
+    and around it that are left out quietly, with the columns in which each has numbers. `index` is
+    a data frame's. It `is_declared` if the file's format says what its columns are.
 
     A file may have several tables, its `blocks`; they are kept here while the choice is open, and
     `join` asks for all that suit. One is `apart` if the file presents it as a measurement of its
@@ -199,7 +199,7 @@ class Dataset:
     wraps: bool = False
     lengths: tuple[int, ...] = ()
     shape: tuple[bool, ...] = ()
-    near_rows: list[int] = field(default_factory=list)
+    near_rows: dict[int, frozenset[int]] = field(default_factory=dict)
     index: Any = None
     is_declared: bool = False
 

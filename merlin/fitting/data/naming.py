@@ -70,10 +70,9 @@ class Naming:
             own = [(*self._letters.get(k, ""), f"c{k + 1}") for k in range(count)]
         else:
             own = [_spellings_of(_normal(c)) for c in (*self.header.cells, *[""] * count)[:count]]
-            own = [
-                (*names, f"c{k + 1}") if self.by_number or self.header.of_numbers else names
-                for k, names in enumerate(own)
-            ]
+            for k, names in enumerate(own if self.by_number or self.header.of_numbers else ()):
+                is_named = names and names[0].isidentifier() and not self.by_number
+                own[k] = names if is_named else (*names, f"c{k + 1}")
         taken = {name for names in own for name in names}
         label = [tuple(name for name in BLOCK if name not in taken)] * bool(self.dataset.lengths)
         return [*own, *label, (ROW,)]

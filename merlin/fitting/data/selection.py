@@ -218,12 +218,12 @@ class Selection:
         return Account(dataset.source, dataset.noun, count, self._used(count), tuple(left_out))
 
     def _near_rows(self) -> list[Omission]:
-        """Lines such as `Gain,5,5` or `#1,5,5` could be rows, to a fit that skips that cell."""
-        places, columns = self._dataset.near_rows, self._dataset.columns
-        first = next((column.values for column in columns if places and column.is_numeric), None)
-        if first is None or not self._asked or id(first) in self._asked:
-            return []
-        return [Omission.of_numbers(np.array(places), "taken as a setting or a comment")]
+        """Settings, comments and footers that have numbers in all the columns used."""
+        near, columns = self._dataset.near_rows, self._dataset.columns
+        used = {k for k, c in enumerate(columns) if near and id(c.values) in self._asked}
+        places = sorted(place for place, numbers in near.items() if used and used <= numbers)
+        reason = "taken as a setting, a comment or a footer"
+        return [Omission.of_numbers(np.array(places), reason)] if places else []
 
     @property
     def _count(self) -> int:

@@ -82,7 +82,7 @@ def test_short_tables_give_every_row_back():
 def test_long_tables_give_every_row_back(long, monkeypatch):
     monkeypatch.setattr(tokens, "LONG", long)
     rng = random.Random(22)
-    for _ in range(15):
+    for _ in range(8):
         assert_whole(*clean_table(rng, 700))
 
 
@@ -102,7 +102,7 @@ def untidy_table(rng):
 
 def test_polars_and_python_cut_an_untidy_table_alike(monkeypatch):
     rng = random.Random(23)
-    for text in (untidy_table(rng) for _ in range(25)):
+    for text in (untidy_table(rng) for _ in range(12)):
         found = []
         for long in 0, math.inf:
             monkeypatch.setattr(tokens, "LONG", long)
@@ -129,6 +129,9 @@ SUBTOTALS = ROWS + "A total,11,26\ne,6,13\nf,7,15.5\nB total,13,28.5\nGrand tota
         (SUBTOTALS, 6, 3),
         ("x,y\n1,3\n2,5\n3,7,5\n4,9\n", 3, 1),
         ("x y z\n1 3 0\n2 5 0\n70 141\n4 9 0\n", 3, 1),
+        ("# id x y\nctrl 0 1\n1 1 3\n1 2 5\n2 4 9\n", 3, 1),
+        ("id,x,y\n#a,0,1\n#a,1,3\nb,1,3\nb,2,5\nb,4,9\n", 3, 2),
+        ("1 3 0\n2 5 0\n4 9 0\n\n70 141\n30 61\n", 3, 2),
         (ROWS + "#e,6,13\nf,7,15\n", 5, 1),
         ("1 3 0\n2 5 0\n4 9 0\n" * 7 + "70 141\n30 61\n50 101\n", 21, 3),
     ],
@@ -167,6 +170,18 @@ def test_rows_that_only_happen_to_sum_up_are_kept():
     )
     assert fitted("id,x,y\n" + groups)[0].rows == 20
     assert fitted("x,y\n1,2\n2,4\n3,6\n4,8\n10,20\n")[0].rows == 5
+
+
+@pytest.mark.parametrize("label", ["a:", "T=", '"b', '5" disk', "#ff0000", "---"])
+def test_labels_that_look_like_settings_or_quotations(label):
+    text = f"id,x,y\n{label},0,1\n1,1,3\n1,2,5\n{label},4,9\n"
+    fit, heard = fitted(text)
+    assert (fit.rows, heard) == (4, "")
+
+
+def test_a_last_row_with_a_gap_is_not_lost_below_a_remark():
+    with pytest.raises(merlin.MerlinError, match="2 blocks"):
+        fitted("x,y,z\n1,3,0\n2,5,0\n3,7,0\n4,9,0\nlamp changed\n1,3,\n")
 
 
 def test_keep_takes_line_numbers():

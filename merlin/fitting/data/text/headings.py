@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from itertools import dropwhile, pairwise, zip_longest
+from itertools import dropwhile, pairwise, takewhile, zip_longest
 from typing import TYPE_CHECKING
 
 from merlin.fitting.data.cells import NUMBER, TEXT, UNIT, is_number, kind
@@ -70,20 +70,17 @@ def above(
 
 
 def are_numbers(rows: Sequence[Cells], k: int, layout: "Layout") -> bool:
-    """Whether line k has numbers as headings, beside a corner unlike the cells below it."""
+    """Whether line k has numbers as headings, after a corner unlike the cells below it."""
     row, below = rows[k], rows[layout.start]
-    if len(row) != layout.width or filled(row) < 3 or not below or not below[0]:
+    words = list(takewhile(lambda cell: cell[:1].isalpha() and kind(cell) == TEXT, row))
+    names = row[len(words) or 1 : filled(row)]
+    if len(row) != layout.width or len(names) < max(len(words) + 1, 2) or not any(below[:1]):
         return False
-    corner, *names = row[: filled(row)]
-    if not all(map(is_number, names)) or len(set(names)) < len(names) or is_setting(corner):
+    if not all(map(is_number, names)) or len(set(names)) < len(names) or is_setting(row[0]):
         return False
-    if corner:
-        is_label = any(other[:1] == [corner] for other in (*rows[k + 1 : k + 3], *rows[k - 1 : k]))
-        return (
-            (kind(below[0]), kind(corner)) == (NUMBER, TEXT)
-            and not is_label
-            and corner[0].isalpha()
-        )
+    if row[0]:
+        is_label = any(other[:1] == row[:1] for other in (*rows[k + 1 : k + 3], *rows[k - 1 : k]))
+        return NUMBER in map(kind, below[: len(words)]) and not is_label
     values = Strings([name.replace(",", ".") for name in names]).numerals(".").tolist()
     return len({b > a for a, b in pairwise(values)}) == 1
 

@@ -90,7 +90,7 @@ def _read_rows(
     # LabVIEW never groups thousands, so any comma in a number is its decimal mark.
     commas = any("," in row[k] for row in sample for k in numeric if k < len(row))
     notation = Notation.chosen(reading.decimal or ("comma" if commas else "point"))
-    body = Body(lines, layout, notation, rules_for(lines, reading)._replace(whole=True))
+    body = Body(lines, layout, notation.mark, rules_for(lines, reading)._replace(whole=True))
     fill(table, body, lines, notation)
 
 

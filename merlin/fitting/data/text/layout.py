@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise, takewhile
 
-from merlin.fitting.data.cells import EMPTY, MISSING, NUMBER, QUANTITY, TEXT, TIME, is_number, kind
+from merlin.fitting.data.cells import ABSENT, EMPTY, NUMBER, QUANTITY, TEXT, TIME, is_number, kind
 from merlin.fitting.data.dataset import Header
 from merlin.fitting.data.text import headings, separators
 from merlin.fitting.data.text.separators import BLANKS, Cells, filled, is_setting, split
@@ -16,7 +16,6 @@ _SAMPLE = 40  # rows that show how the commas of a table are meant
 _DOUBTFUL = 0.4  # the weight of a row whose cells look wrongly cut
 _FAULTY = re.compile(r"[-+]?inf(inity)?|#[A-Z/0]+[!?]|(.* |~)[-+]?[0-9]*[.,][0-9]+", re.I)
 _WITHIN_NUMBER = re.compile(r"[0-9],[0-9]")
-_ABSENT = MISSING + EMPTY
 
 
 @dataclass(frozen=True)
@@ -25,7 +24,6 @@ class Layout:
 
     `score` weighs the rows that this reading explains. For aligned text, `extents` has the
     stretch of the line that each column covers. It is `timed` if a date or a time leads its rows.
-    `settings` counts the lines just above that would be rows, but for a name in place of x.
     """
 
     separator: str
@@ -37,11 +35,20 @@ class Layout:
     misfit: Header | None = None
     extents: list[tuple[int, int]] = field(default_factory=list)
     timed: bool = False
-    settings: int = 0
 
     @property
     def aligned(self) -> bool:
         return self.separator in (BLANKS, separators.WIDE_BLANKS)
+
+    @property
+    def key(self) -> int:
+        """The first column of numbers."""
+        return self.numeric[0]
+
+    @property
+    def has_x(self) -> bool:
+        """Whether that column is likely to be x, and not y."""
+        return len(self.numeric) > 1 and not self.timed
 
     @cached_property
     def is_named(self) -> bool:
@@ -131,8 +138,6 @@ class _Survey:
         layout = Layout(self.separator, solid[0], width, usual, timed=timed)
         layout = self._under_header(layout) or self._without_header(layout)
         headers, misfit = headings.above(self.lines, self.rows, layout)
-        if layout.settings and headers and headers[0].place >= layout.start - 1:
-            layout = replace(layout, settings=0)
         peers = self._peers(layout)
         others = sum(each[k] for k in peers if self.patterns[k] != usual)
         return replace(
@@ -170,7 +175,7 @@ class _Survey:
             row, kinds = self.rows[k], self._kinds_in(layout, k)
             if not filled(row):
                 continue
-            if len(row) != layout.width or any(map(is_setting, row)):
+            if len(row) != layout.width or (any(map(is_setting, row)) and kinds.count(NUMBER) < 2):
                 return None
             if layout.looks_like_header(row) and TIME not in self.kinds[k]:
                 is_stacked = k > 0 and filled(self.rows[k - 1]) == filled(row)
@@ -180,7 +185,7 @@ class _Survey:
                 not row[0] and self._heads_a_plate(k)
             ):
                 return None
-            if NUMBER in kinds or not kinds.strip(_ABSENT) or TIME in self.kinds[k]:
+            if NUMBER in kinds or not kinds.strip(ABSENT) or TIME in self.kinds[k]:
                 top = k
         return None
 
@@ -197,10 +202,7 @@ class _Survey:
                 top = k
             elif filled(self.rows[k]):
                 break
-        above = (self._kinds_in(layout, k) for k in range(top - 1, -1, -1))
-        shape_of_setting = TEXT + NUMBER * (len(layout.numeric) - 1)
-        settings = len(list(takewhile(shape_of_setting.__eq__, above))) * (len(layout.numeric) > 1)
-        return replace(layout, start=top, settings=settings)
+        return replace(layout, start=top)
 
     def _is_row(self, layout: Layout, k: int) -> bool:
         row, kinds = self.rows[k], self._kinds_in(layout, k)
@@ -217,13 +219,13 @@ class _Survey:
             return True  # whatever stands beside x and y
         if not filled(row) or any(map(is_setting, row)):
             return False
-        if not kinds.strip(NUMBER + _ABSENT):
+        if not kinds.strip(NUMBER + ABSENT):
             return bool(self.patterns[k]) or whole
         if whole and layout.timed and self.kinds[k][0] == TIME:
             return True
         # "Gain,5,5" is a setting, but a word that leads several rows is their label.
         near = (layout.values_in(other)[0] for other in self.rows[max(k - 1, 0) : k + _SAMPLE])
-        named = kinds[0] not in NUMBER + _ABSENT and not _FAULTY.fullmatch(first)
+        named = kinds[0] not in NUMBER + ABSENT and not _FAULTY.fullmatch(first)
         is_label = named and list(near).count(first) > 1 and NUMBER in kinds[1:]
         return whole and (is_label or not named) and 2 * kinds.count(NUMBER) >= len(kinds)
 

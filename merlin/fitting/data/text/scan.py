@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import filterfalse, zip_longest
+from itertools import filterfalse, takewhile, zip_longest
 
 import numpy as np
 
@@ -26,6 +26,7 @@ from merlin.fitting.data.text import doubts, headings, implied_x, separators, to
 from merlin.fitting.data.text.body import Body, Rules
 from merlin.fitting.data.text.layout import Layout, find_layout
 from merlin.fitting.data.text.lines import Lines
+from merlin.fitting.data.text.rows import Line
 
 _QUICK, _THOROUGH = 256, 5000
 """The lines among which a table is sought: at first, and if it does not clearly begin there."""
@@ -55,7 +56,7 @@ def fill(table: Dataset, body: Body, lines: Lines, notation: Notation) -> None:
     """Give an empty table the rows of a body."""
     _fill(table, body.columns(), body.rows + lines.number, notation)
     table.omissions = body.omissions()
-    table.near_rows += [lines.number + k for k in body.commented()]
+    table.near_rows |= {lines.number + g.at: own for g in body.others if (own := g.numbers())}
     if 0 < len(long := body.long_rows()) < FEWEST_ROWS:
         table.notes.append(
             f"{table.source} has more fields on {table.noun} {spans(long + lines.number)} than on "
@@ -84,6 +85,7 @@ class _Scanner:
         self._blank, self._reading, self._separator, self._rules = blank, reading, separator, rules
         self._notations: dict[str, Notation] = {}
         self._above: list[tuple[int, str]] = []
+        self._goes_on: tuple[bool, ...] = ()  # the shape of the last table, if such rows follow it
         self.tables: list[Dataset] = []
         self.loose: list[int] = []
 
@@ -98,10 +100,14 @@ class _Scanner:
             if self._reading.transpose:
                 layout, size = self._survey(lines := self._read_as_it_stands(lines, layout))
                 continue
-            layout = self._with_kept_settings(layout, lines.number)
+            near = self._near_rows_above(lines, layout)
+            kept = (line.at for line in near if self._rules.keep.has(lines.number + line.at))
+            layout = replace(layout, start=min(kept, default=layout.start))
             self._read_above(lines[: layout.start])
             top, lines = lines.number, lines[layout.start :]
-            if series := implied_x.read_series(table := self._new_table(), lines, layout):
+            table = self._new_table()
+            table.near_rows = {top + g.at: g.numbers() for g in near if g.at < layout.start}
+            if series := implied_x.read_series(table, lines, layout):
                 self._pass(lines[: table.place_of(0) - lines.number])
                 self.tables.append(table)
                 layout, size = self._survey(lines := lines[series:])
@@ -136,12 +142,14 @@ class _Scanner:
         self.tables.append(replace(table, apart=len(own) > 1))
         return lines[end:]
 
-    def _with_kept_settings(self, layout: Layout, top: int) -> Layout:
-        places = range(top + layout.start - layout.settings, top + layout.start)
-        count = len(places) - next(
-            (k for k, p in enumerate(places) if self._rules.keep.has(p)), len(places)
-        )
-        return replace(layout, start=layout.start - count, settings=layout.settings - count)
+    def _near_rows_above(self, lines: Lines, layout: Layout) -> list[Line]:
+        """The lines just above a table that have its width and some numbers, nearest first."""
+        heads = {header.place for header in layout.headers if not header.of_numbers}
+        taken = _last_line(self.tables[-1]) - lines.number if self.tables else -1
+        places = takewhile(lambda k: k not in heads, range(layout.start - 1, max(taken, -1), -1))
+        above = (Line.of(k, lines.text(k), layout) for k in places)
+        written = (line for line in above if line.kind != "blank")
+        return list(takewhile(lambda g: g.numbers() and len(g.as_kept()) == layout.width, written))
 
     def _read_above(self, lines: Lines) -> None:
         if len(lines) <= FEWEST_ROWS or all(map(separators.is_remark, lines.texts())):
@@ -173,12 +181,13 @@ class _Scanner:
         self._head(table, layout, top)
         notation = self._notation(lines, layout)
         guess = 2 * len(self.tables[-1]) + _SAMPLE if self.tables else _QUICK
-        first = table
         while True:
-            body = Body.at_head(lines, layout, notation, self._rules, guess)
+            body = Body.at_head(lines, layout, notation.mark, self._rules, guess)
             if len(body.rows):
                 fill(table, body, lines, notation)
-                table.shape = () if table is first else shape(first)
+                if self._goes_on and not table.headers and len(table.columns) == len(self._goes_on):
+                    table.shape = self._goes_on
+                self._goes_on = () if body.sequel is None else shape(table)
                 self._finish(table, lines[: min(body.end, _PREAMBLE)], layout)
             else:
                 self._pass(lines[: body.end])
@@ -192,12 +201,11 @@ class _Scanner:
         return lines, find_layout(lines[:size].texts(), layout.separator), size
 
     def _head(self, table: Dataset, layout: Layout, top: int) -> None:
-        end = _last_line(self.tables[-1]) if self.tables and not layout.settings else 0
+        end = _last_line(self.tables[-1]) if self.tables else 0
         headers = [header._replace(place=top + header.place) for header in layout.headers]
         table.headers = [header for header in headers if header.place > end]
         if layout.misfit and top + layout.misfit.place > end:
             table.misfit = Header(layout.misfit.cells, top + layout.misfit.place)
-        table.near_rows = list(range(top + layout.start - layout.settings, top + layout.start))
 
     def _notation(self, lines: Lines, layout: Layout) -> Notation:
         if self._reading.decimal is not None:

@@ -21,7 +21,7 @@ _COMMENT = re.compile(r"\s*(?!#[A-Z/0]+[!?]|#N/A|#NV\b)(#+|%+|!|//|```\w*)")
 _REMARK = re.compile(r"\s(#|//|!)\s.*")
 _WORD = re.compile(r'"([^"]*)"|([^ \t]+)')
 _FULL_FIELD = re.compile(r"(?<=[0-9][EeDd][+-][0-9][0-9])(?=-[0-9]*\.)")
-_MARK_AS_LABEL = re.compile(r"\s*(?:[#%!][0-9]+[ ,;\t|]|[#%!][,;|]|%\t)")
+_MARK_AS_LABEL = re.compile(r"\s*(?:(?:[#%!][0-9]+|#[0-9a-fA-F]{6})[ ,;\t|]|[#%!][,;|]|%\t)")
 
 
 def chosen(word: str) -> str:
@@ -61,7 +61,7 @@ def split(line: str, separator: str) -> list[str]:
         return [quoted or bare for quoted, bare in _WORD.findall(_FULL_FIELD.sub(" ", line))]
     if separator == WIDE_BLANKS:
         return re.split(r"[ \t]{2,}|\t", line.strip())
-    if '"' not in line or separator == COMMA_BLANK:
+    if '"' not in line or line.count('"') % 2 or separator == COMMA_BLANK:
         return [cell.strip() for cell in line.split(separator)]
     try:
         (cells,) = csv.reader([line], delimiter=separator, skipinitialspace=True)
