@@ -22,6 +22,7 @@ from merlin.fitting.data.totals import is_summary
 from merlin.numerics.arrays import Mask, Vector
 
 _GROWTH = 16  # of the stretch of lines in which the end of a table is sought
+_MOST_TRIED = 4000  # lines; a table that outlasts such a stretch is likely to fill the file
 _LONGEST_GAP = 200  # lines that are not empty; a table does not go on after more
 
 
@@ -62,11 +63,10 @@ class Body:
     ) -> Self:
         """`guess` is a number of lines that may be enough to reach the end of the table."""
         while True:
-            is_all = len(lines) <= guess * (_GROWTH if guess > _GROWTH**3 else 1)
-            body = cls(lines if is_all else lines[:guess], layout, mark, rules)
-            if is_all or not body._is_open:
+            body = cls(lines[:guess], layout, mark, rules)
+            if guess >= len(lines) or not body._is_open:
                 return body
-            guess *= _GROWTH
+            guess = guess * _GROWTH if guess < _MOST_TRIED else len(lines)
 
     def columns(self) -> list[Strings]:
         rows, mended = self.rows, {k: row for k, row in self._mended.items() if k < self.end}
@@ -136,13 +136,13 @@ class Body:
         while first and not self._is_row[first - 1] and not self._lines.text(first - 1).strip():
             first -= 1
         gap, following = self._gap_from(first)
-        after, trend = first + len(gap), self._trend(first, following)
-        if self._are_rows(gap, following, trend):
+        after = first + len(gap)
+        if self._are_rows(gap, following):
             for line in (line for line in gap if line.is_written):
                 self._take(line.at, line.cells)
         elif first and following is None:
             self._close(gap, ends_lines=after == len(self._lines))
-        elif not (first and following and self._parts(gap, following, trend)):
+        elif not (first and following and self._parts(gap, following)):
             self._leave_out(gap)
             self._resumed.append(after)
         if following:
@@ -177,20 +177,20 @@ class Body:
         """The value in the first column of numbers, which is usually x."""
         return float(Strings(self._layout.values_in(cells)[:1]).numerals(self._mark)[0])
 
-    def _trend(self, first: int, line: Line | None) -> gaps.Trend:
+    def _trend(self, first: int, line: Line) -> gaps.Trend:
         start = max(first - 2 * gaps.RECENT, 0)
         recent = self._x[start:first][self._is_row[start:first]]
-        if line is None or not len(recent) or not self._layout.has_x:
+        if not len(recent) or not self._layout.has_x:
             return "unclear"
         x = np.append(recent, self._leading(line.cells))
         trend: gaps.Trend = gaps.trends(x, np.array([len(recent)]), self._x[0])[0]
         return trend
 
-    def _are_rows(self, gap: list[Line], following: Line | None, trend: gaps.Trend) -> bool:
+    def _are_rows(self, gap: list[Line], following: Line | None) -> bool:
         """Whether a gap is only rows in which every reading failed, or rows with other tails."""
         width, first = self._layout.width, gap[0].at
         if following and self._layout.is_named and all(g.is_written and g.is_full for g in gap):
-            return not gaps.is_new_header(gap[-1], trend)
+            return not gaps.is_new_header(gap[-1], self._trend(first, following))
         lines = [line for line in gap if line.kind != "blank"]
         if gap[0].kind == "blank" or any(line.kind != "numbers" for line in lines):
             return False
@@ -204,17 +204,16 @@ class Body:
         self._shortest = min(self._shortest, *(len(line.cells) for line in lines))
         return True
 
-    def _parts(self, gap: list[Line], following: Line, trend: gaps.Trend) -> bool:
+    def _parts(self, gap: list[Line], following: Line) -> bool:
         """End the table at this gap, if the rows that follow are another's."""
         first = gap[0].at
         above = self._is_row[max(first - 2 * gaps.RECENT, 0) : first]
-        run = (
-            min(first - self._resumed[-1], int(above[-2:].sum()))
-            if self._resumed[-1] <= first
-            else 2
-        )
-        is_own = self._rules.whole or any(map(is_summary, following.cells))
-        if is_own or not gaps.parts_tables(gap, trend, int(above.sum()), run):
+        is_lone = first - self._resumed[-1] == 1 or above[-2:].sum() < 2
+        if is_lone and all(line.kind in ("blank", "comment", "rule") for line in gap):
+            return False  # every row has such a gap
+        if self._rules.whole or any(map(is_summary, following.cells)):
+            return False
+        if not gaps.parts_tables(gap, self._trend(first, following), int(above.sum()), is_lone):
             return False
         self.end, self._is_open = first, False
         self.sequel = following.at if sum(g.kind == "numbers" for g in gap) < FEWEST_ROWS else None
@@ -250,9 +249,9 @@ class Body:
         at = np.flatnonzero((steps[1:] > 1) & (steps[:-1] == 1)) + 2  # not if every row has a gap
         at = at[~np.isin(rows[at], self._resumed)]
         may_part = (steps[at - 1] > 2) & (layout.aligned or layout.separator == "\t")
-        if layout.has_x:
+        if layout.has_x and len(at):
             may_part |= gaps.trends(self._x[rows], at, self._x[rows[0]]) == "restarts"
         for k in at[may_part].tolist():
             *gap, following = map(self._line, range(rows[k - 1] + 1, rows[k] + 1))
-            if self._parts(gap, following, self._trend(gap[0].at, following)):
+            if self._parts(gap, following):
                 return

@@ -37,16 +37,14 @@ def trends(x: Vector, rows: Places, first: float) -> Any:
     return np.select(cases, ["continues", "restarts"], "unclear")
 
 
-def parts_tables(gap: Sequence[Line], trend: Trend, rows: int, run: int) -> bool:
-    """The table has `rows` rows so far, and `run` of them since the gap before this one."""
+def parts_tables(gap: Sequence[Line], trend: Trend, rows: int, is_lone: bool) -> bool:
+    """The table has `rows` rows so far, and the last `is_lone` if a gap is above it too."""
     layout, kinds = gap[0].layout, Counter(line.kind for line in gap)
-    if not (kinds["text"] or kinds["numbers"] or kinds["header"]) and run < 2:
-        return False  # every row has such a gap
     again = [line for line in gap if layout.is_header(line.cells)]
     if any(numbers_columns(line.cells) for line in again) or _has_new_header(gap, trend):
         return True
     two_empty = any(not (a.text + b.text).strip(" ") for a, b in pairwise(gap))
-    if two_empty and run > 1 and (layout.aligned or layout.separator == "\t"):  # as in gnuplot
+    if two_empty and not is_lone and (layout.aligned or layout.separator == "\t"):  # as in gnuplot
         return True
     section = any(line.kind == "text" and _SECTION.fullmatch(line.text.strip()) for line in gap)
     if rows < FEWEST_ROWS:
