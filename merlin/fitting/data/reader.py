@@ -52,8 +52,8 @@ def _read_stream(source: str, stream: BinaryIO, reading: Reading) -> Dataset:
     if data.startswith((_ZIP, _OLD_WORKBOOK)):
         blank = Dataset(source, [])
         return _as_asked(blank, read_workbook(blank, io.BytesIO(data), reading), reading)
-    text, _, guessed = files.decode(data, source, reading.encoding, raw=True)
-    lines = Lines.of(text, reading.lines)
+    text, used, guessed = files.decode(data, source, reading.encoding, raw=True)
+    lines = Lines.of(text, reading.lines, utf8=data if used == "utf-8" else b"")
     del data, text  # a long file is in memory only once while it is cut
     return _read_text(Dataset(source, [], noun="line", guessed_encoding=guessed), lines, reading)
 

@@ -23,11 +23,18 @@ class Lines:
         self._data, self._starts, self.number = data, starts, number
 
     @classmethod
-    def of(cls, text: str, span: tuple[int, int | None] | None = None, number: int = 1) -> Self:
-        """The lines in `span` of a text that begins at line `number`."""
+    def of(
+        cls,
+        text: str,
+        span: tuple[int, int | None] | None = None,
+        number: int = 1,
+        utf8: bytes = b"",
+    ) -> Self:
+        """The lines in `span` of a text that begins at line `number`. `utf8` may spare a copy."""
         if not text.isascii() or any(code in text for code in "\x1b\x00\x1a"):
             text = _TERMINAL_CODES.sub("", text)
-        data = text.encode(errors="replace") + b"\n" * (not text.endswith("\n"))
+        data = utf8 if text.isascii() and len(text) == len(utf8) else text.encode(errors="replace")
+        data += b"\n" * (not text.endswith("\n"))
         lines = cls(data, _ends_of(data, "\n"), number)
         if b"\r" in data and data.count(b"\r") > np.count_nonzero(lines._returns()):
             data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")

@@ -125,7 +125,7 @@ class _Series(Strings):
     def _parsed(self, mark: str | None) -> Vector:
         if mark != self._mark:
             return super()._parsed(mark)
-        return np.asarray(self._items.cast(float, strict=False).to_numpy(writable=True))
+        return np.asarray(self._items.cast(float, strict=False).to_numpy())
 
 
 class _Swapped(_Series):
