@@ -7,9 +7,12 @@ import sys
 
 import psutil
 import pytest
+from processes import WINE
 
 import merlin
 from merlin.execution.pools.cluster import ClusterPool
+
+pytestmark = pytest.mark.skipif(WINE, reason="Dask waits forever for a tick of Wine's clock")
 
 RUN = ("problem.py", "-c", "bfgs noc 30")
 
