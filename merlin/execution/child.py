@@ -38,17 +38,20 @@ class _Output:
 
     def __init__(self, path: Path, closing: ExitStack) -> None:
         self.file = closing.enter_context(path.open("ab", buffering=0))
-        self._reader = closing.enter_context(path.open("rb", buffering=0))
+        self._path, self._taken = path, 0
         self._decoder = codecs.getincrementaldecoder("utf-8")("replace")
 
     def take(self, idle: bool) -> str:
         """What is new. Emptying the file while the child runs may lose a few bytes."""
-        if not (first := self._reader.read(1)):  # as after most calls, so it takes one system call
+        if self.file.seek(0, os.SEEK_END) == self._taken:
             return ""
-        text = self._decoder.decode(first + self._reader.readall())
-        if idle or self._reader.tell() > _MOST_KEPT:
-            self.file.truncate(self.file.seek(0))
-            self._reader.seek(0)
+        text = ""
+        # It is opened each time, or a few hundred workers would use up our descriptors.
+        with suppress(OSError), self._path.open("rb") as reader:
+            reader.seek(self._taken)
+            text, self._taken = self._decoder.decode(reader.read()), reader.tell()
+        if idle or self._taken > _MOST_KEPT:
+            self._taken = self.file.truncate(self.file.seek(0))
         return text.replace(os.linesep, "\n")
 
 

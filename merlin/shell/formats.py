@@ -81,7 +81,7 @@ def _exclusive(path: Path) -> Iterator[None]:
 
     folder, name = os.path.split(os.path.realpath(path))
     lock = Path(folder, f".{name[:40]}.lock")
-    with files.reporting("write", path), FileLock(lock):
+    with files.reporting("write", path), FileLock(lock, mode=0o666):
         try:
             yield
         finally:
