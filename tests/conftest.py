@@ -1,5 +1,6 @@
 """Fixtures for all the tests. No test sees the real home folder."""
 
+import ctypes
 import io
 import json
 import os
@@ -11,6 +12,7 @@ import tempfile
 from pathlib import Path
 
 import pytest
+from processes import WINE
 
 # Before NumPy is imported: with tests on every core, more threads only spin.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -26,6 +28,20 @@ ROOT = Path(__file__).parent.parent
 
 if sys.platform == "win32":  # Wine 8 lacks this function, and `shutil` does without it.
     vars(sys.modules["_winapi"]).pop("CopyFile2", None)
+
+
+class _SkipRustPackages:
+    @staticmethod
+    def find_spec(name, *_):
+        if name in ("polars", "python_calamine"):
+            pytest.skip(f"{name} needs bcryptprimitives.dll, which this Wine lacks")
+
+
+if WINE:
+    try:
+        ctypes.WinDLL("bcryptprimitives", winmode=0)
+    except OSError:
+        sys.meta_path.insert(0, _SkipRustPackages)
 
 
 @pytest.fixture(scope="session")

@@ -23,8 +23,7 @@ import ctypes, sys
 kernel = ctypes.windll.kernel32
 kernel.FreeConsole()
 assert kernel.AttachConsole(int(sys.argv[1]))
-ignore = ctypes.WINFUNCTYPE(ctypes.c_int, ctypes.c_int)(lambda event: 1)
-kernel.SetConsoleCtrlHandler(ignore, True)
+kernel.SetConsoleCtrlHandler(kernel.GetCurrentProcessId, True)  # Any true result ignores the key.
 assert kernel.GenerateConsoleCtrlEvent(int(sys.argv[2]), 0)
 """
 

@@ -57,7 +57,7 @@ def agrees():
 @pytest.fixture
 def minuit():
     """iminuit's minimum of a χ² or of −2·ln L, to many more digits than by default."""
-    from iminuit import Minuit
+    Minuit = pytest.importorskip("iminuit").Minuit
 
     def run(cost, start):
         peer = Minuit(cost, start)

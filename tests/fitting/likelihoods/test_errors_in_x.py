@@ -4,9 +4,10 @@ import csv
 
 import numpy as np
 import pytest
-from odrpack import odr_fit
 
 import merlin
+
+odr_fit = pytest.importorskip("odrpack").odr_fit
 
 YORK = "pearson.csv", "y = a + b*x", "--sigma", "1/sqrt(wy)", "--sigma-x", "1/sqrt(wx)"
 PRECISE = {"sstol": 1e-14, "partol": 1e-14, "diff_scheme": "central", "maxit": 200}
@@ -29,7 +30,7 @@ def test_pearsons_points_with_yorks_weights(fit_command, folder):
     assert found["data"][0]["sigma_x"] == "x ± 1/sqrt(wx)"
     low, high = found["intervals"]["b"]["profile"]
     assert low < -0.538 < -0.43 < high < -0.423
-    rows = list(csv.DictReader((folder / "rows.csv").read_text().splitlines()))
+    rows = list(csv.DictReader((folder / "rows.csv").read_text("utf-8").splitlines()))
     assert sum(float(row["distance / sigma"]) ** 2 for row in rows) == pytest.approx(11.86635)
 
 

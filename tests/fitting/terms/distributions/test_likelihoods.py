@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 import pytest
-from iminuit import cost
 from scipy import stats
 
 import merlin
+
+cost = pytest.importorskip("iminuit.cost")
 
 RANDOM = np.random.default_rng(3)
 MASS = np.r_[RANDOM.normal(5, 0.3, 200), RANDOM.exponential(4, 1000)]
