@@ -4,7 +4,6 @@ import os
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -94,11 +93,12 @@ def test_workers_find_what_a_serial_search_does(new_shell):
 
 def test_a_run_that_moves_to_a_worker_repeats_no_call(folder):
     def logged(x):
-        with open("calls", "a") as log:
+        with open(f"calls-{time.perf_counter_ns()}", "a") as log:  # Windows cannot share one
             log.write(".")
         return himmelblau(x)
 
-    assert search(logged, starts=6, workers=2).nfev == Path("calls").stat().st_size
+    found = search(logged, starts=6, workers=2)
+    assert found.nfev == sum(log.stat().st_size for log in folder.glob("calls-*"))
 
 
 def test_a_worker_that_keeps_dying_in_one_run_costs_only_its_point(folder):

@@ -58,12 +58,12 @@ def test_a_setting_that_a_script_changes_between_runs_is_noticed(new_shell, monk
 
 def test_noise_is_no_difference_and_the_check_stays_within_noc(folder):
     def noisy(x):
-        with open("calls", "a") as log:
+        with open(f"calls-{os.getpid()}", "a") as log:
             log.write(f"{os.getpid()}\n")
         return 1 + np.random.default_rng().normal(0, 1e-3) + x @ x
 
     result = merlin.minimize(noisy, [0.1, 0.7], method="simplex", noc=30, target=1.2, workers=2)
-    callers = Path("calls").read_text().split()
+    callers = [pid for log in folder.glob("calls-*") for pid in log.read_text().split()]
     assert result.status == "target"
     assert 1 <= callers.count(str(os.getpid())) == len(callers) - result.nfev <= 30 - result.nfev
 
