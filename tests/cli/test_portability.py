@@ -10,8 +10,6 @@ from processes import WINDOWS
 
 from merlin.shell.language import syntax
 
-pytestmark = pytest.mark.portability
-
 
 def test_a_full_path_with_blanks_is_typed_as_it_is_and_survives_a_saved_session(new_shell, folder):
     place = folder / "Zoë's runs (2)" / "-new"
@@ -43,6 +41,7 @@ def test_a_path_in_quotes_keeps_its_backslashes(path):
         assert syntax.parse(f"data {typed}")[0].words == ["data", path]
 
 
+@pytest.mark.portability
 def test_a_file_that_another_program_holds_open_is_replaced_or_left_whole(shell, folder):
     shell("title old; save s; title new")
     with open("s", encoding="utf-8") as held:

@@ -77,7 +77,7 @@ def test_sigterm_ends_an_idle_prompt(stage, terminal):
     "number",
     [
         pytest.param(signal.SIGTERM, marks=needs_sigterm),
-        pytest.param(signal.SIGINT, marks=pytest.mark.portability),
+        signal.SIGINT,
     ],
 )
 def test_an_interrupted_batch_shows_its_point_and_goes_no_further(stage, number):

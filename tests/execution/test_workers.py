@@ -143,7 +143,6 @@ def test_a_worker_that_is_killed_costs_one_call(stage, here):
     assert run.pid not in stage.calls()
 
 
-@pytest.mark.portability
 def test_a_script_without_a_main_guard_runs_once_and_its_workers_print_any_letter(folder):
     (folder / "plain.py").write_text(
         "import merlin\nprint('began')\n"

@@ -288,7 +288,7 @@ def test_a_child_that_is_left_behind_neither_delays_nor_outlives_the_call(shell,
     [
         pytest.param(signal.SIGTERM, 1, marks=needs_sigterm),
         (signal.SIGINT, 1),
-        pytest.param(None, 2, marks=pytest.mark.portability),
+        (None, 2),
     ],
 )
 def test_nothing_outlives_merlin_and_the_cut_call_is_not_recorded(folder, number, workers):
