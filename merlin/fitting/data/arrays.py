@@ -97,7 +97,8 @@ def _from_frame(source: str, frame: Any) -> Dataset:
             given, names = [*given, level], [*(names or ["y"]), str(name or "index")]
     dataset = _dataset(source, given, names)
     if len(given) == count + 1 and (count == 1 or index.name is None):
-        dataset.axis = count if dataset.columns[count].is_numeric else None
+        last = dataset.columns[count]
+        dataset.axis = count if last.is_numeric or last.is_time else None
     elif count == len(given) == 1 and not _counts_rows(index):
         dataset.notes.append(
             f"the index of {source} is not used; give it a name to make it a column"

@@ -134,4 +134,6 @@ def _up_to_last(flags: Mask) -> Mask:
 
 
 def _numbers(table: Dataset, most: int | None = None) -> Vector:
-    return np.column_stack([c.values[:most] for c in table.columns if c.is_numeric])
+    if not (columns := [column.values[:most] for column in table.columns if column.is_numeric]):
+        raise DataError(f"{table.source} has no rows of numbers")
+    return np.nan_to_num(np.column_stack(columns), nan=np.nan, posinf=np.nan, neginf=np.nan)

@@ -132,6 +132,7 @@ def test_the_index_of_a_series_is_its_x():
     days = pandas.Timestamp("2024-03-01") + pandas.to_timedelta(x - 0.5, "s")
     assert line(pandas.Series(1 + 2 * x, x)) == (1, 2, 4)
     assert line(pandas.Series(1 + 2 * x, days)) == (2, 2, 4)
+    assert line(pandas.Series(1 + 2 * x, days.tz_localize("UTC"))) == (2, 2, 4)
     with pytest.warns(UserWarning, match="index of the data is not used"):
         line(pandas.Series(1 + 2 * x, [10, 20, 30, 50]))
 

@@ -73,6 +73,7 @@ def _only_thousands(rows: Sequence[str]) -> str | None:
 
 def _role_of_first_row(dataset: Dataset) -> str | None:
     rows = np.column_stack([column.values[:_SAMPLE] for column in dataset.columns])
+    rows[np.isinf(rows)] = np.nan
     if len(rows) > 3 and rows[0].tolist() == [len(dataset) - 1, len(dataset.columns)]:
         return "count the rows and columns"
     if dataset.columns[0].is_numeric and np.isnan(rows[0, 0]):  # left out anyway, for lack of x
