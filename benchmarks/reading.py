@@ -12,7 +12,7 @@ from merlin.fitting.data.reader import read
 
 ROWS = 10**6
 MOST = 2.5  # times pandas' time
-REPEATS = 5
+REPEATS = 7
 
 
 def stamp(k):

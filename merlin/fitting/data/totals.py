@@ -65,9 +65,10 @@ def _labelled(
     """Each label of a summary, with those of its rows that have numbers and are open to doubt."""
     strings = column.strings
     if strings and columns and any(map(is_summary, strings.take(slice(-_TAIL, None)).words())):
-        words, which = strings.distinct()
+        texts = np.flatnonzero(np.isnan(column.values))
+        words, which = strings.take(texts if len(texts) < len(table) else slice(None)).distinct()
         for k in (k for k, word in enumerate(words) if is_summary(word)):
-            rows = np.flatnonzero(which == k)
+            rows = texts[which == k]
             rows = rows[np.isfinite([values[rows] for values in columns]).any(axis=0)]
             yield words[k], rows[~keep.has(table.places_of(rows))]
 
