@@ -11,7 +11,9 @@ import numpy as np
 
 from merlin.errors import suggestion
 from merlin.fitting.data.dataset import (
+    COMMENT,
     FEWEST_ROWS,
+    OTHER_BLOCKS,
     Column,
     Contents,
     DataError,
@@ -127,11 +129,11 @@ def accounted(table: Dataset, used: Sequence[Dataset], blocks: Sequence[Dataset]
     above = loose[loose < first]
     comments = np.isin(above, [k for k, text in used[0].preamble if comment(text) is not None])
     rest = {
-        "comment": above[comments],
+        COMMENT: above[comments],
         "above the table": above[~comments],
         "between the blocks": loose[(first < loose) & (loose < last)],
         "footer": loose[loose > last],
-        "other blocks": np.concatenate(others or [loose[:0]]),
+        OTHER_BLOCKS: np.concatenate(others or [loose[:0]]),
     }
     omissions = [Omission(places, reason) for reason, places in rest.items() if len(places)]
     return replace(table, omissions=_merged([*table.omissions, *omissions]), notes=[*table.notes])

@@ -147,6 +147,10 @@ class Spacing(NamedTuple):
     place: int
 
 
+COMMENT, OTHER_BLOCKS = "comment", "other blocks"
+"""Two reasons for leaving lines out that other code looks for."""
+
+
 class Omission(NamedTuple):
     """Lines or rows that were left out for one reason. `suspect` ones looked like data."""
 

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from merlin.errors import suggestion
 from merlin.fitting.data import times
-from merlin.fitting.data.dataset import Column, DataError, Dataset, Header, shown
+from merlin.fitting.data.dataset import OTHER_BLOCKS, Column, DataError, Dataset, Header, shown
 from merlin.objectives.formula.syntax import ROW
 
 BLOCK = ("block", "table")
@@ -240,7 +240,7 @@ class Naming:
         hint = suggestion(name, names[:1000]) or "; --columns gives them other names"
         if self.dataset.guessed_encoding and not "".join([name, *names]).isascii():
             hint = "; the file was read as Windows-1252, so try --encoding"
-        if any(omission.reason == "other blocks" for omission in self.dataset.omissions):
+        if any(omission.reason == OTHER_BLOCKS for omission in self.dataset.omissions):
             hint += " (the file has other tables, which `merlin data` lists)"
         labels = (
             text for column in self.dataset.columns[:2] for _, text in islice(column.texts, 1000)

@@ -199,13 +199,14 @@ class Scatter:
                     f"{y.name}, so the fit depends on {'that' if relative else 'its units'}; "
                     f"{advice}"
                 )
-        covariance = self._covariance
+        covariance, alike = self._covariance, Gaussian(None, loss, is_complex)
 
         def make(rows: Selection) -> Scattered:
-            own = sigma and rows.take(sigma.values)
-            errors = Gaussian(
-                for_both_parts(own) if is_complex else own, loss, is_complex, relative
-            )
+            errors = alike
+            if sigma:
+                own = rows.take(sigma.values)
+                own = for_both_parts(own) if is_complex else own
+                errors = Gaussian(own, loss, is_complex, relative)
             more: dict[str, str] = {}
             if covariance is not None:
                 errors, more = correlated(errors, covariance, rows)

@@ -16,6 +16,7 @@ _LEAST_VARIANCE = 1e-300  # a smaller one has no reciprocal
 _CERTAIN = 1e-8  # the variance of a row whose outcome the model takes for certain
 _ENOUGH_COUNTS = 5.0  # the variance from which a row's Pearson residual is nearly normal
 _UNLIKELY = 1e-3
+_LIFTS = 0.0, 1.0, 10.0  # a search may have to aim above the counts to keep the model positive
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,7 @@ class Poisson(Likelihood):
     """The deviance 2(μ − y + y·ln(y/μ)): twice the negative log-likelihood, less its floor."""
 
     name, title, family = "poisson", "Poisson deviance", "Poisson"
-    can_exchange_residuals, stacks = False, True
+    can_exchange_residuals, stacks, lifts = False, True, _LIFTS
 
     def residuals(self, z: Vector, y: Vector) -> tuple[Vector, Factor]:
         return _deviance_terms(z, y)
@@ -66,7 +67,7 @@ class Binomial(Likelihood):
 
     trials: Vector
     name, title, family = "binomial", "binomial deviance", "binomial"
-    can_exchange_residuals, allowed = False, "between 0 and 1"
+    can_exchange_residuals, allowed, lifts = False, "between 0 and 1", _LIFTS
 
     @property
     def arrays(self) -> list[Any]:

@@ -23,6 +23,7 @@ from merlin.objectives.formula.syntax import FIT
 _LOG_2PI = math.log(2 * math.pi)
 _SIZES = np.logspace(-20, 20, 81)  # that are tried for a parameter of σ
 _SWEEPS = 3
+_FAINTEST = 0.05  # the share of the rows whose y may be near zero by chance
 _AS_GOOD = 1.0  # in f: of such starts the largest is taken, since σ may not respond to a tiny one
 
 
@@ -59,7 +60,7 @@ class FittedGaussian(Likelihood):
 
     name, title, family = "normal", "-2 ln L", "normal"
     has_residuals = is_rowwise = can_exchange_residuals = False
-    is_weighted = True
+    is_weighted, lifts = True, (0.0, 1.0)
     allowed = "one that gives a positive sigma"
 
     @property
@@ -144,6 +145,22 @@ class FittedGaussian(Likelihood):
         weights = np.sqrt(np.maximum(pulls * (pulls - z), 0.0))
         of_mean = np.where(self._measured, of_model, weights * (of_model - z * of_sigma))
         return np.vstack([of_mean.T, math.sqrt(2) * (of_sigma * self._measured).T])
+
+    def approximation(self, rows: Rows, lift: float) -> tuple[Vector, Vector | None]:
+        """The rows weigh the same, or with a lift as if σ followed y or its own columns."""
+        if not lift:
+            return rows.y, None
+        if self.formula.parameters and FIT in self.formula.graph.names:
+            sigma = np.abs(rows.y)
+        else:
+            sigma = self._sigma(np.ones(max(self.places, default=0) + 1), rows.y)
+        usable = sigma[(sigma > 0) & np.isfinite(sigma)]
+        if not len(usable):
+            return rows.y, None
+        return rows.y, np.fmin(np.fmax(sigma, np.quantile(usable, _FAINTEST)), usable.max())
+
+    def is_started(self, f: float) -> bool:
+        return f < math.inf and not (self.columns or FIT in self.formula.graph.names)
 
     def started(self, rows: Rows, x: Vector, unknown: Mask, box: Box) -> Vector:
         """Each in turn takes the best of many sizes, with the model held."""

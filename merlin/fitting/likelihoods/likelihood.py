@@ -6,9 +6,10 @@ squares gives its `deviance` and `fisher` instead. Starts, intervals, resampling
 ask these methods, and never which likelihood they have.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -60,6 +61,9 @@ class Likelihood:
 
     is_rowwise = True
     """Whether `deviations` is `weighted(model − y)`."""
+
+    lifts: ClassVar[tuple[float, ...]] = (0.0,)
+    """What tells its approximations apart. The search for starts tries each until `is_started`."""
 
     can_exchange_residuals = True
     allowed = "positive"
@@ -195,9 +199,13 @@ class Likelihood:
     def approximation(self, rows: Rows, lift: float) -> tuple[Vector, Vector | None]:
         """A y and a σ whose least squares have nearly this minimum.
 
-        `lift` is added to counts.
+        `lift` is one of `lifts`.
         """
         return rows.y, None
+
+    def is_started(self, f: float) -> bool:
+        """Whether a start with this value spares the search its other approximations."""
+        return f < math.inf
 
     def started(self, rows: Rows, x: Vector, unknown: Mask, box: Box) -> Vector:
         """x with starts for the `unknown` ones of its own parameters."""

@@ -17,7 +17,7 @@ from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError, suggestion
 from merlin.fitting.results.sparse_spread import SparseSpread
 from merlin.fitting.terms.steps import StepCovariance
-from merlin.numerics.arrays import Matrix, Vector, column_norms
+from merlin.numerics.arrays import Mask, Matrix, Vector, column_norms
 from merlin.numerics.linear.forms import dense, is_sparse
 from merlin.numerics.memory import require_memory
 from merlin.objectives.formula.quantities import Quantities
@@ -122,17 +122,23 @@ class Estimates:
     def flags(self) -> dict[str, tuple[str, ...]]:
         """By name: fixed, tied, derived, margin, constrained, undetermined, step, correlated."""
         table, count = self.covariance.table, len(self.names)
-        n, places = len(table), np.arange(count)
-        by_formula = np.isin(places, [self._places[name] for name in self.formulas])
+        n = len(table)
+
+        def at(places: Any) -> Mask:
+            mask = np.zeros(count, bool)
+            mask[places] = True
+            return mask
+
+        by_formula = at([self._places[name] for name in self.formulas])
         marks = {
-            "derived": places >= n,
-            "tied": by_formula & (places < n),
-            "fixed": np.pad(~table.free, (0, count - n)) & ~by_formula,
-            "margin": np.pad(self.covariance.on_margin, (0, count - n)),
-            "constrained": np.pad(self._constrained, (0, count - n)),
+            "derived": at(slice(n, None)),
+            "tied": by_formula & at(slice(n)),
+            "fixed": at(np.flatnonzero(~table.free)) & ~by_formula,
+            "margin": at(np.flatnonzero(self.covariance.on_margin)),
+            "constrained": at(np.flatnonzero(self._constrained)),
             "undetermined": self._undetermined,
-            "step": np.isin(places, [*self.steps]) & ~self._undetermined,
-            "correlated": np.isin(places, [*self.correlated_pairs]),
+            "step": at([*self.steps]) & ~self._undetermined,
+            "correlated": at([i for pair in self.correlated_pairs for i in pair]),
         }
         return {
             self.names[i]: tuple(mark for mark, holds in marks.items() if holds[i])

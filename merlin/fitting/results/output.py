@@ -20,6 +20,7 @@ from merlin.fitting.results.drawing.figures import fit_figure
 from merlin.fitting.results.drawing.plot_options import PlotOptions
 from merlin.fitting.results.drawing.slices import sliced
 from merlin.fitting.results.estimates import Interval
+from merlin.fitting.results.record import Record
 from merlin.fitting.results.tables import contents, formats
 from merlin.plots.figure import Figure
 from merlin.reports.lines import Line
@@ -58,15 +59,14 @@ class Presentable(Report):
 
     def to_frame(self) -> Any:
         """A pandas DataFrame with a row for each parameter, or for each group if there are any."""
-        heading, outcomes = self._outcomes()
-        if heading != "group" and not isinstance(fit := outcomes[0][1], str):
+        if isinstance(fit := self, Record):
             headings = ["parameter", "value", "error", "remark"]
             rows: list[list[object]] = [
                 [name, value, fit.errors[name], _remark(fit.flags.get(name, ()))]
                 for name, value in fit.values.items()
             ]
         else:  # `remarks` has in words what `status` tells programs
-            sheet = contents.outcome_table(outcomes, heading)
+            sheet = table_of(self)
             headings, *rows = ([*row[:2], *row[3:]] for row in (sheet.headings, *sheet.rows))
         return data_frame(headings, [[math.nan if x is None else x for x in row] for row in rows])
 
@@ -169,8 +169,8 @@ def write_page(
 def figure_of(fit: Presentable, options: PlotOptions, in_text: bool = False) -> Figure:
     if not (curves := fit._curves()):
         raise MerlinError("no group was fitted, so there is nothing to draw")
-    heading, outcomes = fit._outcomes()
-    if heading != "group":  # one verdict for all the data sets
+    outcomes = fit._outcomes()[1]
+    if isinstance(fit, Record):  # one verdict for all the data sets
         outcomes = [(curve.name, outcomes[0][1]) for curve in curves]
     faults = {
         name: "not fitted" if isinstance(one, str) else "" if one.success else "not converged"

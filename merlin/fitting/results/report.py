@@ -6,7 +6,7 @@ from numbers import Real
 
 from merlin.analysis.intervals import Region
 from merlin.analysis.levels import ErrorLevel
-from merlin.fitting.data.dataset import Omission, shown
+from merlin.fitting.data.dataset import COMMENT, Omission, shown
 from merlin.fitting.data.selection import Account
 from merlin.fitting.likelihoods.likelihood import Likelihood
 from merlin.fitting.results.estimates import Estimates, Interval
@@ -112,7 +112,7 @@ def account_lines(account: Account, verb: str = "used") -> Iterator[Line]:
 
 
 def omission_lines(account: Account, omissions: Sequence[Omission]) -> Iterator[Line]:
-    for places, reason, suspect in (one for one in omissions if one.reason != "comment"):
+    for places, reason, suspect in (one for one in omissions if one.reason != COMMENT):
         count = f" ({len(places):,})" if len(places) > 3 else ""
         text = f"left out {account.where(places)}{count}: {reason}"
         yield Line(f"  {text}", "warning" if suspect else "faint", gist=text)

@@ -15,7 +15,7 @@ from merlin.analysis.profile import lowest
 from merlin.engine.workspace import Workspace
 from merlin.numerics.linear.forms import norms_of_columns, on_top, unit_rows
 
-_SUSPECT, _HOPELESS = 3.0, 1e4  # errors, over the value
+_SUSPECT, _STRANGE, _HOPELESS = 30.0, 1e3, 1e4  # errors, over the value
 _FURTHER = 5.0  # times the value, where the profile is tried
 _LEVEL = 1e-4  # of the error level: a smaller rise of the profile is none
 _PARABOLIC = 0.5, 2.0  # the rise of f at one error, in error levels
@@ -32,9 +32,9 @@ def with_runaways(
     x, unit = workspace.table.values, found.level.unit
     with np.errstate(all="ignore"):
         ratios = np.sqrt(unit) * norms_of_columns(found.root.T) / np.abs(x)
-        suspects = np.flatnonzero(
-            found.moving & (ratios > (1 if is_falling else _SUSPECT)) & (x != 0)
-        )
+        is_small = (np.abs(x) * found.stiffness < np.sqrt(unit)) & (ratios < _STRANGE)
+        is_suspect = ratios > 1 if is_falling else (ratios > _SUSPECT) & ~is_small
+        suspects = np.flatnonzero(found.moving & is_suspect & (x != 0))
         if not len(suspects) or not unit > found.noise:
             return found, []
         far = [int(i) for i in suspects if _is_far_out(workspace, found, int(i))]
@@ -53,10 +53,7 @@ def with_runaways(
 def _is_far_out(workspace: Workspace, found: Covariance, i: int) -> bool:
     table, unit, f = workspace.table, found.level.unit, workspace.value()
     bound = table.upper[i] if table.values[i] > 0 else table.lower[i]
-    if np.isfinite(bound) or (
-        abs(table.values[i]) * found.stiffness[i] < np.sqrt(unit)
-        and (workspace.branch(table.with_values({i: 0.0})).value() < f + unit)
-    ):
+    if np.isfinite(bound) or workspace.branch(table.with_values({i: 0.0})).value() < f + unit:
         return False
     along = np.ravel(unit_rows([i], len(table)) @ found.root)
     step = np.sign(table.values[i]) * np.sqrt(unit) * (found.root @ along) / np.linalg.norm(along)

@@ -77,14 +77,15 @@ class _Starts:
         self.found.append(x if others.any() else there.table.values)
 
     def search_together(self, misfit: Misfit, unknown: Mask) -> None:
-        """A search may have to aim above the counts to keep a Poisson model positive."""
-        for lift in (0.0, 1.0, 10.0):
+        for lift in misfit.likelihood.lifts:
             with np.errstate(all="ignore"):
                 self._search(misfit.approximation(lift), unknown)
                 self.found = [
                     started_errors(misfit, self._at(x).table, unknown) for x in self.found
                 ]
-            if not misfit.likelihood.family or self._value(self.best()) < math.inf:
+            if lift == misfit.likelihood.lifts[-1] or misfit.likelihood.is_started(
+                self._value(self.best())
+            ):
                 break
 
     def search_density(self, misfit: Misfit, unknown: Mask) -> None:

@@ -14,7 +14,7 @@ from merlin.fitting.likelihoods.choice import Scatter
 from merlin.fitting.models.draft import Draft, Scope
 from merlin.fitting.spec import FitSpec
 from merlin.fitting.terms import conditions, reading
-from merlin.fitting.terms.binding import Binding, Source, with_notes
+from merlin.fitting.terms.binding import Binding, Source
 from merlin.fitting.terms.distributions.binding import bind_events, is_of_events
 from merlin.fitting.terms.grouping import Group, Roles, groups_of
 from merlin.fitting.terms.misfit import Grouping, Misfit
@@ -152,7 +152,7 @@ class Assembly:
             terms = [bind_events(part.draft, scope, self._source(part.specs[0]), rows)]
         else:
             terms = [one.term(pool=group.pool) for one in self._bindings(part, rows)]
-        return [with_notes(term, notes) for term in terms]
+        return [replace(one, notes=(*one.notes, *notes)) for one in terms] if notes else terms
 
     def _bindings(self, part: _Part, selection: Selection) -> list[Binding]:
         if is_of_events(part.draft, self._spec):

@@ -1,7 +1,7 @@
 """Binding a response to a data set: the rows that it uses, their values and their likelihood."""
 
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -57,13 +57,13 @@ class Binding:
         which has the whole group before any condition chose among it."""
         rows = rows or self.selection
         account, scattered = rows.account(), self._likelihood(rows)
-        for name in self._predictors.keys() & self._measured.keys():
+        for name in self._on_both_sides:
             if scattered.likelihood.x_errors(list(self._predictors).index(name)) is not None:
                 raise MerlinError(
                     f"{name} has errors, so it cannot be on the left side too; "
                     "solve the formula for the measured y"
                 )
-        if not scattered.likelihood.knows_errors and scattered.likelihood.errors is None:
+        if abs(scattered.y[0]) < _SMALLEST and not scattered.likelihood.knows_errors:
             _require_squarable(scattered.label, scattered.y)
         context, doubts_of_context = self._context(rows, pool)
         notes = (*self._notes, *self._doubts(rows), *scattered.notes, *doubts_of_context)
@@ -97,6 +97,10 @@ class Binding:
         if self._model.accepts(context):
             return context, []
         return None, ["the model fails on all the rows, so it gets only those that are fitted"]
+
+    @cached_property
+    def _on_both_sides(self) -> set[str]:
+        return self._predictors.keys() & self._measured.keys()
 
     @cached_property
     def _columns(self) -> dict[str, int]:
@@ -221,11 +225,7 @@ class Binding:
 
 
 def _require_squarable(label: str, y: Vector) -> None:
-    if abs(y[0]) < _SMALLEST and 0 < (size := np.abs(y).max()) < _SMALLEST:
+    if 0 < (size := np.abs(y).max()) < _SMALLEST:
         raise DataError(
             f"{label} is at most {size:g}, too small to square; rescale it or give sigma"
         )
-
-
-def with_notes(term: Term, notes: Collection[str]) -> Term:
-    return replace(term, notes=(*term.notes, *notes)) if notes else term

@@ -187,7 +187,8 @@ class Misfit:
         blocks = [self.prior_terms.slopes(x)]
         with np.errstate(all="ignore"):
             for one, places in zip(self.terms, self.places, strict=True):
-                own = np.linalg.qr(one.fisher(x[places]), mode="r")
+                root = np.nan_to_num(one.fisher(x[places]), posinf=0.0, neginf=0.0)
+                own = np.linalg.qr(root, mode="r")
                 blocks.append(np.zeros((len(own), len(x))))
                 blocks[-1][:, places] = own
         return np.vstack(blocks)
@@ -277,7 +278,8 @@ class Misfit:
             return self._with_each([one.without_unscored(own) for one, own in self.each(x)])
 
     def residuals(self, x: Vector) -> Vector:
-        return np.concatenate([one.residuals(z)[0] for z, one in self.deviations(x)])
+        blocks = [one.residuals(z)[0] for z, one in self.deviations(x)]
+        return blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
 
     def tangent_residuals(self, joined: Vector) -> Vector:
         x, centre = np.split(joined, 2)
@@ -293,7 +295,8 @@ class Misfit:
         return math.fsum(block @ block for block in blocks)
 
     def jacobian(self, x: Vector) -> Matrix:
-        return np.hstack([block[:-1] for block in self._linear_blocks(x, Term.residuals)]).T
+        blocks = [block[:-1] for block in self._linear_blocks(x, Term.residuals)]
+        return (blocks[0] if len(blocks) == 1 else np.hstack(blocks)).T
 
     def sparse_jacobian(self, x: Vector, weigh: Weighing | None = None) -> Sparse:
         layout, first = self._layout, 0
@@ -373,7 +376,7 @@ class Misfit:
         n = len(self.names)
         for block, places in self._blocks:
             both = _weighed(block, x[places], weigh)
-            if len(self.terms) > 1 or len(places) < n:
+            if len(self.terms) > 1:
                 own, both = both, np.zeros((n + 1, block.size))
                 both[[*places, n]] = own
             yield both

@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import cached_property, partial
 from graphlib import CycleError, TopologicalSorter
-from itertools import accumulate, count, pairwise
+from itertools import accumulate, chain, count, pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -45,7 +45,8 @@ class Parameters:
         self.stems = {label: stem for pair in pairs for label, stem in zip(*pair, strict=True)}
         self.names = tuple(self.stems)
         self.index = {label: i for i, label in enumerate(self.names)}
-        self.places = [np.array([self.index[label] for label in row], int) for row in self.labels]
+        places = np.array([self.index[label] for row in self.labels for label in row], int)
+        self.places = [places[a:b] for a, b in pairwise(accumulate(map(len, own), initial=0))]
 
     @classmethod
     def of(
@@ -59,7 +60,7 @@ class Parameters:
         spans = [range(*ends) for ends in pairwise(accumulate(map(len, members), initial=0))]
         if shared is None and groups is None:
             return cls(own, own, spans)
-        uses = Counter(n for one in members for n in dict.fromkeys(n for row in one for n in row))
+        uses = Counter(chain.from_iterable(dict.fromkeys(chain(*member)) for member in members))
         for name in (name for name in shared or () if name not in uses):
             raise MerlinError(f"no parameter is named {name}{suggestion(name, uses)}")
         if shared and len(members) == 1 and not groups:
@@ -93,7 +94,9 @@ class Parameters:
     @cached_property
     def shared(self) -> Mask:
         """Those on which more than one member depends."""
-        return np.bincount([self.index[name] for own in self.of_members for name in own]) > 1
+        is_plain = len(self.members) == len(self.places)
+        own = self.places if is_plain else list(map(self.places_of, range(len(self.members))))
+        return np.bincount(np.concatenate(own)) > 1
 
     def member(self, k: int, names: Mapping[str, str]) -> "Parameters":
         """The k-th member on its own, with these names in place of the fit's."""
@@ -204,19 +207,26 @@ def _suffixes(groups: Sequence[str], stems: Sequence[str]) -> list[str]:
     """The groups' names, as in a_old. If those clash, numbers, unless one is another's name."""
     plain = [name if name.isalnum() else _as_word(name) for name in map(shown, groups)]
     numbers = [str(k) for k, _ in enumerate(groups, 1)]
-    is_misleading = not {*plain}.isdisjoint(
-        n for n, word in zip(numbers, plain, strict=True) if n != word
-    )
-    taken, apart = set(groups) & set(plain), []
+
+    def are_distinct(words: Sequence[str]) -> bool:
+        labels = [*stems, *(f"{stem}_{word}" for stem in stems for word in words)]
+        return all(words) and len(set(labels)) == len(labels)
+
+    if are_distinct(plain):
+        return plain
+    misplaced = {number for number, word in zip(numbers, plain, strict=True) if number != word}
+    words = _told_apart(groups, plain) if misplaced.intersection(plain) else numbers
+    return words if are_distinct(words) else [f"group{number}" for number in numbers]
+
+
+def _told_apart(groups: Sequence[str], plain: Sequence[str]) -> list[str]:
+    """A group that is a plain word keeps it, and others like it get a number after it."""
+    taken, found = set(groups) & set(plain), []
     for name, word in zip(groups, plain, strict=True):
         spare = (f"{word}_{k}".strip("_") if k > 1 else word or "group" for k in count(1))
-        apart.append(word if name == word else next(one for one in spare if one not in taken))
-        taken.add(apart[-1])
-    for words in (plain, apart if is_misleading else numbers):
-        labels = [*stems, *(f"{stem}_{word}" for stem in stems for word in words)]
-        if all(words) and len(set(labels)) == len(labels):
-            return words
-    return [f"group{number}" for number in numbers]
+        found.append(word if name == word else next(one for one in spare if one not in taken))
+        taken.add(found[-1])
+    return found
 
 
 def _as_word(name: str) -> str:

@@ -4,6 +4,7 @@ import re
 from typing import Literal, NamedTuple, Self
 
 from merlin.fitting.data.cells import ABSENT, TEXT, TIME, VALUE, is_missing, is_number, kind
+from merlin.fitting.data.dataset import COMMENT
 from merlin.fitting.data.text.headings import numbers_columns
 from merlin.fitting.data.text.layout import Layout
 from merlin.fitting.data.text.separators import (
@@ -138,7 +139,7 @@ class Line(NamedTuple):
         """Why it is left out, whether that deserves a warning, and whether --keep would help."""
         layout, cells = self.layout, self.cells
         if self.kind in ("comment", "rule"):
-            return "comment" if self.kind == "comment" else "a ruled line", False, False
+            return COMMENT if self.kind == "comment" else "a ruled line", False, False
         is_data = all(map(is_number, layout.values_in(cells))) and not is_footer
         if self.is_written and (is_data or all(is_number(c) or is_missing(c) for c in cells)):
             count = sum(map(bool, cells)) if len(cells) == layout.width else len(cells)

@@ -43,7 +43,7 @@ def complex_figure(
         legends = distinct([curve.legend for curve in curves], 24)
         for curve, legend in zip(curves[:MOST_PANELS], legends, strict=False):
             own = _frames([curve], {}, options, view)
-            frames.append(replace(own[0], title=remarked(legend, faults[curve.name])))
+            frames.append(replace(own[0], title=remarked(legend, faults.get(curve.name))))
             frames += [replace(phase, xlabel=own[-1].xlabel) for phase in own[1:2]]
         return Figure(frames, title, 1 if view == "nyquist" else 2, options.inches)
     if options.view:
