@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from merlin.engine.constrained_evaluator import ConstrainedEvaluator
 from merlin.engine.constraints import Layout, Standing, standings
-from merlin.engine.stencils import Request, quotients
+from merlin.engine.evaluator import Evaluator
+from merlin.engine.stencils import Stencils
 from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError
-from merlin.minimizers.constrained.critical_cone import CriticalCone
-from merlin.minimizers.constrained.hessian import null_space
-from merlin.minimizers.constrained.linearization import DEPENDENT, Linearizer, row_values
+from merlin.minimizers.constrained.facets import Facets
+from merlin.minimizers.constrained.linearization import Linearizer
 from merlin.numerics.arrays import Mask, Matrix, Vector
+from merlin.numerics.elimination import DEPENDENT, null_space
 from merlin.numerics.quadratic_program import row_norms
 
 _OUTER_STEP = 2.0**-12  # of the sizes, for differences of a Jacobian that may be one of differences
@@ -49,12 +49,18 @@ def active_set(
     if not workspace.problem.constraints:
         return None
     with workspace.exploring() as evaluator:
-        assert isinstance(evaluator, ConstrainedEvaluator)
+        assert evaluator.feasibility is not None
         here = evaluator.recall(evaluator.best.x)
-        layout, values, jacobian = evaluator.layout, row_values(here), _jacobian(evaluator, here.x)
+        layout, values, jacobian = (
+            evaluator.feasibility.layout,
+            here.constraints,
+            _jacobian(evaluator, here.x),
+        )
     normals = (jacobian / np.where(stiffness > 0, stiffness, 1.0))[:, moving]
     slacks = layout.slacks(values)
-    active = layout.equality | (slacks <= reach * row_norms(normals) + evaluator.tolerances)
+    active = layout.equality | (
+        slacks <= reach * row_norms(normals) + evaluator.feasibility.tolerances
+    )
     active &= normals.any(axis=1)
     if not active.any():
         return None
@@ -68,39 +74,39 @@ def active_set(
 def constraint_curvature(workspace: Workspace) -> Matrix:
     """Σ λᵢ∇²cᵢ over the free parameters, with the multipliers that best balance the gradient."""
     with workspace.exploring() as evaluator:
-        assert isinstance(evaluator, ConstrainedEvaluator)
-        x, n = evaluator.best.x, evaluator.n
+        assert evaluator.feasibility is not None
+        x, n = evaluator.recall(evaluator.best.x).x, evaluator.n
         multipliers = workspace.derived.multipliers
         multipliers = _multipliers(evaluator) if multipliers is None else multipliers
-        weights = np.where(evaluator.layout.linear, 0.0, multipliers)
+        weights = np.where(evaluator.feasibility.layout.linear, 0.0, multipliers)
         if not weights.any():
             return np.zeros((n, n))
 
         def slopes(points: Sequence[Vector]) -> list[Vector]:
             return [weights @ _jacobian(evaluator, point) for point in points]
 
-        steps = _OUTER_STEP * evaluator.sizes(x)
-        requests = [Request(i, float(step), 2) for i, step in enumerate(steps)]
-        matrix = np.array(quotients(slopes, evaluator.box, x, slopes([x])[0], requests))
+        steps, stencils = _OUTER_STEP * evaluator.sizes(x), Stencils(evaluator.box, slopes)
+        matrix = stencils.quotients(x, slopes([x])[0], steps, 2, evaluator.everyone)
     return np.asarray((matrix + matrix.T) / 2)
 
 
-def _multipliers(evaluator: ConstrainedEvaluator) -> Vector:
+def _multipliers(evaluator: Evaluator) -> Vector:
     here = evaluator.recall(evaluator.best.x)
-    linearizer = Linearizer(evaluator, evaluator.sizes(here.x), prescribed=False)
-    linearizer.central = True
-    point = linearizer.at(here, complete=True)
-    evaluator.calibrate(here, point.jacobian, linearizer.sizes)
-    gradient = point.gradient * linearizer.sizes
-    return CriticalCone(gradient, linearizer.region(point), 0.0, 0.0).multipliers
+    linearizer = Linearizer(evaluator)
+    evaluator.sharpen()
+    point = linearizer.at(here, across=True)
+    evaluator.calibrate(here, point.jacobian)
+    return Facets(linearizer.region(point)).multipliers(point.gradient * linearizer.sizes)
 
 
-def _jacobian(evaluator: ConstrainedEvaluator, x: Vector) -> Matrix:
+def _jacobian(evaluator: Evaluator, x: Vector) -> Matrix:
     jacobian = evaluator.constraint_jacobian(x)
     if (missing := ~np.isfinite(jacobian).all(axis=1)).any():
         (centre,) = evaluator.constraint_values([x])
         if centre is None:
             raise MerlinError("a constraint is undefined close to this point, so it has no errors")
         rows = evaluator.constraint_values
-        jacobian[missing] = evaluator.differences.of(rows, x, centre, range(len(x)), 2)[missing]
+        jacobian[missing] = evaluator.differences.of(rows, x, centre, evaluator.everyone, 2)[
+            missing
+        ]
     return jacobian

@@ -10,7 +10,7 @@ from merlin.analysis.active_set import ActiveSet, active_set, constraint_curvatu
 from merlin.analysis.hessian import best_source, hessian
 from merlin.analysis.levels import ErrorLevel
 from merlin.analysis.sparse_axes import of_blocks, of_chosen
-from merlin.engine.evaluator import Linear
+from merlin.engine.evaluator import Evaluator, Linear
 from merlin.engine.table import Table, listing
 from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError
@@ -50,8 +50,8 @@ class Covariance:
     on_margin: Mask
     fall: float
     """What a Newton step from here would gain."""
-    noise: float
-    """The rounding error of f."""
+    noise: float = 0.0
+    """The error of f."""
     active: ActiveSet | None = field(default=None, kw_only=True)
     """The constraints that hold the point. `root` and `flat` lie along them."""
     known: Mask | None = field(default=None, kw_only=True)
@@ -118,15 +118,21 @@ def covariance(
         return Covariance(table, level, none, none, np.zeros(n), np.zeros(n, bool), 0.0, EPS * f)
     with workspace.exploring() as evaluator:
         if not evaluator.has_residuals and linear is None:
-            return _from_hessian(workspace, level, f)
+            return _from_hessian(workspace, evaluator, level, f)
         evaluator.sharpen()
-        tolerance = _FLAT_JACOBIAN["exact" if evaluator.exact_jacobian else "differences"]
-        linear = linear or evaluator.linear_model(evaluator.best.x)
+        x, accuracy, tolerance = evaluator.best.x, evaluator.accuracy, _FLAT_JACOBIAN["exact"]
+        if linear is None and not evaluator.exact_jacobian:
+            evaluator.differences.finds_errors(x)
+        linear = linear or evaluator.linear_model(x)
+        if not evaluator.exact_jacobian:
+            tolerance = max(_FLAT_JACOBIAN["differences"], accuracy.relative_step(2) ** 2)
         f = abs(f)  # only its size matters from here on, and −2·ln L may be negative
+        terms = norm(norms_of_columns(linear.matrix) * x)
+        noise = accuracy.error_of_squares(f, terms, len(linear.vector))
         if found := _from_large_jacobian(workspace, level, f, linear, tolerance, wanted):
-            return found
+            return replace(found, noise=noise)
         linear = Linear(dense(linear.matrix, "the whole covariance"), linear.vector)
-        return _from_jacobian(workspace, level, f, linear, tolerance)
+        return replace(_from_jacobian(workspace, level, f, linear, tolerance), noise=noise)
 
 
 def covariance_at_level(
@@ -161,14 +167,8 @@ def _from_jacobian(
     )
     firm = singular > tolerance * singular.max(initial=1.0 if active else 0.0)
     fall = norm(linear.vector @ left[: len(scaled), firm]) ** 2
-    noise = _noise(table, stiffness, f)
     axes = right.T[:, firm] / singular[firm], right.T[:, ~firm]
-    return _assembled(table, level, stiffness, moving, axes, fall, noise, active)
-
-
-def _noise(table: Table, stiffness: Vector, f: float) -> float:
-    rounding = EPS * norm(stiffness * table.values[table.free])
-    return EPS * f + math.sqrt(f) * rounding + rounding**2
+    return _assembled(table, level, stiffness, moving, axes, fall, active)
 
 
 def _from_large_jacobian(
@@ -210,20 +210,28 @@ def _from_large_jacobian(
     )
     everyone, on_margin = np.zeros(len(table)), np.zeros(len(table), bool)
     everyone[table.free], on_margin[table.free] = stiffness, ~moving
-    figures = axes.fall, _noise(table, stiffness, f)
     return Covariance(
-        table, level, root, flat, everyone, on_margin, *figures, known=known, firm=axes.rank
+        table, level, root, flat, everyone, on_margin, axes.fall, known=known, firm=axes.rank
     )
 
 
-def _from_hessian(workspace: Workspace, level: ErrorLevel, f: float) -> Covariance:
+def _from_hessian(
+    workspace: Workspace, evaluator: Evaluator, level: ErrorLevel, f: float
+) -> Covariance:
     from scipy.linalg import eigh
 
-    table, half = workspace.table, hessian(workspace) / 2
+    table, half = workspace.table, hessian(workspace, evaluator=evaluator) / 2
     if workspace.problem.constraints:  # along curved constraints, it is the Lagrangian that counts
         half = half - constraint_curvature(workspace) / 2
     stiffness = np.sqrt(np.abs(np.diag(half)))
-    slope = workspace.gradient()[table.free]
+    accuracy = evaluator.accuracy
+    if accuracy.is_coarse:
+        evaluator.sharpen()
+    slope = (
+        evaluator.gradient(evaluator.best.x, f)
+        if accuracy.is_coarse
+        else workspace.gradient()[table.free]
+    )
     moving = ~_touching(table, stiffness + np.abs(slope) / math.sqrt(level.unit), level.unit)
     units = np.where(stiffness > 0, stiffness, 1.0)
     scaled = (half / units / units[:, None])[np.ix_(moving, moving)]
@@ -239,7 +247,8 @@ def _from_hessian(workspace: Workspace, level: ErrorLevel, f: float) -> Covarian
     firm = curvatures > tolerance
     axes = vectors[:, firm] / np.sqrt(curvatures[firm]), vectors[:, ~firm]
     fall = norm((slope / units)[moving] @ _along(active, axes[0])) ** 2 / 4
-    return _assembled(table, level, stiffness, moving, axes, fall, EPS * abs(f), active)
+    found = _assembled(table, level, stiffness, moving, axes, fall, active)
+    return replace(found, noise=max(EPS * abs(f), accuracy.noise))
 
 
 def _along(active: ActiveSet | None, axes: Matrix) -> Matrix:
@@ -262,7 +271,6 @@ def _assembled(
     moving: Mask,
     axes: tuple[Matrix, Matrix],
     fall: float,
-    noise: float,
     active: ActiveSet | None,
 ) -> Covariance:
     """Put the scaled firm and flat axes of the moving parameters among all N."""
@@ -273,4 +281,4 @@ def _assembled(
     flat[free[moving]] = axes[1]
     everyone, on_margin = np.zeros(n), np.zeros(n, bool)
     everyone[free], on_margin[free] = stiffness, ~moving
-    return Covariance(table, level, root, flat, everyone, on_margin, fall, noise, active=active)
+    return Covariance(table, level, root, flat, everyone, on_margin, fall, active=active)

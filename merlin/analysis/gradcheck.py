@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from merlin.engine.evaluator import Evaluator
+from merlin.engine.noise import measure_noise
 from merlin.engine.result import Point
-from merlin.engine.stencils import Request, Sampler, quotients
+from merlin.engine.stencils import Sampler, Stencils
 from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError
-from merlin.minimizers.verification.noise import noise_level
 from merlin.numerics.arrays import EPS, Mask, Matrix, Vector
 from merlin.numerics.linear.forms import dense
 
@@ -79,7 +79,7 @@ class _Checker:
             return [np.array([f]) if f < math.inf else None for f in evaluator.values(points)]
 
         (supplied,) = evaluator.supplied_gradients([self._centre.x])
-        noise = noise_level(evaluator, self._centre)
+        noise = measure_noise(evaluator, self._centre.x)
         return self._check("gradient", supplied, values, np.array([self._centre.f]), noise)
 
     def jacobian(self) -> Check:
@@ -100,16 +100,14 @@ class _Checker:
                 raise MerlinError("the gradient is undefined here, so the Hessian has no check")
             return self._check("hessian", supplied, evaluator.supplied_gradients, g)
         steps = 2.0**-10 * np.maximum(evaluator.sizes(x), 2.0**-6)
-        requests = [Request(i, float(step), 6) for i, step in enumerate(steps)]
+        stencils = Stencils(evaluator.box, evaluator.differences.values)
 
         def slopes(point: Vector) -> Vector | None:
             if (f := evaluator.value(point)) == math.inf:
                 return None
-            return np.array(
-                quotients(evaluator.differences.values, evaluator.box, point, f, requests)
-            )
+            return stencils.quotients(point, np.array([f]), steps, 6, evaluator.everyone)[:, 0]
 
-        g, noise = slopes(x), noise_level(evaluator, self._centre) / steps
+        g, noise = slopes(x), measure_noise(evaluator, self._centre.x) / steps
         assert g is not None
         return self._check("hessian", supplied, lambda near: list(map(slopes, near)), g, noise)
 
@@ -126,12 +124,12 @@ class _Checker:
             raise MerlinError(f"the {routine} is undefined at this point")
         supplied = supplied.reshape(len(centre), len(x))
         noise = noise + EPS * (np.abs(centre) + np.abs(np.nan_to_num(supplied)) @ np.abs(x))
-        columns = []
+        columns, stencils, box = [], Stencils(evaluator.box, sample), evaluator.box
         for axis, size in enumerate(evaluator.sizes(x)):
-            width = evaluator.box.upper[axis] - evaluator.box.lower[axis]
-            requests = [Request(axis, step, 2) for step in _ladder(size, width)]
-            slopes = np.array(quotients(sample, evaluator.box, x, centre, requests))
-            columns.append(_steadiest(slopes, np.array([r.step for r in requests]), noise))
+            steps = np.array([*_ladder(size, box.upper[axis] - box.lower[axis])])
+            alone = np.arange(len(x)) == axis
+            slopes = [stencils.quotients(x, centre, step * alone, 2, alone)[axis] for step in steps]
+            columns.append(_steadiest(np.array(slopes), steps, noise))
         measured, doubt = np.transpose(columns, (1, 2, 0))
         return Check(routine, supplied, measured, doubt, self._tolerance)
 

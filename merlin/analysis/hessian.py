@@ -1,17 +1,21 @@
 """The Hessian at the current point, over the free parameters."""
 
+from contextlib import nullcontext
 from typing import Literal
 
 import numpy as np
 
 from merlin.engine.evaluator import Evaluator
+from merlin.engine.noise import measure_noise
 from merlin.engine.result import Point
 from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError
-from merlin.minimizers.memory import require_matrices
+from merlin.minimizers.costs import require_matrices
 from merlin.minimizers.verification.local_model import measure_axes
-from merlin.minimizers.verification.noise import noise_level
 from merlin.numerics.arrays import Matrix, Vector
+from merlin.numerics.linalg import eigen
+
+_PASSES, _ABOVE_NOISE, _MOST_GROWTH = 3, 200.0, 16.0  # the last, of a step in one pass
 
 Source = Literal["auto", "values", "gradients", "analytic"]
 
@@ -22,8 +26,13 @@ def best_source(workspace: Workspace) -> Source:
     return "gradients" if workspace.evaluator().exact_gradient else "values"
 
 
-def hessian(workspace: Workspace, source: Source = "auto") -> Matrix:
-    """Second derivatives from the user's routine, or by differences of gradients or of values."""
+def hessian(
+    workspace: Workspace, source: Source = "auto", evaluator: Evaluator | None = None
+) -> Matrix:
+    """Second derivatives from the user's routine, or by differences of gradients or of values.
+
+    An `evaluator` that is given keeps what this learns of the accuracy of f.
+    """
     source = best_source(workspace) if source == "auto" else source
     problem, f = workspace.problem, workspace.defined_value()
     if source == "analytic" and problem.hessian is None:
@@ -32,7 +41,8 @@ def hessian(workspace: Workspace, source: Source = "auto") -> Matrix:
         problem.gradient or problem.jacobian or problem.linearization
     ):
         raise MerlinError("the problem has no gradient; use values")
-    with workspace.exploring() as evaluator:
+    with nullcontext(evaluator) if evaluator else workspace.exploring() as evaluator:
+        start = evaluator.best
         if not evaluator.n:
             raise MerlinError("every parameter is fixed, so there is no Hessian")
         require_matrices(4, evaluator.n)
@@ -43,6 +53,7 @@ def hessian(workspace: Workspace, source: Source = "auto") -> Matrix:
             matrix = _by_gradients(evaluator, centre)
         else:
             matrix = _by_values(evaluator, centre)
+        evaluator.adopt(start)
     if matrix is None or not np.isfinite(matrix).all():
         raise MerlinError("the Hessian is undefined at this point; try another source or point")
     return matrix
@@ -51,12 +62,12 @@ def hessian(workspace: Workspace, source: Source = "auto") -> Matrix:
 def _natural_steps(evaluator: Evaluator, centre: Point, power: float) -> Vector:
     """Signed steps over which the curvature changes f by noise^power · size^(1 − power)."""
     x, f = centre
-    noise, sizes = noise_level(evaluator, centre), evaluator.sizes(x)
+    noise, sizes = measure_noise(evaluator, x), evaluator.sizes(x)
     size = abs(f)
     if size < 1e12 * noise:  # f is noisy, or near a zero, where its value says nothing of its size
         around = evaluator.values([evaluator.box.move(x, share * sizes) for share in (0.01, -0.01)])
         size = max(size, np.abs(around[np.isfinite(around)] - f).max(initial=0.0))
-        noise = noise_level(evaluator, centre, size=size)
+        noise = measure_noise(evaluator, x, size=size)
     wanted = noise * min(max((size / noise) ** (1 - power), 1e3), 1e9)
     guesses = 2.0**-14 * sizes
     found = measure_axes(evaluator, centre, guesses, wanted)
@@ -74,16 +85,36 @@ def _by_gradients(evaluator: Evaluator, centre: Point) -> Matrix | None:
 
 def _by_values(evaluator: Evaluator, centre: Point) -> Matrix:
     """Central second differences, in n² + n calls, about a centre moved off any margin."""
-    box, n = evaluator.box, evaluator.n
+    box = evaluator.box
     steps = np.abs(_natural_steps(evaluator, centre, 1 / 2))
     steps = np.minimum(steps, (box.upper - box.lower) / 2)
     x = np.clip(centre.x, box.lower + steps, box.upper - steps)
     steps = (x + steps) - x
     edges = np.diag(steps)
-    rows, columns = np.tril_indices(n, -1)
+    bends = _second_differences(evaluator, x, edges)
+    # Noise needs long steps, whose errors would swamp a narrow valley's own curvature. So measure
+    # again along the axes of what was found, where every direction changes f alike.
+    for _ in range(_PASSES if evaluator.accuracy.is_coarse and np.isfinite(bends).all() else 0):
+        values, vectors = eigen(bends)
+        wanted = _ABOVE_NOISE * evaluator.accuracy.noise
+        turned = (
+            vectors * np.sqrt(wanted / np.maximum(np.abs(values), wanted / _MOST_GROWTH**2))
+        ).T @ edges
+        if not (
+            box.contains(x + 2 * np.abs(turned).max(axis=0))
+            and box.contains(x - 2 * np.abs(turned).max(axis=0))
+        ):
+            break
+        edges, bends = turned, _second_differences(evaluator, x, turned)
+    inverse = np.linalg.inv(edges / steps) if np.isfinite(bends).all() else edges
+    return np.asarray(inverse @ bends @ inverse.T / steps / steps[:, None])
+
+
+def _second_differences(evaluator: Evaluator, x: Vector, edges: Matrix) -> Matrix:
+    rows, columns = np.tril_indices(n := len(edges), -1)
     moves = [*edges, *(edges[i] + edges[j] for i, j in zip(rows, columns, strict=True))]
-    values = evaluator.values([box.move(x, sign * move) for move in moves for sign in (1, -1)])
-    bends = (values - evaluator.recall(x).f).reshape(-1, 2).sum(axis=1)
+    points = [evaluator.box.move(x, sign * move) for move in moves for sign in (1, -1)]
+    bends = (evaluator.values(points) - evaluator.recall(x).f).reshape(-1, 2).sum(axis=1)
     matrix = np.diag(bends[:n])
     matrix[rows, columns] = matrix[columns, rows] = (bends[n:] - bends[rows] - bends[columns]) / 2
-    return np.asarray(matrix / steps / steps[:, None])
+    return matrix

@@ -8,10 +8,10 @@ from functools import partial
 from queue import SimpleQueue
 from typing import Any, Self
 
-import numpy as np
-
 from merlin.api.solve import least_squares, minimize
+from merlin.engine.problem import as_numbers
 from merlin.engine.result import Result
+from merlin.engine.sparse.answers import is_structured
 from merlin.errors import MerlinError, Undefined
 from merlin.numerics.arrays import Vector
 
@@ -69,6 +69,10 @@ class AskTell:
     ) -> None:
         if "workers" in panel:
             raise MerlinError("AskTell asks for one point at a time, so it takes no workers")
+        if given := next(
+            (key for key in ("args", "kwargs", "hess", "hessp") if key in panel), None
+        ):
+            raise MerlinError(f"AskTell takes no {given}, since your own loop computes each answer")
         self._channel = channel = _Channel()
         self._question: tuple[str, Vector] | None = None
         self.result: Result | None = None
@@ -117,13 +121,15 @@ class AskTell:
     def __exit__(self, *error: object) -> None:
         self.stop()
 
-    def _checked(self, answer: Any) -> Vector:
+    def _checked(self, answer: Any) -> Any:
         """A slip is refused here, where it does not end the run."""
         assert self._question is not None
         wanted, x = self._question
+        if wanted == "jacobian" and is_structured(answer):
+            return answer
         try:
-            numbers = np.array(answer, dtype=float)
-        except (TypeError, ValueError):
+            numbers = as_numbers(answer, wanted)
+        except MerlinError:
             raise MerlinError(f"the {wanted} must be numbers, not {answer!r:.40}") from None
         size = {"value": 1, "gradient": len(x)}.get(wanted, numbers.size)
         if numbers.size != size:

@@ -4,16 +4,19 @@ import math
 import numbers
 import warnings
 from collections.abc import Mapping, Sized
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from merlin.engine.panel import Panel
+from merlin.engine.options import Options
+from merlin.engine.problem import Problem
 from merlin.engine.registry import Minimizer
 from merlin.engine.residuals import RobustLoss
 from merlin.errors import MerlinError, suggestion
 from merlin.minimizers import MINIMIZERS
+from merlin.numerics.arrays import Vector
 from merlin.numerics.robust import RHOS, robust_terms
 
 _METHODS = {
@@ -25,12 +28,11 @@ _METHODS = {
     "auto": ("powell", "cobyla", "cobyqa", "slsqp", "trust-constr"),
 }
 _OUR_METHOD = {theirs: ours for ours, names in _METHODS.items() for theirs in names}
-_SYNONYMS = {"maxiter": "iter", "maxfev": "noc", "maxfun": "noc", "max_nfev": "noc",
-             "disp": "print", "verbose": "print", "maxcor": "pairs", "xrtol": "xtol",
+_SYNONYMS = {"maxiter": "iter", "maxfev": "noc", "maxfun": "noc", "disp": "print",
+             "verbose": "print", "maxcor": "pairs", "xrtol": "xtol",
              "f_target": "target"}  # fmt: skip
-# Settings beside the panel: absolute tolerances, and absolute or relative difference steps.
-_EXTRAS = {"xatol": "xatol", "fatol": "fatol", "gtol": "gatol", "eps": "eps",
-           "finite_diff_rel_step": "diff_step", "diff_step": "diff_step"}  # fmt: skip
+_TOLERANCES = {"xatol": "xatol", "fatol": "fatol", "gtol": "gatol"}
+_STEPS_ARE_RELATIVE = {"eps": False, "finite_diff_rel_step": True, "diff_step": True}
 _WITHOUT_EFFECT = frozenset(
     "adaptive c1 c2 catol direc eta ftol hess_inv0 initial_simplex initial_tr_radius "  # noqa: SIM905
     "initial_trust_radius iprint max_trust_radius maxls norm pairs return_all rhobeg "
@@ -38,7 +40,6 @@ _WITHOUT_EFFECT = frozenset(
     "final_tr_radius initial_barrier_parameter initial_barrier_tolerance initial_constr_penalty "
     "sparse_jacobian".split()
 )
-_AS_TIGHT_AS_ROUNDING = {"ftol": 1e-16, "xtol": 1e-15}
 _SCHEMES = ("2-point", "3-point", "cs")
 _CALLER = 5  # frames up to the user's line
 
@@ -52,9 +53,13 @@ def minimizer_named(name: str | None) -> Minimizer:
 
 
 def settings_from(
-    panel: Panel, keywords: Mapping[str, Any], options: Mapping[str, Any] | None, squares: bool
-) -> dict[str, Any]:
+    minimizer: Minimizer,
+    problem: Problem,
+    keywords: Mapping[str, Any],
+    options: Mapping[str, Any] | None,
+) -> tuple[dict[str, Any], Options]:
     """A keyword means the panel's entry if there is one. In `options`, gtol is SciPy's."""
+    panel, squares = minimizer.panel, problem.is_sum_of_squares
     own, extras = dict[str, Any](print=0), dict[str, Any]()
     for source in (options or {}, keywords):
         for given, value in source.items():
@@ -64,20 +69,24 @@ def settings_from(
                 continue
             if key in panel and not scipys:
                 own[key] = value
+            elif key == "max_nfev":  # SciPy's count leaves out the calls for differences
+                counts_all = minimizer.is_search or problem.jacobian or problem.gradient
+                most = replace(panel.entry("noc"), keyword=key).convert(value)
+                (own if counts_all else extras)["noc" if counts_all else "trials"] = most
             elif not _take_extra(key, value, extras, squares):
                 panel.entry(given)  # refuses it, with a suggestion
-    if extras.keys() & {"xatol", "fatol", "gatol"}:  # or the panel's might end the run too soon
-        own = {k: v for k, v in _AS_TIGHT_AS_ROUNDING.items() if k in panel} | own
-    return panel.settings(own) | extras
+    found = Options(**extras)
+    return found.tightened(panel.defaults()) | panel.check(own), found
 
 
 def _take_extra(key: str, value: Any, extras: dict[str, Any], squares: bool) -> bool:
     if key == "tol":
         extras |= dict.fromkeys({"xatol", "fatol"} - extras.keys(), _not_negative(key, value))
-    elif key == "gtol" and squares:
-        extras[key] = _not_negative(key, value)
-    elif key in _EXTRAS:
-        extras[_EXTRAS[key]] = _not_negative(key, value, several=not key.endswith("tol"))
+    elif key in _TOLERANCES:
+        extras[key if squares else _TOLERANCES[key]] = _not_negative(key, value)
+    elif key in _STEPS_ARE_RELATIVE:
+        extras["difference_steps"] = _not_negative(key, value, several=True)
+        extras["steps_are_relative"] = _STEPS_ARE_RELATIVE[key]
     elif key not in _WITHOUT_EFFECT:
         return False
     elif not (key == "x_scale" and isinstance(value, str)):  # "jac" is what leve does anyway
@@ -99,8 +108,9 @@ def asks_for_differences(derivative: object) -> bool:
     return derivative is False or hasattr(derivative, "get_matrix")
 
 
-def bound_pairs(bounds: Any, n: int, squares: bool) -> Any:
+def bound_pairs(bounds: Any, start: Vector, squares: bool) -> Any:
     """A pair for each parameter, also from one pair for all or from (lowers, uppers)."""
+    n = len(start)
     if bounds is None or hasattr(bounds, "lb") or not np.iterable(bounds):
         return bounds
     items = list(bounds)
@@ -116,22 +126,30 @@ def bound_pairs(bounds: Any, n: int, squares: bool) -> Any:
     by_ends = list(zip(*ends, strict=True))
     if lengths != [2, 2]:
         return by_ends
-    return _pairs_or_ends(items, by_ends, isinstance(bounds, tuple)) if squares else items
+    return _pairs_or_ends(items, by_ends, isinstance(bounds, tuple), start) if squares else items
 
 
-def _pairs_or_ends(pairs: list[Any], by_ends: list[Any], is_tuple: bool) -> list[Any]:
-    """With two parameters the two forms look alike. Pairs win, unless they are impossible."""
-    if not _ordered(by_ends):
+def _pairs_or_ends(
+    pairs: list[Any], by_ends: list[Any], is_tuple: bool, start: Vector
+) -> list[Any]:
+    """With two parameters the two forms look alike. Pairs win, unless only SciPy's reading holds
+    the start. A list of tuples is our own way to write pairs, and may leave the start outside."""
+    if not _ordered(by_ends) or [tuple(pair) for pair in pairs] == by_ends:
         return pairs
     if not _ordered(pairs):
         return by_ends
-    in_scipys_style = is_tuple and not any(isinstance(pair, tuple) for pair in pairs)
-    if in_scipys_style and [tuple(pair) for pair in pairs] != by_ends:
+    has_tuples = any(isinstance(pair, tuple) for pair in pairs)
+    in_our_style = has_tuples and not is_tuple and all(low != high for low, high in pairs)
+    only_scipys = _ordered(by_ends, start) and not _ordered(pairs, start)
+    if only_scipys and not in_our_style:
+        return by_ends
+    if only_scipys or (is_tuple and not has_tuples):
         (a, b), (c, d) = pairs
         warnings.warn(
             f"bounds were read as one pair for each parameter: {a} ≤ x1 ≤ {b} and {c} ≤ x2 ≤ {d}. "
-            "For SciPy's (lowers, uppers), give scipy.optimize.Bounds(lowers, uppers); for pairs "
-            "with no warning, give a list of them",
+            "For SciPy's (lowers, uppers), give scipy.optimize.Bounds(lowers, uppers)"
+            + "; for pairs with no warning, give a list of them"
+            * is_tuple,
             stacklevel=_CALLER,
         )
     return pairs
@@ -141,9 +159,11 @@ def _length(item: Any) -> int | None:
     return len(item) if isinstance(item, Sized) and getattr(item, "ndim", 1) != 0 else None
 
 
-def _ordered(pairs: list[Any]) -> bool:
+def _ordered(pairs: list[Any], around: Vector | None = None) -> bool:
     try:
         ends = [(-math.inf if a is None else a, math.inf if b is None else b) for a, b in pairs]
+        if around is not None:
+            return all(low <= x <= high for (low, high), x in zip(ends, around, strict=True))
         return all(low <= high and low < math.inf and high > -math.inf for low, high in ends)
     except (TypeError, ValueError):
         return False

@@ -19,6 +19,7 @@ from merlin.api.scipy_arguments import (
     settings_from,
 )
 from merlin.engine import driver
+from merlin.engine.accuracy import StatedAccuracy
 from merlin.engine.evaluator import Modes
 from merlin.engine.problem import HessianProduct, Problem
 from merlin.engine.result import Observer, Progress, Result
@@ -62,6 +63,8 @@ def minimize(
     `hess(x)` gives the Hessian, or `hessp(x, p)` its product with a vector.
     `callback(x)` hears of each iteration and may raise StopIteration.
     `workers` is a number of processes, or an executor, to make independent calls at once.
+    `noise` is the standard deviation of f, `digits` the significant ones that it has, and `step`
+    the shortest change of the parameters that it resolves; MERLIN measures what is not stated.
     Other keywords set the method's panel: every one has `noc`, `iter`, `target` and `time`.
     SciPy's method names, `tol` and `options` are understood too.
     """
@@ -201,7 +204,7 @@ def _workspace(
     constraints: Any,
 ) -> Workspace:
     if bounds is not None:
-        bounds = bound_pairs(bounds, len(Table.create(x0)), problem.is_sum_of_squares)
+        bounds = bound_pairs(bounds, Table.create(x0).values, problem.is_sum_of_squares)
     table = Table.create(x0, names, bounds)
     if isinstance(fixed, Mapping):
         table = table.with_values({table.index(key): value for key, value in fixed.items()})
@@ -220,13 +223,22 @@ def _solve(
     options: Mapping[str, Any] | None,
 ) -> Result:
     minimizer = minimizer_named(method)
-    settings = settings_from(minimizer.panel, panel, options, workspace.problem.is_sum_of_squares)
+    options = dict(options or {})
+    stated = {  # a plug-in's own keywords come first
+        key: source.pop(key)
+        for source in (options, panel)
+        for key in ("noise", "digits", "step")
+        if key in source and key not in minimizer.panel
+    }
+    if stated:
+        workspace.problem = replace(workspace.problem, accuracy=StatedAccuracy.read(**stated))
+    settings, extras = settings_from(minimizer, workspace.problem, panel, options)
     if not settings["cancel"]:
         raise MerlinError("cancel belongs to the shell, where a panel keeps its values")
     observer = _observer(callback, settings["print"])
     try:
         with working(workspace, workers), live_line(partial(_progress, workspace, monotonic())):
-            result = driver.run(workspace, minimizer, settings, observer)
+            result = driver.run(workspace, minimizer, settings, observer, extras)
         return replace(with_derivatives(result, workspace), _table=workspace.table)
     except UserCodeError as failure:
         error = failure.error

@@ -138,33 +138,3 @@ def title(constraints: Sequence[Constraint], k: int) -> str:
 def identity(constraints: Sequence[Constraint]) -> str:
     """What a journal compares, beside the problem's own identity. Linear rows are never called."""
     return "".join(f" subject to {c.formula}" for c in constraints if c.function)
-
-
-def packed(parts: Sequence[Vector]) -> Vector:
-    """Arrays of any lengths as one, which a worker can send and a journal can store."""
-    flat = [np.ravel(part) for part in parts]
-    return np.concatenate([[float(len(flat))], [len(part) for part in flat], *flat])
-
-
-def unpacked(whole: Vector) -> list[Vector]:
-    start = int(whole[0]) + 1
-    parts = []
-    for length in whole[1:start].astype(int).tolist():
-        parts.append(whole[start : start + length])
-        start += length
-    return parts
-
-
-def real_parts(answer: Any) -> list[Vector]:
-    """A number or an array, perhaps complex or masked, as the four arrays that `rebuilt` takes."""
-    shape, values, none = np.array(np.shape(answer), float), np.asarray(answer), np.zeros(0)
-    if type(answer) in (float, np.ndarray) and values.dtype.kind == "f":
-        return [shape, values, none, none]
-    imaginary = values.imag if values.dtype.kind == "c" else none
-    return [shape, values.real, imaginary, np.ma.getmaskarray(answer).astype(float)]
-
-
-def rebuilt(shape: Vector, real: Vector, imaginary: Vector, gaps: Vector) -> Any:
-    values = real + 1j * imaginary if len(imaginary) else real
-    values = np.ma.array(values, mask=gaps != 0) if len(gaps) and gaps.any() else values
-    return values.reshape(shape.astype(int))

@@ -1,4 +1,8 @@
-"""The choice of difference steps, which must not depend on the parameters' units."""
+"""Derivatives by differences, with steps that depend neither on units nor on luck in rounding.
+
+The first difference along each axis is reviewed. A change that is far too large shows a narrow
+feature or noise, and one that is lost shows rounding or a parameter far below its scale.
+"""
 
 import math
 from collections.abc import Sequence
@@ -7,205 +11,245 @@ from typing import Any
 
 import numpy as np
 
+from merlin.engine.accuracy import printed_digits
+from merlin.engine.feasibility import RELATIVE_TOLERANCE
 from merlin.engine.gate import Gate
-from merlin.engine.scales import Scales
-from merlin.engine.stencils import Request, Sampler, quotients
-from merlin.engine.step_search import Quotient, lengthen, shorten
-from merlin.errors import MerlinError, UserCodeError
-from merlin.numerics.arrays import Mask, Matrix, Vector, column_norms, norm
+from merlin.engine.noise import measure_noise
+from merlin.engine.stencils import Sampler, Stencils
+from merlin.engine.step_search import StepSearch
+from merlin.engine.tangent_stencils import TangentStencils, clear_of_margins
+from merlin.numerics.arrays import EPS, Mask, Matrix, Vector, norm
 
-# The relative step that balances truncation against rounding, by the number of points.
-RELATIVE_STEP = {1: 2.0**-26, 2: 2.0**-18, 6: 2.0**-10}
-SUSPECT = 2.0**-14  # a change of this share of f is 4096 times the usual one of a forward step
-LOST = 2.0**-44  # one below this keeps two digits at most
-NARROW = 2.0**-8  # a width below this share of the size replaces the size
+_SUSPECT = 2.0**12  # times the usual change over a step
+_LOST = 2.0**8  # times the outputs' error: a smaller change keeps two digits at most
+_AMPLE = 16 * _LOST  # and this one keeps enough
+_NARROW = 2.0**-8  # a width below this share of the size replaces the size
+_NEAR_ZERO = 2.0**-6  # of its size: what stands in for a parameter that passes near zero
 _EXACT = 2.0**-44  # residuals below this share of their terms are rounding errors
+_LEAST_TERM = 2.0**-10  # of the smallest such term: the size that then stands in for theirs
 _DUST = 2.0**-20  # a value whose whole size changes f by less than this share counts as zero
-NEARBY = 2.0**-6  # of the size: the longest step to try while f does not respond
-FARTHEST_FROM_ZERO = 2.0**30
+_NEARBY = 2.0**-6  # of the size: the longest step to try while f does not respond
+_FARTHEST_FROM_ZERO = 2.0**30
+_SILENT_ROWS, _SILENT_AXES = 1 / 4, 1 / 2  # so many that do not change at all suggest rounding
+_FORWARD = 1 / 16  # of a measured central step
+_LEAST_STEP = 2.0**-48  # of a parameter: sixteen of its rounding units
 
 
 class Differences:
-    """Differentiates f or the residuals, and keeps what it learns about good steps.
+    """Differentiates f, the residuals or the constraints, and keeps what it learns about steps.
 
-    A step is a fraction of the parameter (Moré 1979, eq. 4.4), with a floor for a parameter that
-    passes near zero. Once the function's noise has been measured, `calibrate` takes over.
+    A step is a fraction of the parameter (Moré 1979, eq. 4.4), which the gate's accuracy sets. Once
+    the check of a minimum has measured steps of its own, `calibrate` takes over.
     """
 
-    def __init__(self, gate: Gate, scales: Scales) -> None:
-        self._gate, self._scales = gate, scales
-        self.scatter = 0.0
-        """The change of f that the first differences found at any step, however short."""
+    def __init__(self, gate: Gate) -> None:
+        self._gate, self._scales, self._accuracy = gate, gate.scales, gate.accuracy
         self._measured: Vector | None = None
         self._prescribed: tuple[Vector, bool] | None = None
-        self._largest = np.zeros(gate.n)
-        self._searched = np.zeros(gate.n, bool)
-        self._reach = np.zeros(gate.n)
+        self._largest, self._reach = np.zeros((2, gate.n))
+        self._reviewed = np.zeros(gate.n, bool)
 
     def calibrate(self, steps: Vector, known: Mask) -> None:
         """From now on, use these central steps for the parameters that are `known`."""
         self._measured = np.where(known, steps, 0.0)
 
-    def prescribe(self, absolute: Any, relative: Any) -> None:
-        """Begin with the user's own steps, a number or one for each parameter, if they gave any."""
-        if (given := relative if absolute is None else absolute) is None:
-            return
-        gate = self._gate
-        if np.size(given) not in (1, len(gate.table)):
-            raise MerlinError(f"give one difference step, or {len(gate.table)}, one a parameter")
-        steps = np.broadcast_to(given, len(gate.table))[gate.free]
-        self._prescribed = steps, absolute is None
+    def prescribe(self, steps: Any, relative: bool) -> None:
+        """Begin with the user's own steps, a number or one for each parameter."""
+        self._prescribed = self._gate.for_free(steps, "difference step"), relative
 
     def steps(self, x: Vector, points: int, floor: Vector | None = None) -> Vector:
-        size = np.maximum(np.abs(x), self._scales.typical / 64 if floor is None else floor)
-        steps = RELATIVE_STEP[points] * size
-        if self._scales.widths is not None:  # x rounds by its size, but f bends within its width
-            share = np.minimum(self._scales.ceilings(x) / size, 1.0)
+        scales = self._scales
+        size = np.maximum(np.abs(x), _NEAR_ZERO * scales.typical if floor is None else floor)
+        if self._accuracy.is_coarse:  # there are no digits to spare for a needlessly short step
+            size = np.maximum(size, scales.typical / 4)
+        steps = self._accuracy.relative_step(points) * size
+        if scales.widths is not None:  # x rounds by its size, but f bends within its width
+            share = np.minimum(scales.ceilings(x) / size, 1.0)
             steps = np.where(size > 0, steps * share ** (points / (points + 1)), 0.0)
-        if self._measured is None and self._prescribed is not None:
+        if self._measured is not None:
+            measured = self._measured * (_FORWARD if points == 1 else 1)
+            steps = np.where(measured > 0, np.maximum(measured, _LEAST_STEP * np.abs(x)), steps)
+        elif self._prescribed is not None:
             given, relative = self._prescribed
-            return np.where(given > 0, given * np.where(relative, size, 1.0), steps)
-        if self._measured is None:
-            return steps
-        measured = np.maximum(self._measured / (16 if points == 1 else 1), 2.0**-48 * np.abs(x))
-        return np.where(self._measured > 0, measured, steps)
+            steps = np.where(given > 0, given * np.where(relative, size, 1.0), steps)
+        return np.maximum(steps, scales.resolution)
 
-    def gradient(self, x: Vector, f: float, wanted: Sequence[tuple[int, int]]) -> list[float]:
-        """∂f/∂xᵢ for each pair (i, number of points)."""
-        if f and (unseen := [(i, 1) for i, points in wanted if self._is_blind(i, points)]):
-            self.gradient(x, f, unseen)
-        steps = {points: self.steps(x, points) for points in {points for _, points in wanted}}
-        requests = [Request(i, float(steps[points][i]), points) for i, points in wanted]
-        slopes = quotients(self.values, self._gate.box, x, f, requests)
-        for k, request in enumerate(requests):
-            if f and self._is_first(request.axis):
-                slopes[k] = self._checked_slope(x, f, request, slopes[k])
-        return slopes
+    def gradient(self, x: Vector, f: float, wanted: Mask, points: int) -> Vector:
+        """The wanted entries of ∇f, from so many points each, and zeros for the others."""
+        stencils = Stencils(self._gate.box, self.values)
+        return self._estimate(stencils, x, np.array([f]), wanted, points, False)[:, 0]
+
+    def jacobian(
+        self, stencils: Stencils, x: Vector, residuals: Vector, wanted: Mask, points: int
+    ) -> Matrix:
+        """The stencils' entries for the wanted columns of the residuals' Jacobian."""
+        self._largest = np.maximum(self._largest, np.abs(x))
+        entries = self._estimate(stencils, x, residuals, wanted, points, True)
+        # Next time, move each parameter enough to outweigh the rounding of the largest term.
+        norms = stencils.norms(entries)[wanted]
+        largest = max(norm(residuals), float((norms * np.abs(x[wanted])).max()))
+        self._reach[wanted] = np.where(norms > 0, _NEAR_ZERO * largest / norms, math.inf)
+        return entries
+
+    def with_constraints(
+        self, sample: Sampler, x: Vector, centre: Vector, points: int, across: bool
+    ) -> Matrix:
+        """The Jacobian of outputs that end with the constraints' rows, along the linear equalities.
+
+        The slopes `across` those serve only their multipliers. They come from steps so short that
+        the equalities still hold to their tolerance.
+        """
+        gate, sizes = self._gate, np.maximum(np.abs(x), _NEAR_ZERO * self._scales.typical)
+        assert gate.feasibility is not None
+        lengths, region = points * self.steps(x, points), gate.feasibility.linear_region(x, sizes)
+        stencils = TangentStencils(gate.box, sample, x, region, sizes, lengths)
+        if stencils.is_blocked and (shift := clear_of_margins(region, lengths / sizes)) is not None:
+            inner = gate.box.move(x, sizes * shift)
+            if (there := sample([inner])[0]) is not None:
+                x, centre, region = inner, there, gate.feasibility.linear_region(inner, sizes)
+                stencils = TangentStencils(gate.box, sample, x, region, sizes, lengths)
+        entries, slopes = self._estimate(stencils, x, centre, stencils.own, points, False), None
+        if across and len(stencils.basic):
+            axes, steps = Stencils(gate.box, sample).lenient(), RELATIVE_TOLERANCE * sizes / 2
+            with gate.differencing():
+                slopes = axes.quotients(x, centre, steps, 2, ~stencils.own)
+        return stencils.jacobian(entries, slopes)
+
+    def of(self, sample: Sampler, x: Vector, centre: Vector, wanted: Mask, points: int) -> Matrix:
+        """The wanted columns of the Jacobian of any vector function, such as the gradient."""
+        stencils = Stencils(self._gate.box, sample)
+        return stencils.quotients(x, centre, self.steps(x, points), points, wanted).T
 
     def check_scales(self, x: Vector, f: float) -> None:
         """For a method without derivatives: one call shows whether any size is far too large."""
         box, steps = self._gate.box, self.steps(x, 1)
         near = box.move(x, np.where(x + steps <= box.upper, steps, -steps))
-        if f and abs(self._gate.value(near) - f) > SUSPECT * abs(f):
-            self.gradient(x, f, [(i, 1) for i in range(len(x))])
+        usual = self._accuracy.relative_step(1) * abs(f)
+        if f and abs(self._gate.value(near) - f) > _SUSPECT * usual:
+            self.gradient(x, f, np.ones(len(x), bool), 1)
 
-    def jacobian(self, x: Vector, residuals: Vector, columns: Sequence[int], points: int) -> Matrix:
-        """The given columns of the Jacobian."""
-        if unseen := [i for i in columns if self._is_blind(i, points)]:
-            self.jacobian(x, residuals, unseen, 1)
-        self._largest = np.maximum(self._largest, np.abs(x))
-        steps = self.steps(x, points, np.minimum(self._reach, self._largest))
-        unknown = RELATIVE_STEP[points]
-        requests = [Request(i, float(steps[i]) or unknown, points) for i in columns]
-        found = quotients(self._residuals_near(x), self._gate.box, x, residuals, requests)
-        size = norm(residuals)
-        if not self._searched.all():  # at an exact fit, the terms that cancel give the size
-            terms = column_norms(np.array(found).T) * np.abs(x[columns])
-            if size < _EXACT * terms.max():
-                size = float(terms[terms > 0].min()) / 1024
-        for k, request in enumerate(requests):
-            at_zero = not steps[request.axis]
-            if size and (self._is_first(request.axis) or at_zero):
-                found[k] = self._checked_column(x, residuals, request, found[k], at_zero, size)
-        matrix = np.array(found).T
-        self._learn_reach(x, size, columns, column_norms(matrix))
-        return matrix
-
-    def _is_blind(self, index: int, points: int) -> bool:
-        """A central difference that spans a narrow peak is zero, so a forward one must go first."""
-        return points > 1 and not self._searched[index] and self._prescribed is None
-
-    def _is_first(self, index: int) -> bool:
-        first, self._searched[index] = not self._searched[index], True
-        return first
-
-    def _learn_reach(self, x: Vector, size: float, columns: Any, norms: Vector) -> None:
-        """Next time, move each parameter enough to outweigh the rounding of the largest term."""
-        largest_term = max(size, float((norms * np.abs(x[columns])).max()))
-        self._reach[columns] = np.where(norms > 0, 2.0**-6 * largest_term / norms, math.inf)
-
-    def _checked_slope(self, x: Vector, f: float, request: Request, slope: float) -> Any:
-        """The first slope along an axis shows whether the parameter's size is its scale."""
-        index, change = request.axis, abs(slope) * request.step / abs(f)
-        quotient = self._quotient(self.values, x, f, request)
-        if change > SUSPECT * RELATIVE_STEP[request.points] / RELATIVE_STEP[1]:
-            return self._shortened(quotient, slope, x, request, abs(f))
-        if change >= LOST or request.points > 1:
-            return slope
-        size, unit = self._scales.sizes(x)[index], self._scales.at_zero[index]
-        nearby = NEARBY * max(size, unit)
-        slope, _ = lengthen(quotient, slope, request.step, 16 * LOST * abs(f), nearby, nearby)
-        if 0 < abs(slope) * size < _DUST * abs(f):
-            self._scales.widen(index, min(abs(f / slope), unit))
-        return slope
-
-    def _checked_column(
-        self,
-        x: Vector,
-        residuals: Vector,
-        request: Request,
-        column: Vector,
-        at_zero: bool,
-        size: float,
-    ) -> Any:
-        """At zero, seek the step that changes the residuals by a set share, in whatever units."""
-        index, relative = request.axis, RELATIVE_STEP[request.points]
-        quotient = self._quotient(self._residuals_near(x), x, residuals, request)
-        change = norm(column) * request.step / size
-        if not at_zero and change > SUSPECT * relative / RELATIVE_STEP[1]:
-            return self._shortened(quotient, column, x, request, size)
-        if not at_zero and change >= 16 * LOST:
-            return column
-        nearby = NEARBY * max(abs(float(x[index])), self._scales.at_zero[index])
-        farthest = FARTHEST_FROM_ZERO if at_zero else nearby
-        column, step = lengthen(quotient, column, request.step, relative * size, nearby, farthest)
-        if column.any():
-            self._largest[index] = max(self._largest[index], step / relative)
-        return column
-
-    def _shortened(
-        self, quotient: Quotient, first: Any, x: Vector, request: Request, size: float
-    ) -> Any:
-        if self.scatter or self._prescribed:
-            return first
-        found = shorten(quotient, first, request.step, float(x[request.axis]), size)
-        self.scatter = found.scatter
-        if found.width >= NARROW * self._scales.sizes(x)[request.axis]:
-            return first
-        self._scales.narrow(request.axis, x, found.width)
-        return found.quotient
-
-    def _quotient(self, sample: Sampler, x: Vector, centre: Any, request: Request) -> Quotient:
-        def quotient(step: float) -> Any:
-            try:
-                return quotients(sample, self._gate.box, x, centre, [request._replace(step=step)])[
-                    0
-                ]
-            except UserCodeError:
-                if step < request.step:
-                    raise
-                return 0 * centre  # a long step was our own idea, and may have left a table
-
-        return quotient
+    def finds_errors(self, x: Vector, settled: bool = False) -> bool:
+        """Whether the outputs, if not yet measured, prove too coarse for the steps so far."""
+        accuracy, before = self._accuracy, self._accuracy.precision
+        if not accuracy.is_known:
+            with self._gate.differencing():
+                measure_noise(self._gate, x, settled=settled)
+        return accuracy.precision > before
 
     def values(self, points: Sequence[Vector]) -> list[float | None]:
         return [s.f if s.f < math.inf else None for s in self._gate.samples(points)]
 
-    def _residuals(self, points: Sequence[Vector]) -> list[Vector | None]:
+    def residuals(self, points: Sequence[Vector]) -> list[Vector | None]:
         return [sample.residuals for sample in self._gate.samples(points)]
 
-    def _residuals_near(self, x: Vector) -> Sampler:
-        gate = self._gate
-        return (
-            partial(gate.tangent_residuals, x)
-            if gate.problem.tangent_residuals
-            else self._residuals
-        )
-
-    def of(
-        self, sample: Sampler, x: Vector, centre: Vector, columns: Sequence[int], points: int
+    def _estimate(
+        self,
+        stencils: Stencils,
+        x: Vector,
+        centre: Vector,
+        wanted: Mask,
+        points: int,
+        squares: bool,
     ) -> Matrix:
-        """Columns of the Jacobian of any vector function, such as the gradient."""
-        steps = self.steps(x, points)
-        requests = [Request(i, float(steps[i]), points) for i in columns]
-        return np.array(quotients(sample, self._gate.box, x, centre, requests)).T
+        estimate = partial(self._estimate, stencils, x, centre, squares=squares)
+        if self._accuracy.stated.noise:
+            self.finds_errors(x)
+        new = wanted & ~self._reviewed & bool(centre.any())
+        if points > 1 and new.any() and self._prescribed is None:
+            estimate(new, 1)  # a central difference that spans a narrow peak is zero
+            new = new & ~self._reviewed
+        steps = self.steps(x, points, np.minimum(self._reach, self._largest) if squares else None)
+        at_zero = wanted & (steps == 0)
+        steps[at_zero] = self._accuracy.relative_step(points)
+        with self._gate.differencing():
+            search = StepSearch(stencils, x, centre, steps, points, wanted)
+            if not (new.any() or (at_zero.any() and centre.any())):
+                return search.entries
+            size = self._size(search, x, centre, squares)
+            if self._is_rounded(search, x, centre, new) or self._scatters(search, x, new, size):
+                return estimate(wanted, points)
+            self._reviewed |= new
+            if squares:
+                self._lengthen_columns(search, x, new, at_zero, size, points)
+            elif points == 1:
+                self._lengthen_slopes(search, x, new, size)
+        return search.entries
+
+    def _size(self, search: StepSearch, x: Vector, centre: Vector, squares: bool) -> float:
+        """What a change of the outputs is large or small against. This also weighs the rows of
+        constraints, and tells the accuracy of terms that are larger than the outputs."""
+        stencils, accuracy, feasibility = search.stencils, self._accuracy, self._gate.feasibility
+        sizes, rows = self._scales.sizes(x), np.zeros(0)
+        if isinstance(stencils, TangentStencils) and feasibility is not None:
+            first = len(centre) - len(feasibility.tolerances)
+            effects = (np.abs(search.entries[:, first:]) * sizes[:, None]).max(axis=0)
+            rows = np.maximum(feasibility.sizes(centre[first:]), effects)
+            weights = np.where(feasibility.layout.linear | (rows == 0), 0.0, 1 / rows)
+            stencils.weights = np.r_[
+                np.full(first, 1 / (norm(centre[:first]) or math.inf)), weights
+            ]
+            terms = norm(np.ravel(search.entries[:, :first] * sizes[:, None]))
+        else:
+            terms = norm(stencils.norms(search.entries) * sizes)
+        if accuracy.is_coarse and accuracy.is_known and len(accuracy.sizes) == 1 + len(rows):
+            accuracy.enlarge(np.r_[terms, rows])
+        if stencils.weights is not None:
+            return 1.0
+        size, own = norm(centre), stencils.norms(search.entries) * np.abs(x)
+        if squares and size < _EXACT * own.max():
+            return _LEAST_TERM * float(own[own > 0].min())
+        return max(size, terms) if accuracy.is_coarse else size
+
+    def _is_rounded(self, search: StepSearch, x: Vector, centre: Vector, new: Mask) -> bool:
+        """Outputs with few digits mostly do not change at all over the usual step."""
+        if self._accuracy.is_known or self._accuracy.is_coarse or self._prescribed or not new.any():
+            return False
+        silent, latest = ~search.stencils.responding(search.entries), self._gate.latest
+        outputs = [latest.f] if latest.residuals is None else latest.residuals[-3:].tolist()
+        suspect = bool(printed_digits(outputs)) and not silent[: len(outputs)].all()
+        if (feasibility := self._gate.feasibility) and search.stencils.weights is not None:
+            silent, rows = np.split(silent, [len(centre) - len(feasibility.tolerances)])
+            suspect |= bool((rows & ~feasibility.layout.linear).any())
+        suspect |= len(silent) > 0 and silent.mean() >= _SILENT_ROWS
+        suspect |= (search.changes[new] == 0).mean() >= _SILENT_AXES
+        return suspect and self.finds_errors(x)
+
+    def _scatters(self, search: StepSearch, x: Vector, new: Mask, size: float) -> bool:
+        """Shorten the steps that changed too much. True if that was noise, now measured."""
+        accuracy, sizes = self._accuracy, self._scales.sizes(x)
+        suspect = new & (search.changes > _SUSPECT * EPS**0.5 * size)
+        if accuracy.is_coarse or self._prescribed or np.any(self._scales.resolution):
+            return False
+        first = suspect & (suspect.cumsum() == 1)  # one column is enough to show noise
+        for columns in (first, suspect & ~first) if suspect.any() else ():
+            found = search.shorten(columns, size)
+            if found.scatters and self.finds_errors(x, settled=True):
+                return True
+            search.take(narrow := found.widths < _NARROW * sizes, found.entries)
+            for index in np.flatnonzero(narrow).tolist():
+                self._scales.narrow(index, x, float(found.widths[index]))
+        return False
+
+    def _lengthen_slopes(self, search: StepSearch, x: Vector, new: Mask, size: float) -> None:
+        """No further than it takes to see a slope, which curvature would soon falsify."""
+        scales, error = self._scales, self._accuracy.precision * size
+        lost, sizes = new & (search.changes < _LOST * error), scales.sizes(x)
+        nearby = _NEARBY * np.maximum(sizes, scales.at_zero)
+        search.lengthen(lost, _AMPLE * error, nearby, nearby)
+        slopes = search.stencils.norms(search.entries)
+        for index in np.flatnonzero(lost & (slopes > 0) & (slopes * sizes < _DUST * size)).tolist():
+            scales.widen(index, min(size / slopes[index], scales.at_zero[index]))
+
+    def _lengthen_columns(
+        self, search: StepSearch, x: Vector, new: Mask, at_zero: Mask, size: float, points: int
+    ) -> None:
+        """Seek the step that changes the residuals by the usual share, in whatever units."""
+        accuracy, relative = self._accuracy, self._accuracy.relative_step(points)
+        too_small = min(_AMPLE * accuracy.precision, relative / _AMPLE**0.5) * size
+        lost = at_zero | (new & (search.changes < too_small))
+        nearby = _NEARBY * np.maximum(np.abs(x), self._scales.at_zero)
+        search.lengthen(
+            lost, relative * size, nearby, np.where(at_zero, _FARTHEST_FROM_ZERO, nearby)
+        )
+        found = np.where(lost & (search.changes > 0), search.steps / relative, 0.0)
+        self._largest = np.maximum(self._largest, found)

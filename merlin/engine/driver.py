@@ -1,31 +1,46 @@
-"""The driver runs any minimizer: it owns limits, interrupts and callbacks, and the Result."""
+"""The driver runs any minimizer: it owns limits, interrupts and callbacks, and the Result.
+
+A run may start others. A `child` works on the same problem, and a `nested` run on one that is
+derived from it. Either way their calls are the parent's, and so are their limits.
+"""
 
 import math
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from merlin.engine.constrained_evaluator import ConstrainedEvaluator
 from merlin.engine.evaluator import Evaluator
-from merlin.engine.gate import Limits
-from merlin.engine.linear_start import first_sample
+from merlin.engine.gate import Limits, Sample
+from merlin.engine.options import Options
 from merlin.engine.panel import Settings
 from merlin.engine.registry import MINIMIZERS, Minimizer
-from merlin.engine.result import Halt, Iterates, Observer, Point, Progress, Result, Status, Stop
+from merlin.engine.result import (
+    Halt,
+    Iterates,
+    Observer,
+    Point,
+    Progress,
+    Result,
+    Search,
+    SearchEnd,
+    Status,
+    Stop,
+)
 from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError
-from merlin.numerics.arrays import Vector
+from merlin.numerics import interruptible
 
 _RUNAWAY = 1e40  # times the start's size
-
-ConstrainedForm = Callable[[Minimizer, Any, Point, Settings], Iterates]
-CONSTRAINED_FORMS: dict[str | None, ConstrainedForm] = {}
-"""What runs in place of a minimizer's method if there are constraints: by its name, or under None
-for all the others. The minimizers' package fills this."""
+_BETWEEN_LOOKS = 16  # iterations between two looks for a parameter that has gone so far
+_INTERRUPTED = Stop(Status.INTERRUPTED, "interrupted; the lowest point so far is kept")
+ENDINGS = (Halt, KeyboardInterrupt, interruptible.OutOfTime)
+"""What ends a run from outside its method. `ending` gives the Stop for each."""
 
 
 class Supervisor(ABC):
@@ -43,48 +58,19 @@ def default_noc(n: int) -> int:
 
 
 def run(
-    workspace: Workspace, minimizer: Minimizer, settings: Settings, observer: Observer | None = None
+    workspace: Workspace,
+    minimizer: Minimizer,
+    settings: Settings,
+    observer: Observer | None = None,
+    options: Options | None = None,
 ) -> Result:
     """Minimize from the current point, and move it to the lowest one seen however the run ends.
 
     `settings` holds a value for every keyword of the minimizer's panel.
     """
-    go = partial(_run, workspace, minimizer, settings, observer or Observer())
+    go = partial(_run, workspace, minimizer, settings, observer or Observer(), options or Options())
     runner = workspace.runner
     return runner.supervise(workspace, settings, go) if isinstance(runner, Supervisor) else go()
-
-
-def _run(
-    workspace: Workspace, minimizer: Minimizer, settings: Settings, observer: Observer
-) -> Result:
-    if minimizer.search:
-        return minimizer.search(workspace, settings, observer)
-    require_fit(workspace, minimizer)
-    workspace.table, warning = workspace.table.inside()
-    if warning and observer.warning:
-        observer.warning(f"the start was {warning}")
-    evaluator = _evaluator(workspace, settings)
-    evaluator.on_note, evaluator.on_warning = observer.note, observer.warning
-    if isinstance(evaluator, ConstrainedEvaluator):
-        evaluator.allowed_violation = settings.get("violation")
-        form = CONSTRAINED_FORMS.get(minimizer.name) or CONSTRAINED_FORMS[None]
-        minimizer = replace(minimizer, method=partial(form, minimizer))
-    attempt = _Run(evaluator, minimizer, settings, observer)
-    try:
-        with np.errstate(all="ignore"):
-            stop = attempt.follow()
-    except Halt as halt:
-        stop = halt.stop
-    except KeyboardInterrupt:
-        stop = Stop(Status.INTERRUPTED, "interrupted; the lowest point so far is kept")
-    finally:
-        _keep(workspace, evaluator)
-    stop = attempt.runaway() or stop
-    workspace.derived.last_slopes = _last_slopes(evaluator, stop.success)
-    if not isinstance(evaluator, ConstrainedEvaluator):
-        return attempt.result(stop)
-    workspace.derived.multipliers = evaluator.best_multipliers()
-    return replace(attempt.result(evaluator.concluded(stop)), **workspace.constraint_fields())
 
 
 def run_named(workspace: Workspace, method: str, /, **panel: Any) -> Result:
@@ -103,59 +89,181 @@ def require_fit(workspace: Workspace, minimizer: Minimizer) -> None:
         raise MerlinError(f"{minimizer.name} works on residuals, but {lack}; try bfgs or auto")
 
 
+def child(
+    parent: Evaluator,
+    branch: Workspace,
+    minimizer: Minimizer,
+    settings: Settings,
+    calls: float = math.inf,
+    origin: Point | None = None,
+) -> Result:
+    """A whole run on a branch of the parent's problem, with at most so many calls."""
+    if parent.left < 1:
+        raise parent.out_of_calls()
+    settings = {**settings, **child_limits(parent, min(max(calls, 1), parent.left))}
+    options, result = replace(parent.options, origin=origin, trials=math.inf), None
+    made = branch.calls.function
+    try:
+        result = run(branch, minimizer, settings, Observer(warning=parent.on_warning), options)
+    finally:
+        parent.absorb(
+            branch.derived, branch.calls.function - made, result.history if result else ()
+        )
+    end_with_child(parent, result)
+    return result
+
+
+def child_limits(parent: Evaluator, calls: float | None) -> dict[str, Any]:
+    """The settings that hold a child to its share of the calls, and to the parent's limits."""
+    seconds = max(parent.deadline - time.monotonic(), 0.0)
+    return {
+        "noc": calls and int(min(calls, 2.0**62)),
+        "time": seconds if seconds < math.inf else None,
+        "target": parent.limits.target,
+    }
+
+
+def end_with_child(parent: Evaluator, result: Result) -> None:
+    """Halt the parent, in its own words, if the child's end is its end too."""
+    if result.status == Status.INTERRUPTED:
+        raise KeyboardInterrupt
+    if result.status == Status.TIME:
+        raise parent.out_of_time()
+    parent.check_depth()
+
+
+def nested(evaluator: Evaluator, minimizer: Minimizer, settings: Settings) -> Iterates:
+    """The iterates of a run on `evaluator.derived_problem`. Its own limits end only this run."""
+    try:
+        return (yield from _iterates(evaluator, minimizer, settings))
+    except Halt as halt:
+        if halt.gate is not evaluator:
+            raise
+        return halt.stop
+
+
+def ending(evaluator: Evaluator, end: BaseException) -> Stop:
+    if isinstance(end, interruptible.OutOfTime):
+        return evaluator.out_of_time().stop
+    return end.stop if isinstance(end, Halt) else _INTERRUPTED
+
+
+def _run(
+    workspace: Workspace,
+    minimizer: Minimizer,
+    settings: Settings,
+    observer: Observer,
+    options: Options,
+) -> Result:
+    require_fit(workspace, minimizer)
+    workspace.table, warning = workspace.table.inside()
+    if warning and observer.warning:
+        observer.warning(f"the start was {warning}")
+    evaluator = workspace.evaluator(_limits(workspace, minimizer, settings, options), options)
+    evaluator.observe(observer)
+    evaluator.reuse(workspace.derived, settings.get("useg", 0), settings.get("useh", 0))
+    if evaluator.feasibility:
+        evaluator.feasibility.allowed_violation = settings.get("violation")
+    attempt = _Run(evaluator, minimizer, observer)
+    token = interruptible.deadline.set(min(evaluator.deadline, interruptible.deadline.get()))
+    try:
+        with np.errstate(all="ignore"):
+            stop = attempt.follow(settings)
+    except ENDINGS as end:
+        stop = ending(evaluator, end)
+    finally:
+        interruptible.deadline.reset(token)
+        workspace.move_to_best(evaluator)
+    return attempt.result(stop, workspace)
+
+
+def _limits(
+    workspace: Workspace, minimizer: Minimizer, settings: Settings, options: Options
+) -> Limits:
+    usual = math.inf if minimizer.is_search else default_noc(int(workspace.table.free.sum()))
+    return Limits(
+        calls=settings["noc"] or usual,
+        target=-math.inf if settings["target"] is None else settings["target"],
+        seconds=math.inf if settings["time"] is None else settings["time"],
+        trials=options.trials,
+    )
+
+
+def _iterates(evaluator: Evaluator, minimizer: Minimizer, settings: Settings) -> Iterates:
+    if minimizer.is_search:  # which needs no start, and leaves the constraints to its local runs
+        return minimizer.method(evaluator, Point(*evaluator.best[:2]), settings)
+    start = _first_sample(evaluator)
+    if start.f == math.inf:
+        raise Halt(
+            Stop(Status.UNDEFINED, "f is undefined at the start; try another point"), evaluator
+        )
+    evaluator.check_depth()
+    if not evaluator.n:
+        raise Halt(Stop(Status.FIXED, "every parameter is fixed; loose one to minimize"), evaluator)
+    point = Point(start.x.copy(), start.f)
+    if evaluator.feasibility and not minimizer.keeps_constraints:
+        return MINIMIZERS.constrained(minimizer, evaluator, point, settings)
+    return minimizer.method(evaluator, point, settings)
+
+
+def _first_sample(evaluator: Evaluator) -> Sample:
+    """At the start or, if that breaks linear constraints, on them wherever f is defined there."""
+    x = evaluator.best.x
+    if evaluator.feasibility and not evaluator.best.feasible:
+        for moved in evaluator.feasibility.starts(x, evaluator.sizes(x)):
+            if (sample := evaluator.recall(moved)).f < math.inf:
+                evaluator.note("the start is moved towards the linear constraints, which it broke")
+                return sample
+    return evaluator.recall(x)
+
+
 class _Run:
     """One run, from its first call to its Result."""
 
-    def __init__(
-        self, evaluator: Evaluator, minimizer: Minimizer, settings: Settings, observer: Observer
-    ) -> None:
-        self.evaluator, self.minimizer = evaluator, minimizer
-        self.settings, self.observer = settings, observer
+    def __init__(self, evaluator: Evaluator, minimizer: Minimizer, observer: Observer) -> None:
+        self.evaluator, self.minimizer, self.observer = evaluator, minimizer, observer
         self.iterations = 0
         self._horizon = _RUNAWAY * np.maximum(np.abs(evaluator.best.x), 1.0)
 
-    def follow(self) -> Stop:
-        evaluator = self.evaluator
-        if isinstance(evaluator, ConstrainedEvaluator):
-            start = first_sample(evaluator)
-        else:
-            start = evaluator.recall(evaluator.best.x)
-        if start.f == math.inf:
-            return Stop(Status.UNDEFINED, "f is undefined at the start; try another point")
-        evaluator.check_depth()
-        if not evaluator.n:
-            return Stop(Status.FIXED, "every parameter is fixed; loose one to minimize")
-        assert self.minimizer.method is not None
-        iterates = self.minimizer.method(evaluator, Point(start.x.copy(), start.f), self.settings)
-        most = self.settings["iter"]
-        while self.iterations != most:
-            try:
+    def follow(self, settings: Settings) -> Stop:
+        """A search has its own meaning for `iter`, and the last word however it ends."""
+        iterates = _iterates(self.evaluator, self.minimizer, settings)
+        most = None if self.minimizer.is_search else settings["iter"]
+        try:
+            while self.iterations != most:
                 point = next(iterates)
-            except StopIteration as end:
-                return _checked_stop(self.minimizer.name, end.value)
-            self.iterations += 1
-            if stop := self._review(point):
-                return stop
+                self.iterations += 1
+                self._review(point)
+        except StopIteration as end:
+            return _checked_stop(self.minimizer.name, end.value)
+        except ENDINGS as end:
+            if not self.minimizer.is_search:
+                raise
+            try:
+                iterates.throw(end)
+            except StopIteration as last:
+                return _checked_stop(self.minimizer.name, last.value)
         message = f"all {most} iterations allowed are done; run again or raise iter"
         return Stop(Status.ITERATIONS, message)
 
-    def _review(self, point: Point) -> Stop | None:
+    def _review(self, point: Point) -> None:
         evaluator = self.evaluator
         if self.observer.progress:
-            x, f = point
-            noc = int(evaluator.limits.calls)
-            progress = Progress(self.iterations, evaluator.whole(x), f, evaluator.spent, noc)
+            (x, f), noc = point, evaluator.limits.calls
+            figures = evaluator.spent, int(noc) if noc < math.inf else 0
             try:
-                self.observer.progress(progress)
+                self.observer.progress(Progress(self.iterations, evaluator.whole(x), f, *figures))
             except StopIteration:
-                return Stop(Status.INTERRUPTED, "the callback stopped the run")
+                raise Halt(Stop(Status.INTERRUPTED, "the callback stopped the run")) from None
         evaluator.check_clock()
-        return None if self.iterations % 16 else self.runaway()
+        if not self.iterations % _BETWEEN_LOOKS and (stop := self._runaway()):
+            raise Halt(stop)
 
-    def runaway(self) -> Stop | None:
+    def _runaway(self) -> Stop | None:
         x = self.evaluator.best.x
         beyond = np.abs(x) > self._horizon
-        if not beyond.any() or self.evaluator.best.f <= self.evaluator.limits.target:
+        reached = self.evaluator.best.f <= self.evaluator.limits.target
+        if reached or self.minimizer.is_search or not beyond.any():
             return None
         index = int(beyond.argmax())
         return Stop(
@@ -164,11 +272,18 @@ class _Run:
             f"{self._horizon[index]:.3g}; check the sign of f or set bounds (margins)",
         )
 
-    def result(self, stop: Stop) -> Result:
-        evaluator = self.evaluator
-        x, calls = evaluator.whole(evaluator.best.x), evaluator.calls
-        return Result(
-            x=x,
+    def result(self, end: Stop, workspace: Workspace) -> Result:
+        evaluator, stop = self.evaluator, self._runaway() or end
+        workspace.derived.last_slopes = evaluator.last_slopes(stop.success)
+        if evaluator.feasibility and not self.minimizer.is_search:
+            stop = evaluator.feasibility.concluded(stop, evaluator.best.rows)
+        make: Callable[..., Result] = Result
+        calls, iterations = evaluator.calls, self.iterations
+        if self.minimizer.is_search:
+            found = end if isinstance(end, SearchEnd) else SearchEnd(*end)
+            make, iterations = partial(Search, minima=found.minima), found.starts
+        return make(
+            x=workspace.table.values.copy(),
             fun=evaluator.best.f if evaluator.best.f < math.inf else math.nan,
             success=stop.success,
             status=stop.status,
@@ -176,61 +291,21 @@ class _Run:
             nfev=calls.function,
             njev=calls.gradient + calls.jacobian,
             nhev=calls.hessian,
-            nit=self.iterations,
+            nit=iterations,
             method=self.minimizer.name,
             names=evaluator.table.labels if any(evaluator.table.names) else None,
             notes=tuple(evaluator.notes),
             history=tuple(evaluator.history),
+            **workspace.constraint_fields(),
         )
-
-
-def _evaluator(workspace: Workspace, settings: Settings) -> Evaluator:
-    limits = Limits(
-        calls=settings["noc"] or default_noc(int(workspace.table.free.sum())),
-        target=-math.inf if settings["target"] is None else settings["target"],
-        seconds=math.inf if settings["time"] is None else settings["time"],
-    )
-    evaluator = workspace.evaluator(limits)
-    evaluator.differences.prescribe(settings.get("eps"), settings.get("diff_step"))
-    if settings.get("useh"):
-        evaluator.curvature = workspace.derived.curvature
-    if settings.get("useg") and workspace.derived.gradient is not None:
-        evaluator.known_gradient = evaluator.best.x, workspace.derived.gradient
-    return evaluator
-
-
-def _keep(workspace: Workspace, evaluator: Evaluator) -> None:
-    """Move the workspace to the lowest point, with what the run knew there."""
-    best = evaluator.best
-    if best.f == math.inf:
-        return
-    workspace.table = workspace.table.at(evaluator.whole(best.x))
-    workspace.derived.sample = best
-    if evaluator.known_gradient and np.array_equal(evaluator.known_gradient[0], best.x):
-        workspace.derived.gradient = evaluator.known_gradient[1]
-    if evaluator.curvature is not None:
-        workspace.derived.curvature = evaluator.curvature
-
-
-def _last_slopes(evaluator: Evaluator, converged: bool) -> Vector | None:
-    """At the lowest point or, after convergence, within the last and negligible step of it."""
-    best = evaluator.best
-    if best.gradient is not None and best.gradient.size == len(evaluator.table):
-        return best.gradient[evaluator.free]
-    known = evaluator.last_jacobian if evaluator.has_residuals else evaluator.known_gradient
-    if known is None or np.array_equal(known[0], best.x):
-        return known and known[1]
-    if not converged or best.f <= evaluator.limits.target:
-        return None
-    if evaluator.has_residuals or evaluator.curvature is None:
-        return known[1]
-    factor = evaluator.curvature.factor()
-    return known[1] + (factor @ (best.x - known[0])) @ factor
 
 
 def _checked_stop(name: str, stop: object) -> Stop:
     if stop is None:
         return Stop(Status.STALLED, f"{name} ended without a claim of convergence")
-    if not isinstance(stop, Stop) or stop.status not in tuple(Status):
-        raise MerlinError(f"{name} must return a Stop with a known status, not {stop!r:.60}")
-    return Stop(Status(stop.status), stop.message, bool(stop.success))
+    with suppress(ValueError):
+        if isinstance(stop, SearchEnd):
+            return stop
+        if isinstance(stop, Stop):
+            return Stop(Status(stop.status), stop.message, bool(stop.success))
+    raise MerlinError(f"{name} must return a Stop with a known status, not {stop!r:.60}")

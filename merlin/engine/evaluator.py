@@ -2,26 +2,28 @@
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, field
-from functools import cached_property, partial
-from typing import Literal, NamedTuple
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property, partial
+from typing import Any, Literal, NamedTuple, cast
 
 import numpy as np
 
-from merlin.engine.gate import Gate, Limits
-from merlin.engine.problem import Kind, Problem, Runner
+from merlin.engine.constraints import title
+from merlin.engine.differences import Differences
+from merlin.engine.gate import Gate, Limits, Sample
+from merlin.engine.options import Options
+from merlin.engine.problem import Evaluation, Kind, Problem, Runner
 from merlin.engine.residuals import Form
-from merlin.engine.result import Calls
-from merlin.engine.scales import Scales
+from merlin.engine.result import Calls, Observer
 from merlin.engine.sparse import answers
-from merlin.engine.sparse.grouped_differences import GroupedDifferences
 from merlin.engine.sparse.grouped_stencils import GroupedStencils
+from merlin.engine.stencils import Stencils
 from merlin.engine.table import Table, listing
-from merlin.errors import MerlinError, UserCodeError
-from merlin.numerics.arrays import EPS, Matrix, Vector, same
+from merlin.errors import MerlinError
+from merlin.numerics.arrays import Mask, Matrix, Vector, same
 from merlin.numerics.linear.forms import (
     AnyMatrix,
+    Indices,
     Sparse,
     dense,
     is_finite,
@@ -32,7 +34,6 @@ from merlin.numerics.memory import require_memory
 
 GradientMode = Literal["auto", "anal", "fast", "quad", "numer"]
 
-_TIE = 64 * EPS  # of f: the rounding of a sum of many terms
 _COPIES = 5  # of a dense Jacobian, while one is differenced and the last is still held
 _POINTS = {"fast": 1, "quad": 2, "numer": 6}
 
@@ -70,6 +71,22 @@ class Curvature:
     region: tuple[Vector, float] | None = None  # a trust region's scale vector and radius
 
 
+@dataclass
+class Derived:
+    """What is known at the current point, over the free parameters. Any change discards it.
+
+    `other` is for the layers above: a covariance, say, or intervals.
+    """
+
+    sample: Sample | None = None
+    gradient: Vector | None = None
+    hessian: Matrix | None = None
+    curvature: Curvature | None = None
+    last_slopes: Vector | Matrix | None = None  # the gradient or Jacobian with which a run ended
+    multipliers: Vector | None = None  # of the constraints, at a checked minimum
+    other: dict[str, Any] = field(default_factory=dict)
+
+
 class Evaluator(Gate):
     """The gate, with derivatives in the chosen modes and with the parameters' typical sizes."""
 
@@ -81,6 +98,7 @@ class Evaluator(Gate):
         tally: Calls,
         limits: Limits,
         runner: Runner | None = None,
+        options: Options | None = None,
     ) -> None:
         compact = problem.linearization is not None and modes.jacobian != "numer"
         by_residuals = problem.residuals is not None and modes.sos and not compact
@@ -88,17 +106,96 @@ class Evaluator(Gate):
             problem, table, tally, limits, runner, by_residuals or not problem.objective
         )
         self.has_residuals = modes.sos and problem.is_sum_of_squares
-        self.steps = table.steps[self.free]
-        self.scales = Scales(self.best.x, self.box, self.steps)
+        self.options = options = options or Options()
         self.typical, self.sizes = self.scales.typical, self.scales.sizes
-        self.differences = GroupedDifferences(self, self.scales)
+        self.differences = Differences(self)
+        if options.difference_steps is not None:
+            self.differences.prescribe(options.difference_steps, options.steps_are_relative)
         self.central = False
+        self.trusts_constraints = True  # their own Jacobians
         self.curvature: Curvature | None = None
+        # Each with the point where it holds.
         self.known_gradient: tuple[Vector, Vector] | None = None
         self.last_jacobian: tuple[Vector, AnyMatrix] | None = None
+        self.multipliers: tuple[Vector, Vector] | None = None
         self.notes: list[str] = []
         self.on_note: Callable[[str], None] | None = None
         self.set_modes(modes)
+
+    def derived_problem(
+        self,
+        kinds: Sequence[Kind],
+        table: Table,
+        runner: Runner,
+        options: Options,
+        own: Indices,
+        calls: float = math.inf,
+    ) -> "Evaluator":
+        """For a nested run on another problem, whose `runner` makes its calls through this gate.
+
+        Its first parameters are our `own`, and it begins with what is known of them and of f.
+        """
+        stated, steps = self.accuracy.stated, np.zeros(len(table))
+        steps[: len(own)] = np.broadcast_to(self.scales.resolution, self.n)[own]
+        noise = stated.noise if "residuals" in kinds else self.accuracy.stated_noise(self.best.f)
+        routines: dict[str, Any] = dict.fromkeys(kinds, _by_runner)
+        problem = Problem(**routines, accuracy=replace(stated, noise=noise, step=steps))
+        inner = Evaluator(problem, table, Modes(), Calls(), Limits(calls), runner, options)
+        inner.typical[: len(own)] = self.typical[own]
+        inner.accuracy.inherit(self.accuracy)
+        return inner
+
+    def learn_from(self, inner: "Evaluator", own: Indices) -> None:
+        """What a nested run has measured of f and of the parameters' sizes."""
+        self.typical[own] = np.maximum(self.typical[own], inner.typical[: len(own)])
+        self.accuracy.inherit(inner.accuracy)
+
+    def observe(self, observer: Observer) -> None:
+        """Each warning is given once, however many runs this one starts."""
+        self.on_note, self.on_warning = observer.note, observer.warning and cache(observer.warning)
+
+    def reuse(self, derived: Derived, gradient: bool, curvature: bool) -> None:
+        if curvature:
+            self.curvature = derived.curvature
+        if gradient and derived.gradient is not None:
+            self.known_gradient = self.best.x, derived.gradient
+
+    def absorb(self, end: Derived, calls: int, history: Sequence[tuple[int, float]]) -> None:
+        """Take over from a child run. One that ends level with its start may still refine it."""
+        record = self.history[-1][1] if self.history else math.inf
+        self.history += [(self.spent + k, f) for k, f in history if f < record]
+        self.spent += calls
+        if end.sample is not None and end.sample.rank < self.best.rank:
+            self.take_over(end)
+
+    def take_over(self, end: Derived) -> None:
+        """Make another run's end the best point, with what it knew there."""
+        assert end.sample is not None
+        self.adopt(end.sample)
+        self.curvature, x = end.curvature, end.sample.x
+        slopes = None if end.last_slopes is None else (x, end.last_slopes)
+        self.known_gradient, self.last_jacobian = (
+            (None, slopes) if self.has_residuals else (slopes, None)
+        )
+        self.multipliers = None if end.multipliers is None else (x, end.multipliers)
+
+    def at_best(self, known: tuple[Vector, Any] | None) -> Any:
+        return known[1] if known and np.array_equal(known[0], self.best.x) else None
+
+    def last_slopes(self, converged: bool) -> Any:
+        """At the lowest point or, after convergence, within the last and negligible step of it."""
+        best = self.best
+        if best.gradient is not None and best.gradient.size == len(self.table):
+            return best.gradient[self.free]
+        known = self.last_jacobian if self.has_residuals else self.known_gradient
+        if known is None or self.at_best(known) is not None:
+            return known and known[1]
+        if not converged or best.f <= self.limits.target:
+            return None
+        if self.has_residuals or self.curvature is None:
+            return known[1]
+        factor = self.curvature.factor()
+        return known[1] + (factor @ (best.x - known[0])) @ factor
 
     def set_modes(self, modes: Modes) -> None:
         problem, self.modes = self.problem, modes
@@ -113,11 +210,11 @@ class Evaluator(Gate):
             raise MerlinError("the gradient mode is anal, but the problem has no gradient")
         if modes.jacobian == "anal" and not linear:
             raise MerlinError("the Jacobian mode is janal, but the problem has no Jacobian")
-        self._chosen = chosen
+        self._points = sum(count * (chosen == mode) for mode, count in _POINTS.items())
         self._supplied = (chosen == "anal") | ((chosen == "auto") & supplied)
         self.exact_gradient = bool(self._supplied.all())
         self.exact_hessian = problem.hessian is not None
-        patterned = problem.sparsity is not None and self._kind == "residuals"
+        patterned = problem.sparsity is not None and self._routine == "residuals"
         self.grouped_gradient = patterned and not supplied and bool((chosen == "auto").all())
         self._adaptive = bool((chosen == "auto").any())
         self.known_gradient = None
@@ -126,6 +223,7 @@ class Evaluator(Gate):
         """Stop believing the user's derivatives, for the rest of this run."""
         self.set_modes(Modes(jacobian="numer", sos=self.modes.sos))
         self._supplied[:] = self.exact_gradient = self.exact_hessian = False
+        self.trusts_constraints = False
 
     @property
     def may_sharpen(self) -> bool:
@@ -146,19 +244,6 @@ class Evaluator(Gate):
         self.notes.append(text)
         if self.on_note:
             self.on_note(text)
-
-    def distant_values(self, points: Sequence[Vector]) -> Vector:
-        """f at points that only a check would visit, where any exception means undefined.
-
-        One that ties with the lowest point to within rounding does not replace it.
-        """
-        found, near = np.full(len(points), math.inf), self.best
-        for k, x in enumerate(points):
-            with suppress(UserCodeError):
-                found[k] = self.value(x)
-        if near.f - _TIE * abs(near.f) <= self.best.f < near.f:
-            self.adopt(near)
-        return found
 
     def gradient(self, x: Vector, f: float) -> Vector:
         """∇f at x, where the value is f. An undefined entry of the user's is differenced."""
@@ -189,11 +274,11 @@ class Evaluator(Gate):
 
     def residuals(self, x: Vector) -> Vector | None:
         """The residuals at x, or None where they are undefined."""
-        if self._kind == "residuals":
+        if self._routine == "residuals":
             return self.recall(x).residuals
         if self.problem.residuals is None:
             raise MerlinError("the problem has no residuals")
-        return self.aside("residuals", x)
+        return self.terms("residuals", [x])[0]
 
     def linearize(self, x: Vector) -> Linear:
         """The Jacobian and the residuals at a defined point, or a compact equivalent of them."""
@@ -203,15 +288,22 @@ class Evaluator(Gate):
     def linear_model(self, x: Vector) -> Linear:
         """As `linearize`, but a Jacobian that is sparse or an operator stays so."""
         model = self._linearize(x)
-        if self._kind == "residuals":
+        if self._routine == "residuals":
             self.last_jacobian = x, model.matrix
         return model
+
+    def linear_model_if_defined(self, x: Vector) -> Linear | None:
+        """At a point that is only a probe, and no iterate."""
+        if self._routine != "residuals":
+            model = self._supplied_linear(x)
+            return model if model and is_finite(model.matrix) else None
+        return self._linearize(x) if self.recall(x).f < math.inf else None
 
     def _linearize(self, x: Vector) -> Linear:
         model = self._supplied_linear(x) if self.exact_jacobian else None
         if model is not None and is_finite(model.matrix):
             return model
-        if self._kind != "residuals":
+        if self._routine != "residuals":
             raise MerlinError("the derivatives of the residuals are undefined at this point")
         residuals = self.residuals(x) if model is None else model.vector
         if residuals is None:
@@ -223,30 +315,39 @@ class Evaluator(Gate):
             f"a dense Jacobian of {len(residuals):,} residuals by {self.n:,} parameters",
             "give jac_sparsity, or a Jacobian that is sparse or a LinearOperator, or use lbfgs",
         )
-        matrix = np.full((len(residuals), self.n), math.nan) if model is None else model.matrix
-        missing = np.flatnonzero(~np.isfinite(matrix).all(axis=0)).tolist()
-        matrix[:, missing] = self.differences.jacobian(x, residuals, missing, 1 + self.central)
-        return Linear(np.nan_to_num(matrix, posinf=0.0, neginf=0.0), residuals)
+        stencils = Stencils(self.box, self._residuals_near(x))
+        wanted: Any = self.everyone if model is None else ~np.isfinite(model.matrix).all(axis=0)
+        found = self.differences.jacobian(stencils, x, residuals, wanted, 1 + self.central).T
+        return Linear(found if model is None else np.where(wanted, found, model.matrix), residuals)
+
+    @cached_property
+    def everyone(self) -> Mask:
+        return np.ones(self.n, bool)
+
+    def _residuals_near(self, x: Vector) -> Callable[[Sequence[Vector]], list[Vector | None]]:
+        if self.problem.tangent_residuals is None:
+            return self.differences.residuals
+        return lambda points: self.terms("tangent_residuals", points, x)
 
     @cached_property
     def _stencils(self) -> GroupedStencils | None:
         if self.problem.sparsity is None or (form := self.best.form) is None:
             return None
         pattern = answers.pattern_of_terms(self.problem.sparsity, form, len(self.table), self.free)
-        return self.differences.stencils_for(pattern, self._warn_of_stray)
+        return GroupedStencils(self.box, self.differences.residuals, pattern, self._warn_of_stray)
 
     def _sparse_differences(self, x: Vector, residuals: Vector, given: Linear | None) -> Sparse:
         """All the columns by the problem's pattern, or those in which `given` is undefined."""
-        differences = partial(self.differences.sparse_jacobian, x, residuals, 1 + self.central)
-        if given is None:
-            assert self._stencils is not None
-            return differences(self._stencils, np.ones(self.n, bool))
-        matrix: Sparse = given.matrix
-        missing = np.zeros(self.n, bool)
-        missing[matrix.indices[~np.isfinite(matrix.data)]] = True
-        stencils = self.differences.stencils_for(with_entries(matrix, np.ones(matrix.nnz)))
-        found = differences(stencils, missing)
-        return with_entries(matrix, stencils.merged(missing, found.data, matrix.data))
+        stencils, wanted = self._stencils, self.everyone
+        if given is not None:
+            matrix, wanted = cast("Sparse", given.matrix), ~wanted
+            wanted[matrix.indices[~np.isfinite(matrix.data)]] = True
+            pattern = with_entries(matrix, np.ones(matrix.nnz))
+            stencils = GroupedStencils(self.box, self.differences.residuals, pattern)
+        assert stencils is not None
+        found = self.differences.jacobian(stencils, x, residuals, wanted, 1 + self.central)
+        found = found if given is None else stencils.merged(wanted, found, matrix.data)
+        return with_entries(stencils.pattern, found)
 
     def _warn_of_stray(self, row: int, columns: Sequence[int]) -> None:
         names = listing([self.label(i) for i in columns[:3]] + ["..."] * (len(columns) > 3))
@@ -257,7 +358,7 @@ class Evaluator(Gate):
 
     def supplied_jacobian(self, x: Vector, rows: int) -> AnyMatrix | None:
         """The user's Jacobian, with the rows of the terms at x, or None if it is undefined."""
-        form = (self.recall(x).form if self._kind == "residuals" else None) or Form(rows)
+        form = (self.recall(x).form if self._routine == "residuals" else None) or Form(rows)
         (given,) = self.derivatives("jacobian", [x])
         if answers.is_structured(given):
             return answers.jacobian_of_terms(given, form, len(self.table), self.free)
@@ -288,27 +389,46 @@ class Evaluator(Gate):
         return lower + np.tril(lower, -1).T if np.isfinite(lower).all() else None
 
     def hessian_by_gradients(
-        self, x: Vector, g: Vector, points: int = 1, columns: Sequence[int] | None = None
+        self, x: Vector, g: Vector, points: int = 1, wanted: Mask | None = None
     ) -> Matrix:
-        """The Hessian, or its block for `columns`, from differences of the user's gradient g."""
+        """The Hessian, or its `wanted` block, from differences of the user's gradient g."""
 
         def defined(near: Sequence[Vector]) -> list[Vector | None]:
             found = self.supplied_gradients(near)
             return [v if v is not None and math.isfinite(v.dot(v)) else None for v in found]
 
-        columns = range(self.n) if columns is None else columns
-        matrix = np.zeros((self.n, self.n))
-        matrix[:, columns] = self.differences.of(defined, x, g, columns, points)
+        wanted = self.everyone if wanted is None else wanted
+        matrix = self.differences.of(defined, x, g, wanted, points)
         return (matrix + matrix.T) / 2
 
+    def constraint_jacobian(self, x: Vector) -> Matrix:
+        """The rows' derivatives, with NaN where there is neither a matrix nor a trusted routine."""
+        assert self.feasibility is not None
+        layout, n = self.feasibility.layout, len(self.table)
+        matrix = np.where(layout.linear[:, None], layout.matrix, math.nan)
+        if self.trusts_constraints and layout.has_jacobian.any():
+            answer = next(self.answers("constraint_jacobian", [x]))
+            given = [k for k, constraint in enumerate(layout.constraints) if constraint.jacobian]
+            parts = answer.rows if isinstance(answer, Evaluation) else ()
+            for k, part in zip(given, parts, strict=False):
+                if len(part) != layout.counts[k] * n:
+                    raise MerlinError(
+                        f"the Jacobian of {title(layout.constraints, k)} must have the shape "
+                        f"{(layout.counts[k], n)}, but it has {len(part)} number(s)"
+                    )
+                matrix[layout.blocks[k]] = part.reshape(-1, n)
+        return matrix if self._all_free else matrix[:, self.free]
+
     def _fill_by_differences(self, x: Vector, f: float, g: Vector) -> Vector:
-        missing = np.flatnonzero(~(self._supplied & np.isfinite(g)))
-        wanted = [(int(i), _POINTS.get(self._chosen[i], 1 + self.central)) for i in missing]
-        g[missing] = np.nan_to_num(self.differences.gradient(x, f, wanted), posinf=0.0, neginf=0.0)
+        missing = ~(self._supplied & np.isfinite(g))
+        points = np.where(self._points > 0, self._points, 1 + self.central)
+        for count in sorted(set(points[missing].tolist())):
+            wanted = missing & (points == count)
+            g = np.where(wanted, self.differences.gradient(x, f, wanted, count), g)
         return g
 
     def _supplied_linear(self, x: Vector) -> Linear | None:
-        if self.problem.linearization is not None and self._kind == "objective":
+        if self.problem.linearization is not None and self._routine == "objective":
             (both,) = self.derivatives("linearization", [x])
             return None if both is None else Linear(both[:, self.free], both[:, -1])
         residuals = self.residuals(x)
@@ -326,3 +446,7 @@ class Evaluator(Gate):
                 raise MerlinError(f"the {kind} must have the shape {shape}, not {given.shape}")
             given = given.reshape(shape)
         return given if self.n == shape[-1] else given[..., self.free]
+
+
+def _by_runner(x: Vector) -> Any:
+    raise AssertionError("the routines of a derived problem are answered by its runner")

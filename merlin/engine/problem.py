@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import partial
-from typing import Any, Literal, Protocol
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple, Protocol, get_args
 
 import numpy as np
 
-from merlin.engine.constraints import Constraint, packed, real_parts, title
+from merlin.engine.accuracy import StatedAccuracy
+from merlin.engine.constraints import Constraint, title
 from merlin.engine.residuals import RobustLoss, real_part
 from merlin.engine.sparse.answers import is_structured, kept_structure
 from merlin.engine.table import Table
@@ -25,13 +25,24 @@ ConstraintKind = Literal[
     "constrained_objective", "constrained_residuals", "constraint_values", "constraint_jacobian"
 ]
 Kind = Literal[RoutineKind, ConstraintKind]
-Answer = float | Vector | None
+
+
+class Evaluation(NamedTuple):
+    """The answer to a call that involves constraints. So f and the constraints at a point are one
+    task for a worker, and one record in a journal."""
+
+    of_f: float | Vector | None  # None if f was not wanted
+    rows: tuple[Vector, ...]  # from each constraint that has the routine
+
+
+Answer = float | Vector | Evaluation | None
 """What a routine gave: a number from `objective`, an array from the others, None if undefined.
 
 `pair` gives f and then the gradient. Residuals and Jacobians may be complex or masked, and
 Jacobians and Hessians sparse or a LinearOperator.
 """
 
+_WITH_CONSTRAINTS = frozenset(get_args(ConstraintKind))
 _MAY_BE_SPARSE = ("jacobian", "hessian")
 _BY_RESIDUAL = ("residuals", "jacobian")
 # How the math module words a domain error, before and since Python 3.14.
@@ -78,6 +89,7 @@ class Problem:
     sparsity: Sparse | None = None
     hessian_product: Routine | None = None
     tangent_residuals: Routine | None = None
+    accuracy: StatedAccuracy = field(default_factory=StatedAccuracy)
 
     def __post_init__(self) -> None:
         if self.objective is None and self.residuals is None:
@@ -91,27 +103,11 @@ class Problem:
     def is_sum_of_squares(self) -> bool:
         return self.residuals is not None or self.linearization is not None
 
-    # The calls that involve constraints. Each gives one packed array, so that f and the constraints
-    # at a point are one task for a worker and one record in a journal.
-
-    @property
-    def constrained_objective(self) -> Routine | None:
-        return self._packing("pair" if self.pair else "objective", "function")
-
-    @property
-    def constrained_residuals(self) -> Routine | None:
-        return self._packing("residuals", "function")
-
-    @property
-    def constraint_values(self) -> Routine | None:
-        return self._packing(None, "function")
-
-    @property
-    def constraint_jacobian(self) -> Routine | None:
-        return self._packing(None, "jacobian")
-
-    def _packing(self, first: Kind | None, member: str) -> Routine | None:
-        return partial(_with_constraints, self, first, member) if self.constraints else None
+    def with_constraints(self, kind: Kind) -> Kind:
+        """The call that gives the values of the constraints along with those of this one."""
+        if not any(constraint.function for constraint in self.constraints):
+            return kind
+        return "constrained_residuals" if kind == "residuals" else "constrained_objective"
 
 
 @dataclass(frozen=True)
@@ -133,8 +129,10 @@ class Runner(Protocol):
         ...
 
 
-def invoke(problem: Problem, kind: Kind, x: Vector) -> Answer:
-    """Call one routine. It may alter `x`, so pass a copy of anything that matters."""
+def invoke(problem: Problem, kind: Kind, x: Vector) -> Any:
+    """The `Answer` of one routine. It may alter `x`, so pass a copy of anything that matters."""
+    if kind in _WITH_CONSTRAINTS:
+        return _with_constraints(problem, kind, x)
     try:
         answer = getattr(problem, kind)(x)
     except (Exception, SystemExit) as error:
@@ -146,7 +144,7 @@ def invoke(problem: Problem, kind: Kind, x: Vector) -> Answer:
     if kind != "objective":
         if type(answer) is not np.ndarray and kind in _MAY_BE_SPARSE and is_structured(answer):
             return kept_structure(answer)
-        return _array(answer, kind) if kind in _BY_RESIDUAL else _real_array(answer, kind)
+        return as_numbers(answer, kind) if kind in _BY_RESIDUAL else _real_array(answer, kind)
     if not isinstance(answer, float):
         answer = _one_number(answer)
     return float(answer) if math.isfinite(answer) else None
@@ -161,22 +159,23 @@ def _raise_unless_undefined(error: BaseException, where: str) -> None:
         raise UserCodeError(where, error) from error
 
 
-def _with_constraints(problem: Problem, first: Kind | None, member: str, x: Vector) -> Vector:
-    """The answer of the routine `first`, if any, and that of each constraint's `member`."""
-    parts: list[Vector] = []
-    if first is not None:
-        if (answer := invoke(problem, first, x.copy())) is None:
-            raise Undefined
-        parts += real_parts(answer)
+def _with_constraints(problem: Problem, kind: Kind, x: Vector) -> Evaluation | None:
+    of_f: Any = None
+    if kind.startswith("constrained"):
+        first: Kind = "pair" if problem.pair else "objective"
+        of_f = invoke(problem, "residuals" if kind.endswith("residuals") else first, x.copy())
+        if of_f is None:
+            return None
+    rows, member = [], "jacobian" if kind == "constraint_jacobian" else "function"
     for k, constraint in enumerate(problem.constraints):
         if routine := getattr(constraint, member):
             where = f"{member} of {title(problem.constraints, k)}"
             try:
-                parts.append(_real_array(routine(x.copy()), where))
+                rows.append(_real_array(routine(x.copy()), where).ravel())
             except (Exception, SystemExit) as error:
                 _raise_unless_undefined(error, f"the {where}")
-                raise Undefined from None
-    return packed(parts)
+                return None
+    return Evaluation(of_f, tuple(rows))
 
 
 def _one_number(answer: Any) -> float:
@@ -193,10 +192,10 @@ def _real_array(answer: Any, kind: str) -> Vector:
     """A masked entry is undefined, and so is a complex one, as from (-1)**0.5."""
     if type(answer) is np.ndarray and answer.dtype.char == "d":
         return answer.copy()
-    return real_part(_array(answer, kind))
+    return real_part(as_numbers(answer, kind))
 
 
-def _array(answer: Any, kind: str) -> Any:
+def as_numbers(answer: Any, kind: str) -> Any:
     """A copy in double precision, real or complex, with its mask if it has one."""
     try:
         values = np.array(answer.toarray() if hasattr(answer, "toarray") else answer)

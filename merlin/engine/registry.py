@@ -8,33 +8,29 @@ from typing import Any, overload
 
 from merlin.engine.evaluator import Evaluator
 from merlin.engine.panel import Panel, Settings, declarations
-from merlin.engine.result import Iterates, Observer, Point, Result
-from merlin.engine.workspace import Workspace
+from merlin.engine.result import Iterates, Point
 from merlin.extensions import Pluggable
 
 Method = Callable[[Evaluator, Point, Settings], Iterates]
-SearchMethod = Callable[[Workspace, Settings, Observer], Result]
 
 EVERY_MINIMIZER_HAS = ("noc", "iter", "target", "time", "print", "cancel")
 
 
 @dataclass(frozen=True)
 class Minimizer:
-    """A generator `method` that the driver steps, or a `search` that makes whole runs itself."""
+    """A generator `method` that the driver steps, and what it supports."""
 
     name: str
-    method: Method | None
+    method: Method
     entries: Mapping[str, Any] | str
     needs_residuals: bool = False
-    search: SearchMethod | None = None
-
-    @property
-    def function(self) -> object:
-        return self.method or self.search
+    keeps_constraints: bool = False
+    is_search: bool = False
+    """It starts runs of local methods, and ends with a `SearchEnd`."""
 
     @property
     def is_plugin(self) -> bool:
-        return not getattr(self.function, "__module__", "").startswith("merlin.")
+        return not getattr(self.method, "__module__", "").startswith("merlin.")
 
     @cached_property
     def panel(self) -> Panel:
@@ -44,15 +40,26 @@ class Minimizer:
 
     @property
     def summary(self) -> str:
-        return (inspect.getdoc(self.function) or "").partition("\n")[0]
+        return (inspect.getdoc(self.method) or "").partition("\n")[0]
 
 
-MINIMIZERS: Pluggable[Minimizer] = Pluggable("minimizer")
+class _Registry(Pluggable[Minimizer]):
+    constrained: Callable[[Minimizer, Evaluator, Point, Settings], Iterates]
+    """Puts a method that keeps no constraints to a problem that has some."""
 
 
-def register_search(name: str, search: SearchMethod) -> None:
-    """Register a strategy of whole runs, with the panel in panels/NAME.toml."""
-    MINIMIZERS.add(name, Minimizer(name, None, name, search=search))
+MINIMIZERS = _Registry("minimizer")
+
+
+def built_in(name: str = "", **supports: bool) -> Callable[[Method], Method]:
+    """Register one of our own methods, whose panel is in panels/NAME.toml."""
+
+    def register(method: Method) -> Method:
+        called = name or method.__name__
+        MINIMIZERS.add(called, Minimizer(called, method, called, **supports))
+        return method
+
+    return register
 
 
 @overload

@@ -1,7 +1,7 @@
 """What a run yields on its way, why it stops, and what it leaves."""
 
 import math
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from dataclasses import dataclass, fields
 from enum import StrEnum
 from typing import Any, NamedTuple, Self
@@ -10,11 +10,11 @@ import numpy as np
 
 from merlin.engine.table import Table
 from merlin.numerics.arrays import Matrix, Vector
-from merlin.reports.lines import Line, aligned, printable
+from merlin.reports.lines import Line, aligned, printable, table_lines
 from merlin.reports.report import Report, data_frame
 
 _MOST_ROWS = 20  # of a report's table
-_MOST_MULTIPLIERS = 8
+_MOST_MULTIPLIERS = _MOST_MINIMA = 8
 
 
 class Status(StrEnum):
@@ -83,6 +83,34 @@ class Stop(NamedTuple):
     success: bool = False
 
 
+@dataclass(frozen=True, eq=False)
+class Minimum:
+    """Where `count` runs ended. Without `success`, none of them had evidence of a minimum."""
+
+    x: Vector
+    fun: float
+    count: int
+    success: bool
+    status: Status
+
+    def __repr__(self) -> str:
+        verdict = f"{'' if self.success else 'not '}converged ({self.status.meaning})"
+        return f"Minimum(x={self.x}, fun={self.fun:.12g}, count={self.count}, {verdict})"
+
+
+class SearchEnd(Stop):
+    """A search's last word, with the distinct minima that its runs found."""
+
+    minima: tuple[Minimum, ...] = ()
+    starts = 0
+
+    @classmethod
+    def of(cls, stop: Stop, minima: Iterable[Minimum], starts: int) -> Self:
+        end = cls(*stop)
+        end.minima, end.starts = tuple(minima), starts
+        return end
+
+
 Iterates = Generator[Point, None, Stop]
 
 
@@ -108,9 +136,9 @@ class Observer:
 class Halt(BaseException):
     """Ends a run from inside a call. Not an Exception, so that no minimizer swallows it."""
 
-    def __init__(self, stop: Stop) -> None:
+    def __init__(self, stop: Stop, gate: object = None) -> None:
         super().__init__(stop)
-        self.stop = stop
+        self.stop, self.gate = stop, gate
 
 
 @dataclass(slots=True)
@@ -246,6 +274,26 @@ class Result(Report):
             return "fixed"
         sides = {table.lower[i]: "on its lower bound", table.upper[i]: "on its upper bound"}
         return sides.get(table.values[i], "")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Search(Result):
+    """A Result with the distinct minima, lowest first. `nit` counts the local runs."""
+
+    minima: tuple[Minimum, ...] = ()
+
+    _ITERATION = "start"
+
+    def _details(self) -> Iterator[Line]:
+        if not self.minima:
+            return
+        rows = [["minimum", "f", "times found", ""]]
+        for k, one in enumerate(self.minima[:_MOST_MINIMA]):
+            doubt = "" if one.success else f"not converged ({one.status.meaning})"
+            rows.append([f"minima[{k}]", f"{one.fun:.12g}", str(one.count), doubt])
+        yield from (Line(""), *table_lines(rows, "<>><"))
+        if hidden := len(self.minima[_MOST_MINIMA:]):
+            yield Line(f"  and {hidden:,} higher", "faint")
 
 
 def verdict_line(stop: Stop) -> Line:

@@ -19,6 +19,8 @@ class Scales:
         sizes = np.where(x != 0, np.abs(x), self.at_zero)
         self.typical: Vector = np.where(steps != 0, 10 * np.abs(steps), sizes)
         self.widths: Vector | None = None
+        self.resolution: Vector | float = 0.0
+        """The shortest change that f resolves, if the user has stated one."""
         self._origin = x
 
     def sizes(self, x: Vector) -> Vector:
@@ -38,6 +40,9 @@ class Scales:
 
     def widen(self, index: int, size: float) -> None:
         self.typical[index] = max(self.typical[index], size)
+
+    def widen_to(self, moves: Vector) -> None:
+        np.maximum(self.typical, np.abs(moves), out=self.typical)
 
     def narrow(self, index: int, x: Vector, width: float) -> None:
         if self.widths is None:

@@ -1,80 +1,100 @@
 """The search for a difference step, when the usual share of a parameter's size will not do.
 
-Steps change by powers of two, so that rescaled problems end on corresponding steps.
+All columns search together, so that a round costs one call for each group of them. Steps change by
+powers of two, so that rescaled problems end on corresponding steps.
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from merlin.numerics.arrays import EPS, norm, power_of_two
+from merlin.engine.stencils import Stencils
+from merlin.numerics.arrays import EPS, Mask, Matrix, Vector
 
-Quotient = Callable[[float], Any]
-"""The difference quotient for a step: a slope, or a column of the Jacobian."""
-
-SMALLEST_SCALE = 2.0**-66  # of a step worth trying at zero: the usual 2⁻²⁶ of a unit of 2⁻⁴⁰
-SHRINKING, MOST_SHRINKINGS = 2.0**6, 6
-LEAP, MOST_TRIES = 2.0**20, 12
-LINEAR = 0.1  # two quotients that agree to this share come from where f is nearly straight
-SLIGHT = 2.0**-20  # a change of this share of f cannot span a feature of it
+_SMALLEST_SCALE = 2.0**-66  # of a step worth trying at zero: the usual 2⁻²⁶ of a unit of 2⁻⁴⁰
+_SHRINKING, _MOST_SHRINKINGS = 2.0**6, 6
+_LEAP, _MOST_TRIES = 2.0**20, 12
+_LINEAR = 0.1  # two quotients that agree to this share come from where f is nearly straight
+_SLIGHT = 2.0**-20  # a change of this share of f cannot span a feature of it
 
 
 class Shortened(NamedTuple):
-    """`width` is the distance over which the function changes shape, if one showed.
+    """`widths` are the distances over which the outputs change shape, where one showed."""
 
-    `scatter` is the change that remained however short the step, which is then noise.
-    """
-
-    quotient: Any
-    width: float = math.inf
-    scatter: float = 0.0
+    entries: Matrix
+    widths: Vector
+    scatters: bool  # some change remained however short the step, which is then noise
 
 
-def shorten(quotient: Quotient, first: Any, step: float, x: float, size: float) -> Shortened:
-    """For a step that changed the answer, whose norm is `size`, by suspiciously much."""
-    before, changes = first, [_norm(first) * step]
-    for _ in range(MOST_SHRINKINGS):
-        shorter = max(step / SHRINKING, 4 * EPS * abs(x))
-        if shorter > step / 2:
-            break
-        now = quotient(shorter)
-        changes.append(change := _norm(now) * shorter)
-        if not change:  # a rounded function, whose first step crossed a stair
-            return Shortened(first)
-        if (miss := _norm(now - before) / _norm(now)) <= LINEAR:
-            return Shortened(now, step / miss if miss else math.inf)
-        if change <= SLIGHT * size:
-            return Shortened(now, shorter * math.sqrt(size / change))
-        before, step = now, shorter
-    if changes[-1] < changes[0] / SHRINKING**2:
-        return Shortened(before, step * math.sqrt(size / changes[-1]))
-    return Shortened(first, scatter=float(np.median(changes)))
+class StepSearch:
+    """`entries` are the quotients for `steps`, at first the usual ones."""
+
+    def __init__(
+        self,
+        stencils: Stencils,
+        x: Vector,
+        centre: Vector,
+        steps: Vector,
+        points: int,
+        wanted: Mask,
+    ) -> None:
+        self.stencils, self._x, self._centre, self._points = stencils, x, centre, points
+        self.steps, self.entries = steps, stencils.quotients(x, centre, steps, points, wanted)
+
+    @property
+    def changes(self) -> Vector:
+        """Of the outputs, over each column's step."""
+        return self.stencils.norms(self.entries) * self.steps
+
+    def take(self, columns: Mask, entries: Matrix) -> None:
+        self.entries = self.stencils.merged(columns, entries, self.entries)
+
+    def shorten(self, active: Mask, size: float) -> Shortened:
+        """For steps that changed the outputs, whose norm is `size`, by suspiciously much."""
+        stencils, x, before, steps = self.stencils, self._x, self.entries, self.steps
+        first = changes = self.changes
+        widths, unsettled = np.full(len(x), math.inf), active
+        for _ in range(_MOST_SHRINKINGS):
+            shorter = np.maximum(steps / _SHRINKING, 4 * EPS * np.abs(x))
+            if not (active := active & unsettled & (shorter <= steps / 2)).any():
+                break
+            now = stencils.quotients(x, self._centre, shorter, self._points, active)
+            now = stencils.merged(active, now, before)
+            miss = stencils.norms(now - before) / stencils.norms(now)
+            changes = np.where(active, stencils.norms(now) * shorter, changes)
+            straight = active & (miss <= _LINEAR)
+            slight = active & ~straight & (changes <= _SLIGHT * size)
+            widths = np.where(straight, steps / miss, widths)
+            widths = np.where(slight, shorter * np.sqrt(size / changes), widths)
+            unsettled = unsettled & ~straight & ~slight
+            before, steps = now, np.where(active, shorter, steps)
+        shrank = unsettled & (changes < first / _SHRINKING**2)
+        widths = np.where(shrank, steps * np.sqrt(size / changes), widths)
+        return Shortened(before, widths, bool((unsettled & ~shrank).any()))
+
+    def lengthen(self, active: Mask, wanted: float, blind: Vector, farthest: Vector) -> None:
+        """Go on to the steps that change the outputs by about `wanted`.
+
+        While nothing changes at all they go no farther than `blind`, and never past `farthest`.
+        """
+        short, long = np.zeros(len(active)), np.full(len(active), math.inf)
+        for _ in range(_MOST_TRIES if active.any() else 0):
+            steps, changes = self.steps, self.changes
+            too_short = changes < wanted / 2
+            short, long = np.where(too_short, steps, short), np.where(too_short, long, steps)
+            leaps = np.minimum(np.maximum(steps * _LEAP, _SMALLEST_SCALE), blind)
+            aimed = np.minimum(steps * _powers_of_two(wanted / changes), farthest)
+            proposals = np.where(changes > 0, aimed, leaps)
+            done = (proposals == steps) | (long <= 2 * short) | (too_short & (proposals <= short))
+            if not (active := active & ~done).any():
+                break
+            between = steps * _powers_of_two(np.sqrt(short / steps * long / steps))
+            proposals = np.where((short < proposals) & (proposals < long), proposals, between)
+            self.steps, lenient = np.where(active, proposals, steps), self.stencils.lenient()
+            found = lenient.quotients(self._x, self._centre, self.steps, self._points, active)
+            self.take(active, found)
 
 
-def lengthen(
-    quotient: Quotient, first: Any, step: float, wanted: float, blind: float, farthest: float
-) -> tuple[Any, float]:
-    """The quotient, and the step that changes the answer by about `wanted`.
-
-    While nothing changes at all it goes no farther than `blind`, and never past `farthest`.
-    """
-    found, short, long = first, 0.0, math.inf
-    for _ in range(MOST_TRIES):
-        change = _norm(found) * step
-        short, long = (step, long) if change < wanted / 2 else (short, step)
-        if change:
-            proposal = min(step * power_of_two(wanted / change), farthest)
-        else:
-            proposal = min(max(step * LEAP, SMALLEST_SCALE), blind)
-        if proposal == step or long <= 2 * short or proposal <= short == step:
-            break
-        if not short < proposal < long:
-            proposal = step * power_of_two(math.sqrt(short / step * long / step))
-        found, step = quotient(proposal), proposal
-    return found, step
-
-
-def _norm(quotient: Any) -> float:
-    return norm(np.atleast_1d(quotient))
+def _powers_of_two(sizes: Vector) -> Vector:
+    return np.asarray(np.ldexp(0.5, np.frexp(sizes)[1]))

@@ -3,35 +3,21 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 
-from merlin.engine.constrained_evaluator import ConstrainedEvaluator
-from merlin.engine.evaluator import Curvature, Evaluator, Modes
-from merlin.engine.gate import Limits, Sample
+from merlin.engine.evaluator import Derived, Evaluator, Modes
+from merlin.engine.gate import Limits
+from merlin.engine.options import Options
 from merlin.engine.problem import Problem, Runner
 from merlin.engine.result import Calls
 from merlin.engine.table import Table
 from merlin.errors import MerlinError
-from merlin.numerics.arrays import Matrix, Vector
+from merlin.numerics.arrays import Vector
 
-
-@dataclass
-class Derived:
-    """What is known at the current point, over the free parameters. Any change discards it.
-
-    `other` is for the layers above: a covariance, say, or intervals.
-    """
-
-    sample: Sample | None = None
-    gradient: Vector | None = None
-    hessian: Matrix | None = None
-    curvature: Curvature | None = None
-    last_slopes: Vector | Matrix | None = None  # the gradient or Jacobian with which a run ended
-    multipliers: Vector | None = None  # of the constraints, at a checked minimum
-    other: dict[str, Any] = field(default_factory=dict)
+__all__ = ["Derived", "Workspace"]
 
 
 class Workspace:
@@ -95,11 +81,28 @@ class Workspace:
             other.table = table
         return other
 
-    def evaluator(self, limits: Limits | None = None) -> Evaluator:
+    @classmethod
+    def of(cls, evaluator: Evaluator, table: Table | None = None) -> Self:
+        """A workspace for the runs that a run starts. It shares that run's counters."""
+        own = cls(evaluator.problem, evaluator.table if table is None else table)
+        own._modes, own.runner, own.calls = evaluator.modes, evaluator.runner, evaluator.tally
+        return own
+
+    def move_to_best(self, evaluator: Evaluator) -> None:
+        """Go to a run's lowest point, with what it knew there."""
+        if (best := evaluator.best).f == math.inf:
+            return
+        self.table = self.table.at(evaluator.whole(best.x))
+        derived, multipliers = self.derived, evaluator.at_best(evaluator.multipliers)
+        derived.sample, derived.curvature = best, evaluator.curvature or derived.curvature
+        derived.multipliers = None if multipliers is None else multipliers + 0.0
+        if (gradient := evaluator.at_best(evaluator.known_gradient)) is not None:
+            derived.gradient = gradient
+
+    def evaluator(self, limits: Limits | None = None, options: Options | None = None) -> Evaluator:
         """An evaluator at the current point. What it finds does not change the workspace."""
-        evaluator = (ConstrainedEvaluator if self.problem.constraints else Evaluator)(
-            self.problem, self.table, self.modes, self.calls, limits or Limits(), self.runner
-        )
+        state = self.problem, self.table, self.modes, self.calls
+        evaluator = Evaluator(*state, limits or Limits(), self.runner, options)
         if self.derived.sample is not None and self.derived.sample.f < math.inf:
             evaluator.adopt(self.derived.sample)
         return evaluator

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from merlin.engine.problem import Answer
+from merlin.engine.problem import Answer, Evaluation
 
 MOST_CALLS = 6
 HOW_TO_SKIP = "If f depends on its earlier calls, set MERLIN_RECHECK=0 to skip this check"
@@ -27,6 +27,9 @@ def is_value(kind: str) -> bool:
 
 def numbers(answer: Any) -> Any:
     """The finite entries of any answer, flat, with zeros for the others."""
+    if isinstance(answer, Evaluation):
+        parts = answer.rows if answer.of_f is None else (answer.of_f, *answer.rows)
+        return np.concatenate([[], *map(numbers, parts)])
     dense = answer.toarray() if hasattr(answer, "toarray") else np.ma.filled(answer, 0.0)
     return np.nan_to_num(np.ravel(dense), posinf=0.0, neginf=0.0)
 

@@ -14,6 +14,7 @@ from typing import NamedTuple
 from merlin.engine import driver
 from merlin.engine.evaluator import Modes
 from merlin.engine.gate import Sample
+from merlin.engine.options import Options
 from merlin.engine.panel import Settings
 from merlin.engine.problem import Answer, Kind, Problem, Runner
 from merlin.engine.registry import Minimizer
@@ -31,18 +32,18 @@ _EVIDENCE = 3  # quick calls in a row
 _MOST_BATCHES = 10  # before which a run moves, if it ever does
 
 
-def run(branch: Workspace, minimizer: Minimizer, settings: Settings) -> Result:
+def run(branch: Workspace, minimizer: Minimizer, settings: Settings, options: Options) -> Result:
     """`driver.run` for a job of `parallel_runs`, on a branch that has made no call yet."""
     runner = branch.runner
-    built_in = minimizer.function.__module__.startswith("merlin.")  # workers lack the plug-ins
+    built_in = not minimizer.is_plugin  # workers lack the plug-ins
     if not isinstance(runner, BranchRunner) or not runner.router.allows_tasks or not built_in:
-        return driver.run(branch, minimizer, settings)
+        return driver.run(branch, minimizer, settings, options=options)
     start, known = branch.table, branch.derived.sample
     branch.runner = _TimingRunner(runner)
     try:
-        return driver.run(branch, minimizer, settings)
+        return driver.run(branch, minimizer, settings, options=options)
     except _MoveToWorker as quick:
-        remote = _RemoteRun(start, known, branch.modes, minimizer, settings, quick.answers)
+        remote = _RemoteRun(start, known, branch.modes, minimizer, settings, options, quick.answers)
     try:
         report = runner.router.execute(branch.problem, remote, runner.scope)
     except (WorkerLost, MerlinError, Halt):  # Call by call, only the point at fault suffers.
@@ -122,6 +123,7 @@ class _RemoteRun:
     modes: Modes
     minimizer: Minimizer
     settings: Settings
+    options: Options
     answers: list[Answer]
 
     def __call__(self, problem: Problem) -> _Report:
@@ -134,4 +136,4 @@ class _RemoteRun:
         workspace.table = self.start
         workspace.derived, workspace.calls = Derived(self.sample), Calls()
         workspace.runner = _Replay(deque(self.answers), runner)
-        return driver.run(workspace, self.minimizer, self.settings)
+        return driver.run(workspace, self.minimizer, self.settings, options=self.options)

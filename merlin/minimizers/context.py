@@ -2,15 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 
+from merlin.engine.accuracy import Accuracy
 from merlin.engine.evaluator import Evaluator
 from merlin.engine.panel import Settings
 from merlin.engine.result import Iterates, Point
 from merlin.minimizers.convergence import Convergence
 from merlin.minimizers.step_limit import StepLimit
+from merlin.minimizers.verification.evidence import Evidence
 from merlin.numerics.arrays import Mask, Matrix, Vector
+from merlin.numerics.linear.forms import AnyMatrix
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,23 @@ class Measurements:
         return np.asarray(self.lengths * np.sqrt(2 * self.fall))
 
 
+class Squares(Protocol):
+    """What the check asks of the model ‖a·step + b‖² at x; see steps/gauss_newton.py."""
+
+    x: Vector
+    a: AnyMatrix
+    b: Vector
+    norms: Vector
+    half_gradient: Vector
+    is_large: bool
+
+    def full_step(self) -> Vector: ...
+    def fall(self, step: Vector) -> float: ...
+    def solve(self, slopes: Vector, free: Mask) -> Vector: ...
+    def error(self, accuracy: Accuracy, f: float) -> float: ...
+    def has_condition_below(self, limit: float) -> bool: ...
+
+
 @dataclass
 class Context:
     """What a method needs for one descent. `measured` is None in the first."""
@@ -41,8 +62,9 @@ class Context:
     slow: bool = False  # a method has had to be relieved
     doubt: str = ""  # why the last check did not end the run
     rough: str = ""  # the kink, jump or edge of its domain that the check found in f
-    noise: float = 0.0  # the noise that it measured in f
-    noisy: bool = False  # that is far more than rounding
+    # What a descent may leave for the next check.
+    squares: Squares | None = None
+    evidence: Evidence | None = None
     limit: StepLimit = field(init=False)
 
     def __post_init__(self) -> None:

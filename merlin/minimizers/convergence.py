@@ -10,10 +10,11 @@ from merlin.engine.panel import Settings
 from merlin.engine.result import Point, Status, Stop
 from merlin.numerics.arrays import EPS, TINY, Vector
 
-_NEGLIGIBLE_FALL = 1e-20
-_ABSOLUTE = ("xatol", "fatol", "gatol")
-_NEARLY_DONE = 1e-5  # of the fall so far
-_NEAR = 1e-5
+# Where f tends to zero no relative test passes, so these are shares of its fall, or of 1 if less.
+NEGLIGIBLE_FALL, _FLOOR = 1e-20, 1e-12
+MOST_CONSTANT = 1e4  # times the fall: what is more of |f| counts as a constant
+NEARLY_DONE = 1e-5  # of the fall so far
+_NEAR = 1e-5  # of the sizes: the step that may be left where f has vanished
 _ROUNDING = 1e-13  # of x
 
 
@@ -23,12 +24,22 @@ class Convergence:
     def __init__(self, evaluator: Evaluator, start: Point, settings: Settings) -> None:
         self._evaluator = evaluator
         # A run that finishes a search is judged by the whole way there, not by its last part.
-        origin: Point = settings.get("origin", start)
+        self._options = options = evaluator.options
+        origin = options.origin or start
         self.origin, self.first = origin.x, max(origin.f, start.f)
         self.ftol: float = settings["ftol"]
         self.xtol: float = settings["xtol"]
-        self.gtol: float = settings.get("gtol", 0.0)
-        self._absolute = {key: settings[key] for key in _ABSOLUTE if key in settings}
+        self.gtol: float = settings.get("gtol") or options.gtol
+        self._absolute = options.has_absolute_tolerances
+
+    def met(
+        self, point: Point, g: Vector | None, step: Vector, fall: float, claim: Stop
+    ) -> Stop | None:
+        """The tolerance that a measured model meets. A method may have its own test of gtol."""
+        found = None if g is None else self.claim_by_gradient(point, g)
+        if found is None and claim.status == Status.GRADIENT and self.gtol:
+            return claim
+        return found or self.claim(point, step, fall)
 
     def claim(self, point: Point, step: Vector, fall: float) -> Stop | None:
         x, f = point
@@ -36,7 +47,7 @@ class Convergence:
             return claim
         if fall <= self.ftol * abs(f) and fall <= max(self.ftol * self.size(f), 16 * EPS * abs(f)):
             return self.by_f(fall / (abs(f) or 1.0))
-        if fall > _NEGLIGIBLE_FALL and abs(step.item(0)) > self.xtol * abs(x.item(0)):
+        if fall > NEGLIGIBLE_FALL and abs(step.item(0)) > self.xtol * abs(x.item(0)):
             return None  # the usual case, settled without arithmetic on arrays
         length = np.abs(step)
         sizes = np.minimum(np.abs(x), self._evaluator.sizes(x))
@@ -50,26 +61,24 @@ class Convergence:
 
         One that is loose against those units must not pass a point where most of the fall is ahead.
         """
-        limits, known = self._absolute, self._evaluator.known_gradient
-        if not fall <= _NEARLY_DONE * (self.first - point.f):
+        options, known = self._options, self._evaluator.known_gradient
+        if not fall <= NEARLY_DONE * (self.first - point.f):
             return None
-        if "gatol" in limits and known is not None and np.array_equal(known[0], point.x):
+        if options.gatol is not None and known is not None and np.array_equal(known[0], point.x):
             unblocked = ~self._evaluator.box.blocked(point.x, -known[1])
-            if (slope := np.abs(known[1]).max(where=unblocked, initial=0)) <= limits["gatol"]:
-                figures = f"{slope:.1e}, below gtol = {limits['gatol']:g}"
+            if (slope := np.abs(known[1]).max(where=unblocked, initial=0)) <= options.gatol:
+                figures = f"{slope:.1e}, below gtol = {options.gatol:g}"
                 return Stop(Status.GRADIENT, f"the largest slope of f is {figures}")
-        measured = {"xatol": float(np.abs(step).max()), "fatol": abs(fall)}
-        asked = [key for key in measured if key in limits]
-        if not asked or any(measured[key] > limits[key] for key in asked):
+        both = ("x", float(np.abs(step).max()), options.xatol), ("f", abs(fall), options.fatol)
+        asked = [(name, change, limit) for name, change, limit in both if limit is not None]
+        if not asked or any(change > limit for _, change, limit in asked):
             return None
-        figures = " and ".join(
-            f"{key[0]} by {measured[key]:.1e} (below {key} = {limits[key]:g})" for key in asked
-        )
-        return Stop(Status.X if "xatol" in limits else Status.F, f"a step would change {figures}")
+        figures = " and ".join(f"{n} by {c:.1e} (below {n}atol = {m:g})" for n, c, m in asked)
+        return Stop(Status(asked[0][0]), f"a step would change {figures}")
 
     def size(self, f: float) -> float:
         """|f|, unless that dwarfs all the progress made: a large constant must loosen no test."""
-        return min(abs(f), 1e4 * (self.first - f))
+        return min(abs(f), MOST_CONSTANT * (self.first - f))
 
     def span(self, f: float) -> float:
         """|f|, or its fall since the start if that is larger."""
@@ -95,10 +104,10 @@ class Convergence:
         return abs(f) <= self.floor(f)
 
     def floor(self, f: float) -> float:
-        return 1e-12 * min(self.first - f, 1.0)
+        return _FLOOR * min(self.first - f, 1.0)
 
     def negligible(self, f: float, fall: float) -> Stop | None:
-        floor = _NEGLIGIBLE_FALL * min(self.first - f, 1.0)
+        floor = NEGLIGIBLE_FALL * min(self.first - f, 1.0)
         if not fall <= floor:
             return None
         figures = f"{abs(fall):.1e}, below the limit of {floor:.1e}"

@@ -35,6 +35,11 @@ def power_of_two(size: float) -> float:
     return math.ldexp(0.5, math.frexp(size)[1])
 
 
+def uneven_shares(n: int) -> Vector:
+    """Numbers between ½ and 1, for a direction that no symmetry of f is likely to favour."""
+    return np.asarray(0.5 + np.arange(1, n + 1) * 0.618034 % 0.5)
+
+
 def same(a: Vector, b: Vector) -> bool:
     """Whether two points are equal to the bit, at a fraction of the cost of np.array_equal."""
     return a.item(0) == b.item(0) and a.tobytes() == b.tobytes()

@@ -1,12 +1,14 @@
 """Factorizations and solves. They go straight to LAPACK, whose wrappers cost more than they do
 at the sizes of most problems, and they import SciPy only when first used."""
 
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
 import numpy as np
 
 from merlin.numerics.arrays import EPS, TINY, Matrix, Vector
+from merlin.numerics.interruptible import QUICK_ORDER, interruptible
 
 
 @cache
@@ -53,6 +55,9 @@ def inverse_of_factored(r: Matrix) -> Matrix:
 
 def eigen(a: Matrix) -> tuple[Vector, Matrix]:
     """The ascending eigenvalues of a symmetric matrix, and its eigenvectors as columns."""
+    if len(a) > 2 * QUICK_ORDER and np.isfinite(a).all():  # NumPy's lets other threads run
+        with suppress(np.linalg.LinAlgError):
+            return interruptible(len(a), lambda: np.linalg.eigh(a, "U"))
     values, vectors = _first_to_converge(("dsyevd", "dsyev"), a)
     return values, vectors
 

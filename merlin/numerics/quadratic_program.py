@@ -1,16 +1,22 @@
 """Dense convex quadratic programs, solved by DAQP (Arnström, Bemporad and Axehill 2022)."""
 
 import math
+import time
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from merlin.numerics.arrays import EPS, Matrix, Vector
 from merlin.numerics.box import Box
+from merlin.numerics.interruptible import QUICK_ORDER, deadline, interruptible
 from merlin.numerics.linalg import scipy_linalg
 
 _BOX_TOLERANCE = 1e-14  # of the solution's size
 _ZERO = 1e-24
+_SOLVED = 1, 4  # DAQP's flags for an optimum, and for one that is inexact
+_WORTH_A_GUESS = 20  # active rows
+_SHORTEST = 1e-3  # seconds; a limit of 0 is none
 # The weight of ‖d‖² that picks one of many equally infeasible points. Below it, DAQP would take
 # rows that differ only in their slacks for dependent.
 _DAMPING = 1e-8
@@ -38,18 +44,21 @@ class Solution(NamedTuple):
     box_multipliers: Vector
 
 
-def solve(hessian: Matrix, gradient: Vector, region: Polyhedron) -> Solution | None:
+def solve(
+    hessian: Matrix, gradient: Vector, region: Polyhedron, sides: Vector | None = None
+) -> Solution | None:
     """Minimize gᵀd + ½dᵀHd for a positive definite H. None if no d is found in the region.
 
     Equalities enter the active set only when violated, like any row, so that one which repeats
-    others to within its tolerance takes away no freedom.
+    others to within its tolerance takes away no freedom. `sides` is a guess at the signs of the
+    rows' multipliers, which spares a large program most of its iterations.
     """
     moving = (region.box.lower != 0) | (region.box.upper != 0)
     if moving.all() or not moving.any():
-        return _by_daqp(hessian, gradient, region)
+        return _by_daqp(hessian, gradient, region, sides)
     box = Box(region.box.lower[moving], region.box.upper[moving])
     part = region._replace(box=box, matrix=region.matrix[:, moving])
-    if (found := _by_daqp(hessian[moving][:, moving], gradient[moving], part)) is None:
+    if (found := _by_daqp(hessian[moving][:, moving], gradient[moving], part, sides)) is None:
         return None
     d = np.zeros(len(gradient))
     d[moving] = found.d
@@ -58,7 +67,9 @@ def solve(hessian: Matrix, gradient: Vector, region: Polyhedron) -> Solution | N
     return Solution(d, found.row_multipliers, forces)
 
 
-def _by_daqp(hessian: Matrix, gradient: Vector, region: Polyhedron) -> Solution | None:
+def _by_daqp(
+    hessian: Matrix, gradient: Vector, region: Polyhedron, sides: Vector | None
+) -> Solution | None:
     import daqp
 
     n, box, norms = len(gradient), region.box, row_norms(region.matrix)
@@ -81,20 +92,26 @@ def _by_daqp(hessian: Matrix, gradient: Vector, region: Polyhedron) -> Solution 
     upper = np.maximum(
         upper, lower + EPS * np.abs(lower) + 4 * _ZERO, where=lower == upper, out=upper
     )
-    d, _, outcome, details = daqp.solve(
+    is_timed = deadline.get() < math.inf and n > QUICK_ORDER  # or it would go on unheeded
+    is_warm = sides is not None and np.count_nonzero(sides) >= _WORTH_A_GUESS
+    program = partial(
+        daqp.solve,
         np.ascontiguousarray(hessian / stiffness),
         gradient / stiffness / unit,
         np.ascontiguousarray(region.matrix[used] * weights[used, None]),
         upper,
         lower,
+        dual_start=np.append(np.zeros(n), -sides[used]) if is_warm and sides is not None else None,
         primal_tol=_BOX_TOLERANCE,
         zero_tol=_ZERO,
         eps_prox=0.0,
         progress_tol=0.0,
         iter_limit=100 + 10 * (n + len(norms)),
+        time_limit=max(deadline.get() - time.monotonic(), _SHORTEST) if is_timed else 0.0,
     )
-    if outcome != 1 or not np.isfinite(d).all():
-        return None
+    d, _, outcome, details = interruptible(max(n, len(norms) // 4), program)
+    if outcome not in _SOLVED or not np.isfinite(d).all():
+        return _by_daqp(hessian, gradient, region, None) if is_warm else None
     multipliers, of_rows = -stiffness * unit * np.asarray(details["lam"]), np.zeros(len(norms))
     of_rows[used] = multipliers[n:] * weights[used]
     found = Solution(unit * np.asarray(d), of_rows, multipliers[:n])
@@ -120,15 +137,17 @@ def _onto_active(found: Solution, region: Polyhedron, norms: Vector) -> Vector:
 
 def least_norm(matrix: Matrix, wanted: Vector, rank_tolerance: float = 1e-12) -> Vector:
     """The shortest x that brings matrix·x nearest to `wanted`."""
+    if (order := min(matrix.shape)) > 2 * QUICK_ORDER:  # slower, but it lets other threads run
+        return interruptible(order, lambda: np.linalg.lstsq(matrix, wanted, rank_tolerance)[0])
     solution = scipy_linalg().lstsq(
         matrix, wanted, rank_tolerance, check_finite=False, lapack_driver="gelsy"
     )
     return np.asarray(solution[0])
 
 
-def nearest(point: Vector, region: Polyhedron) -> Solution | None:
+def nearest(point: Vector, region: Polyhedron, sides: Vector | None = None) -> Solution | None:
     """The projection of a point on the region."""
-    return solve(np.eye(len(point)), -point, region)
+    return solve(np.eye(len(point)), -point, region, sides)
 
 
 def least_infeasible(region: Polyhedron, weights: Vector) -> Vector:

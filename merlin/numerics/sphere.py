@@ -88,9 +88,6 @@ class _Tridiagonal:
         *_, x, failed = self._lapack.dptsv(self._diagonal + shift, self._off, b)
         return None if failed else np.asarray(x)
 
-    def model(self, g: Vector, s: Vector) -> float:
-        return float(g @ s + (self._diagonal * s) @ s / 2 + (self._off * s[1:]) @ s[:-1])
-
 
 def _unit_step(t: _Tridiagonal, g: Vector, on_surface: bool) -> tuple[Vector, float, Case]:
     lowest, z = t.lowest_pair()
@@ -102,23 +99,33 @@ def _unit_step(t: _Tridiagonal, g: Vector, on_surface: bool) -> tuple[Vector, fl
         gap = 4 * max(gap, lowest + shift)
     if not on_surface and shift <= rounding and norm(s) <= 1:
         return s, 0.0, "interior"
-    s, shift = _newton_on_length(t, g, s, shift)
-    ends = [end for end in (s / (norm(s) or math.nan), _padded(s, z)) if np.isfinite(end).all()]
+    s, shift = _newton_on_length(t, g, s, shift, rounding)
+    # Both ways to length 1 leave a residual in (T + νI)s = −g. The model's values cannot tell which
+    # is smaller, since they differ only by its square.
+    length, padded = norm(s), _padded(s, z)
+    by_scaling = norm(g) * abs(1 / length - 1) if length else math.inf
+    is_padded = norm(padded - s) * abs(lowest + shift) <= by_scaling
     case: Case = "hard" if lowest + shift <= 256 * rounding else "normal"
-    return min(ends, key=lambda end: t.model(g, end)), shift, case
+    return padded if is_padded else s / length, shift, case
 
 
-def _newton_on_length(t: _Tridiagonal, g: Vector, s: Vector, shift: float) -> tuple[Vector, float]:
-    """Newton's method on 1/‖s(ν)‖ = 1, which climbs to the root from below (section 2.1)."""
-    while (length := norm(s)) > 1 + 4 * EPS:
+def _newton_on_length(
+    t: _Tridiagonal, g: Vector, s: Vector, shift: float, rounding: float
+) -> tuple[Vector, float]:
+    """Newton's method on 1/‖s(ν)‖ = 1, which climbs to the root from below (section 2.1).
+
+    Next to the pole its steps are lost in the rounding of T + νI, and so are lengthened.
+    """
+    least = math.ulp(shift)
+    while (length := norm(s)) > 1 + 4 * EPS and least <= 16 * max(rounding, math.ulp(shift)):
         unit = s / length
         image = t.solve(shift, unit)
-        better = shift if image is None else shift + (length - 1) / float(unit @ image)
-        better = max(better, math.nextafter(shift, math.inf))
+        better = shift + max(0.0 if image is None else (length - 1) / float(unit @ image), least)
         shorter = t.solve(better, -g)
-        if shorter is None or not norm(shorter) < length:
-            break
-        s, shift = shorter, better
+        if shorter is not None and norm(shorter) < length:
+            s, shift = shorter, better
+        else:
+            least = max(2 * least, rounding / 16)
     return s, shift
 
 

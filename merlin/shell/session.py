@@ -7,12 +7,12 @@ from typing import Any, Self, TextIO
 
 from merlin import files
 from merlin.engine import driver
+from merlin.engine.options import Options
 from merlin.engine.problem import Problem, Routine
-from merlin.engine.result import Result, Status
+from merlin.engine.result import Result, Search, Status
 from merlin.engine.table import Table
 from merlin.errors import MerlinError
 from merlin.minimizers import MINIMIZERS
-from merlin.minimizers.strategies.multistart import Search
 from merlin.numerics.arrays import Vector
 from merlin.objectives.python_file import draft_of
 from merlin.shell.core import problems, run_summary
@@ -114,7 +114,8 @@ class Session(Context):
                 self.freshness.called_from_python(),
                 progress.watching(self.display, workspace, minimizer, values) as observer,
             ):
-                result = driver.run(workspace, minimizer, values, observer)
+                options = self.run_options(method, values)
+                result = driver.run(workspace, minimizer, values, observer, options)
         finally:
             if workspace.calls != before:  # whatever went wrong, the lowest point survives
                 self.commit()
@@ -124,13 +125,16 @@ class Session(Context):
         return result
 
     def run_settings(self, method: str, changes: Mapping[str, Any]) -> dict[str, Any]:
-        """A minimizer's panel with `changes`, the session's target and its local method's panel."""
+        """A minimizer's panel with `changes` and the session's target."""
         values = self.panel(method) | MINIMIZERS[method].panel.check(changes)
         if values["target"] is None:
             values["target"] = self.state.target
-        if MINIMIZERS[method].search and "local" in values:
-            values["local_panel"] = self.panel(MINIMIZERS[values["local"]].name)
         return values
+
+    def run_options(self, method: str, settings: Mapping[str, Any]) -> Options:
+        """A search runs its local method with that method's own panel."""
+        local = MINIMIZERS[method].is_search and settings.get("local")
+        return Options(local_panel=self.panel(MINIMIZERS[local].name) if local else None)
 
     def add_result(self, result: Result) -> None:
         """Record a run that has moved the session's point."""

@@ -30,7 +30,7 @@ def facts(result):
     return result.x.tolist(), result.fun, result.status, result.nfev, result.nit, result.history
 
 
-@pytest.mark.parametrize("method", [name for name in MINIMIZERS if MINIMIZERS[name].method])
+@pytest.mark.parametrize("method", [name for name in MINIMIZERS if not MINIMIZERS[name].is_search])
 def test_every_minimizer_gives_the_serial_result(method):
     options = {"method": method, "bounds": [(-2, 2)] * 3, "noc": 150}
     serial = merlin.least_squares(terms, START, **options)

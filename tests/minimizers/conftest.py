@@ -6,7 +6,7 @@ import pytest
 import merlin
 from merlin.minimizers import MINIMIZERS
 
-EVERY = [name for name in MINIMIZERS if MINIMIZERS[name].method]
+EVERY = [name for name in MINIMIZERS if not MINIMIZERS[name].is_search]
 ON_VALUES = [name for name in EVERY if not MINIMIZERS[name].needs_residuals]
 
 

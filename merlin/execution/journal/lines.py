@@ -6,7 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from merlin.engine.problem import Answer
+from merlin.engine.problem import Answer, Evaluation
 from merlin.numerics.arrays import Vector
 
 MAGIC = b"MERLIN journal, format "
@@ -72,6 +72,8 @@ class Points:
 
 def encoded(answer: Any) -> Any:
     """A number or nested lists where they suffice, and an object for any other array."""
+    if isinstance(answer, Evaluation):
+        return _packed(answer).tolist()
     if hasattr(answer, "tocoo"):
         sparse = answer.tocoo()
         places = {"rows": sparse.row.tolist(), "columns": sparse.col.tolist()}
@@ -89,6 +91,8 @@ def encoded(answer: Any) -> Any:
 def decoded(stored: Any, kind: str) -> Answer:
     if stored is None or (kind == "objective" and isinstance(stored, float)):
         return stored
+    if kind.startswith("constrain"):
+        return _unpacked(np.array(stored, float), has_f=kind.startswith("constrained"))
     if not isinstance(stored, dict):
         return np.array(stored, float)
     shape = tuple(stored["shape"])
@@ -101,3 +105,30 @@ def decoded(stored: Any, kind: str) -> Answer:
     if "imag" in stored:
         values.imag = np.reshape(stored["imag"], shape)
     return np.ma.array(values, mask=stored["mask"]) if "mask" in stored else values
+
+
+def _packed(answer: Evaluation) -> Vector:
+    """The number of parts, their lengths, and the parts. The answer of f makes the first four: its
+    shape, real parts, imaginary parts and mask."""
+    parts, of_f = [*answer.rows], answer.of_f
+    if of_f is not None:
+        imaginary = np.imag(of_f) if np.iscomplexobj(of_f) else ()
+        mask = np.ma.getmaskarray(of_f) if np.ma.isMaskedArray(of_f) else ()
+        first: list[Any] = [np.shape(of_f), np.asarray(of_f).real, imaginary, mask]
+        parts[:0] = [np.ravel(part) for part in first]
+    return np.concatenate([[len(parts)], [*map(len, parts)], *parts], dtype=float)
+
+
+def _unpacked(whole: Vector, has_f: bool) -> Evaluation:
+    start = int(whole[0]) + 1
+    parts = np.split(whole[start:], whole[1:start].astype(int).cumsum())[:-1]
+    if not has_f:
+        return Evaluation(None, tuple(parts))
+    shape, real, imaginary, mask, *rows = parts
+    values: Any = real + 1j * imaginary if len(imaginary) else real
+    values = (np.ma.array(values, mask=mask != 0) if mask.any() else values).reshape(
+        shape.astype(int)
+    )
+    return Evaluation(
+        values if values.ndim or values.dtype != float else float(values), tuple(rows)
+    )

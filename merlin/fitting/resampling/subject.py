@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from merlin.analysis.covariance import Covariance
-from merlin.engine.constraints import Layout, unpacked
+from merlin.engine.constraints import Layout
 from merlin.engine.problem import Problem, invoke
 from merlin.engine.table import listing
 from merlin.engine.workspace import Workspace
@@ -109,7 +109,7 @@ class Subject:
 
     def _nonlinear_rows(self, x: Vector) -> list[Vector] | None:
         whole: Any = invoke(self._own_problem, "constraint_values", x) if self.constraints else None
-        return None if whole is None else unpacked(whole)
+        return None if whole is None else list(whole.rows)
 
     @cached_property
     def _own_problem(self) -> Problem:

@@ -8,21 +8,27 @@ import numpy as np
 from merlin.engine.gate import Sample
 from merlin.engine.result import Point
 from merlin.minimizers.constrained.hessian import LagrangianHessian, convexified
-from merlin.minimizers.constrained.linearization import Linearization, Linearizer, row_values
+from merlin.minimizers.constrained.linearization import Linearization, Linearizer
 from merlin.minimizers.constrained.subproblem import Step, estimate_multipliers
 from merlin.minimizers.constrained.trust_region import (
-    USUAL_RADIUS,
     Model,
     NoStep,
     StepSearch,
     Trial,
 )
+from merlin.minimizers.convergence import MOST_CONSTANT, NEARLY_DONE, NEGLIGIBLE_FALL
 from merlin.minimizers.step_limit import FIRST_SHARE
-from merlin.numerics.arrays import EPS, Mask, Matrix, Vector, norm
+from merlin.numerics.arrays import EPS, TINY, Mask, Matrix, norm
+from merlin.numerics.quadratic_program import row_norms
 
 _MOST_IDLE = 12  # iterations in a row that gain nothing to speak of
+# A trust region that is cut to this share, so often, has met a kink or a parameter whose own size
+# is far below the others', such as a trace amount. The check of a minimum measures those.
+_SETBACK, _MOST_SETBACKS = 0.1, 3
+_PLANE = 1e-3  # of a row's slopes; if they change more, SQP follows it better than a view does
 _OUTGROWN = 256.0  # growth of a size, after which the curvature of earlier steps misleads
 _MANY = 40  # parameters
+_MATTERS = 1 / 4  # of the largest change that any parameter makes over its size
 _STEERING = 3  # elastic steps in a row, after which the merit function says how far they go
 
 
@@ -47,46 +53,51 @@ class _Filter:
 class Descent:
     """The state of SQP. It outlasts a descent, so that one can go on after a failed check."""
 
-    def __init__(self, linearizer: Linearizer, point: Linearization, ftol: float) -> None:
-        self.linearizer, self.evaluator = linearizer, linearizer.evaluator
+    def __init__(self, linearizer: Linearizer, start: Sample, ftol: float) -> None:
+        self.linearizer, self.evaluator = linearizer, (evaluator := linearizer.evaluator)
         self.layout, self.ftol = linearizer.layout, ftol
-        self.hessian = LagrangianHessian(self.evaluator.n, ~self.layout.linear)
-        self.origin, self.highest = point.x, point.sample.f
-        self.noise = 0.0  # of f, once it has been measured
-        self._row_noise = np.zeros(len(point.jacobian))
+        self.hessian = LagrangianHessian(evaluator.n, ~self.layout.linear)
+        self.origin, self.highest = start.x, start.f
+        evaluator.scales.widen_to(start.x - evaluator.table.values[evaluator.free])
+        point = linearizer.at(start)
+        self._guess_sizes_at_zero(point)
         self._begin(point)
+
+    def _guess_sizes_at_zero(self, point: Linearization) -> None:
+        """A start at zero gives no size. It may grow as far as the others' values, if it must do
+        so to matter to f or to any row."""
+        evaluator, sizes, sample = self.evaluator, self.linearizer.sizes, point.sample
+        slopes = np.abs(np.vstack([point.gradient, point.jacobian])) * sizes
+        scales = np.abs(np.r_[sample.f, self.layout.excess(sample.constraints)])
+        effects = (slopes / (np.maximum(slopes.max(axis=1), scales) + TINY)[:, None]).max(axis=0)
+        most = np.minimum(np.abs(point.x).max(), evaluator.box.upper - evaluator.box.lower)
+        unknown = (point.x == 0) & (evaluator.steps == 0) & (effects > 0)
+        evaluator.scales.widen_to(
+            np.where(unknown, np.minimum(_MATTERS * sizes / effects, most), 0)
+        )
 
     def _begin(self, point: Linearization) -> None:
         m, n = point.jacobian.shape
         self.multipliers, self._weights = np.zeros(m), np.zeros(m)
         self._latest = Step(np.zeros(n), np.zeros(m), np.zeros(n, bool), False)
-        self._radius, self._elastic_steps = FIRST_SHARE, 0
+        self._radius, self._elastic_steps = self._first_radius(), 0
         self.hessian.forget()
-        self._modelled_sizes = self.linearizer.sizes
+        self._modelled_sizes = self.linearizer.sizes.copy()
         self.stand_at(point)
+
+    def _first_radius(self) -> float:
+        """No shorter than the differences, over which f is known to stand out from its noise."""
+        return max(FIRST_SHARE, 2 * self.evaluator.accuracy.relative_step(2))
 
     def restart(self, sample: Sample) -> None:
         """Begin again from a sample, with nothing kept of the models."""
         self._begin(self.linearizer.at(sample))
 
     def stand_at(self, point: Linearization) -> None:
-        sizes = self.linearizer.sizes
-        sample = self.evaluator.calibrate(point.sample, point.jacobian, sizes, self._row_noise)
-        self.point = point._replace(sample=sample)
-        self.highest = max(self.highest, sample.f)
-
-    def allow_for(self, noise: Vector) -> None:
-        """Take note of the measured noise of f and of each row."""
-        self.noise, self._row_noise = float(noise[0]), noise[1:]
-        self.stand_at(self.point)
-
-    def learn_curvature(self, model: Matrix, basis: Matrix, reduced: Matrix) -> None:
-        """Put a measured reduced Hessian in place of the model's own."""
-        sizes, gauss_newton = self.linearizer.sizes, self.point.gauss_newton
-        measured = model + basis @ (reduced - basis.T @ model @ basis) @ basis.T
-        measured /= np.outer(sizes, sizes)
-        self.hessian.forget(measured if gauss_newton is None else measured - gauss_newton)
-        self._radius = max(self._radius, USUAL_RADIUS)
+        sample = self.evaluator.calibrate(point.sample, point.jacobian)
+        if point.curvature is None:
+            point = self.linearizer.with_curvature(point)
+        self.point, self.highest = point._replace(sample=sample), max(self.highest, sample.f)
 
     @property
     def span(self) -> float:
@@ -94,40 +105,52 @@ class Descent:
         slope = float(np.abs(self.point.gradient * self.linearizer.sizes).max())
         return max(self.highest - self.point.sample.f, slope)
 
-    def negligible(self) -> float:
+    def negligible(self, noise: bool = True) -> float:
         """The decrease of f that is not worth having. A large constant must not loosen this, and
         a minimum of zero must not make it unattainable."""
         f, span = abs(self.point.sample.f), self.span
-        return max(self.ftol * min(f, 1e4 * span), 1e-20 * min(span, 1.0), self.rounding())
+        allowed = min(self.evaluator.options.fatol or 0.0, NEARLY_DONE * span)
+        relative = self.ftol * min(f, MOST_CONSTANT * span)
+        return max(relative, NEGLIGIBLE_FALL * min(span, 1.0), allowed, self.rounding(noise))
 
-    def rounding(self) -> float:
+    def rounding(self, noise: bool = True) -> float:
         """The error of the Lagrangian's value: its noise, or its own rounding and that of x."""
         point, weights = self.point, np.abs(self.multipliers)
         slopes = np.abs(point.gradient) + weights @ np.abs(point.jacobian)
-        terms = abs(point.sample.f) + weights @ np.abs(row_values(point.sample))
-        noise = self.noise + weights @ self._row_noise
-        return 4 * float(max(EPS * (terms + slopes @ np.abs(point.x)), noise))
+        terms = abs(point.sample.f) + weights @ np.abs(point.sample.constraints)
+        accuracy = self.evaluator.accuracy
+        scatter = accuracy.noise_at(point.sample.f) + np.sum(weights * accuracy.row_noise)
+        return 4 * float(max(EPS * (terms + slopes @ np.abs(point.x)), scatter * noise))
 
     def slack(self) -> float:
         """What f can gain by using the rows' tolerances."""
-        return float(np.abs(self.multipliers) @ self.evaluator.tolerances)
+        return float(np.abs(self.multipliers) @ self.linearizer.feasibility.tolerances)
 
     def run(self, most: float = math.inf) -> Generator[Point, None, bool]:
         """Iterate. True if the model sees nothing more to gain, and False after a stall."""
-        idle, seen, linearizer = 0, _Filter(), self.linearizer
-        while idle < _MOST_IDLE and (most := most - 1) >= 0:
-            trial = self._search()
+        idle, setbacks, seen, linearizer = 0, 0, _Filter(), self.linearizer
+        first = self.point.jacobian
+        while idle < _MOST_IDLE and setbacks < _MOST_SETBACKS and (most := most - 1) >= 0:
+            radius, trial = self._radius, self._search()
             if isinstance(trial, Trial):
                 self._advance(trial)
                 margin = 10 * self.negligible() + self.slack()
                 idle = 0 if seen.admits(self.point.sample, margin, trial.step.elastic) else idle + 1
+                setbacks += self._radius < _SETBACK * radius and self._is_on_planes(first)
                 yield Point(self.point.x.copy(), self.point.sample.f)
-            elif trial == "converged" or linearizer.central or linearizer.exact:
+            elif trial == "converged" or self.evaluator.central or linearizer.exact:
                 return trial == "converged"
             else:  # forward differences may be to blame
-                linearizer.central, self._radius = True, max(self._radius, FIRST_SHARE)
+                self.evaluator.sharpen()
+                self._radius = max(self._radius, self._first_radius())
                 self.stand_at(linearizer.at(self.point.sample))
         return False
+
+    def _is_on_planes(self, earlier: Matrix) -> bool:
+        """Whether the point is feasible, and the rows that hold it have kept their slopes."""
+        active, now = (self._latest.sides != 0) | self.layout.equality, self.point.jacobian
+        kept = row_norms((now - earlier)[active]) <= _PLANE * row_norms(now[active])
+        return self.point.sample.feasible and bool(kept.all())
 
     def _search(self) -> Trial | NoStep:
         if (resting := self._resting()).any() and not resting.all():
@@ -158,6 +181,7 @@ class Descent:
             self._radius,
             self._weights,
             self._latest.d,
+            self._latest.sides,
             self.negligible(),
             self.rounding(),
             steering=self._elastic_steps >= _STEERING,
@@ -170,20 +194,20 @@ class Descent:
         linearizer, old, step = self.linearizer, self.point, trial.step
         self._weights, self._latest = trial.weights, step
         self._elastic_steps = self._elastic_steps + 1 if step.elastic else 0
-        sizes = linearizer.sizes = np.maximum(linearizer.sizes, abs(trial.sample.x - self.origin))
+        self.evaluator.scales.widen_to(trial.sample.x - self.origin)
         self.stand_at(linearizer.at(trial.sample))
-        point = self.point
+        point, sizes = self.point, linearizer.sizes
         if (sizes > _OUTGROWN * self._modelled_sizes).any():
             self.hessian.forget()
-            self._modelled_sizes = sizes
+            self._modelled_sizes = sizes.copy()
         self.hessian.learn(old, point)
         held = step.held & linearizer.on_margins(point.x)
         self.multipliers = estimate_multipliers(
             point.gradient * sizes, point.jacobian * sizes, step.sides, held, self.layout.equality
         )
         if step.elastic:  # a broken row bends the merit function by its weight
-            excess = self.layout.excess(row_values(point.sample))
-            broken = np.abs(excess) > self.evaluator.tolerances
+            excess = self.layout.excess(point.sample.constraints)
+            broken = np.abs(excess) > self.linearizer.feasibility.tolerances
             self.multipliers = np.where(broken, -np.sign(excess) * trial.weights, self.multipliers)
 
     def model(self, resting: Mask | None = None) -> Model:
@@ -202,5 +226,5 @@ class Descent:
         else:
             convex, block = np.zeros_like(hessian), np.ix_(~resting, ~resting)
             convex[block] = convexified(hessian[block], normals[:, ~resting], held[~resting], least)
-        guessed = self.hessian.is_blank and point.gauss_newton is None
+        guessed = self.hessian.is_blank and point.curvature is None
         return Model(gradient, hessian, convex, guessed, resting)

@@ -2,8 +2,9 @@
 
 The changes of ∇f and of the constraints' Jacobian over the latest steps are kept apart, and the
 matrix is built from them afresh with the present multipliers. So the wild multipliers of the first
-iterations leave no trace in it. A sum of squares adds the Gauss-Newton matrix, and the updates then
-model only what that leaves out (Dennis, Gay and Welsch 1981).
+iterations leave no trace in it. The user's Hessian of f, or the Gauss-Newton matrix of a sum of
+squares, is added, and the updates then model only what that leaves out
+(Dennis, Gay and Welsch 1981).
 """
 
 from collections import deque
@@ -11,20 +12,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from merlin.minimizers.constrained.linearization import DEPENDENT, Linearization
+from merlin.minimizers.constrained.linearization import Linearization
 from merlin.numerics.arrays import TINY, Mask, Matrix, Vector, norm
-from merlin.numerics.linalg import cholesky, scipy_linalg
+from merlin.numerics.elimination import null_space, unit_rows
+from merlin.numerics.linalg import cholesky, eigen
 from merlin.numerics.quadratic_program import row_norms
 
 _MOST_PAIRS = 30
 _LEAST_COSINE = 1e-2  # between a step and the error of its secant, for a rank-one update
+_MANY = 10  # parameters, among which a step and a change of slope are not aligned by chance
+_ALIGNED = 0.8  # their cosine, if the curvatures differ by less than about three times
 _STALE = 1e8
 _CONDITION = 1e10  # beyond which the quadratic programs lose their accuracy
 
 
 class _Pair(NamedTuple):
     step: Vector
-    of_gradient: Vector  # less what Gauss-Newton explains
+    of_gradient: Vector  # less what the known curvature explains
     of_jacobian: Matrix  # the nonlinear rows
     f: float
 
@@ -34,20 +38,20 @@ class LagrangianHessian:
         self._nonlinear = nonlinear
         self._pairs: deque[_Pair] = deque()
         self._most = min(2 * n + 4, _MOST_PAIRS)
-        self._base: Matrix | None = None  # what older steps, or a measurement, have left
+        self._base: Matrix | None = None  # what older steps have left
 
     @property
     def is_blank(self) -> bool:
         return self._base is None and not self._pairs
 
-    def forget(self, measured: Matrix | None = None) -> None:
+    def forget(self) -> None:
         self._pairs.clear()
-        self._base = measured
+        self._base = None
 
     def learn(self, old: Linearization, new: Linearization) -> None:
         step, change = new.x - old.x, new.gradient - old.gradient
-        if old.gauss_newton is not None and new.gauss_newton is not None:
-            change = change - (old.gauss_newton + new.gauss_newton) @ step / 2
+        if old.curvature is not None and new.curvature is not None:
+            change = change - (old.curvature + new.curvature) @ step / 2
         rows = self._nonlinear
         self._pairs.append(_Pair(step, change, (new.jacobian - old.jacobian)[rows], new.sample.f))
 
@@ -55,7 +59,7 @@ class LagrangianHessian:
         self, point: Linearization, multipliers: Vector, sizes: Vector, guess: float
     ) -> Matrix:
         """In units of the sizes. `guess` is the curvature to assume until a step has shown any."""
-        squares, scale = point.gauss_newton is not None, np.outer(sizes, sizes)
+        is_known, scale = point.curvature is not None, np.outer(sizes, sizes)
         steps, changes = self._secants(point, multipliers, sizes)
         typical = _typical_curvature(steps, changes) if len(steps) else guess
         matrix = None if self._base is None else self._base * scale
@@ -63,13 +67,16 @@ class LagrangianHessian:
         if matrix is None or (
             len(steps) and abs(matrix.diagonal()).max() > _STALE * max(typical, guess)
         ):
-            self._base, matrix = None, np.eye(len(sizes)) * (0.0 if squares else typical)
+            self._base, matrix = (
+                None,
+                np.diag(_first_diagonal(steps, changes, sizes, guess) * (not is_known)),
+            )
         left, right = _updates(steps, changes, changes - steps @ matrix)
         if len(self._pairs) > self._most:
             self._pairs.popleft()
             self._base = (matrix + left[:2].T @ right[:2]) / scale
         matrix += left.T @ right
-        return matrix if point.gauss_newton is None else matrix + point.gauss_newton * scale
+        return matrix if point.curvature is None else matrix + point.curvature * scale
 
     def _secants(
         self, point: Linearization, multipliers: Vector, sizes: Vector
@@ -78,12 +85,24 @@ class LagrangianHessian:
         pairs, shape = self._pairs, (len(self._pairs), len(sizes))
         steps = np.array([pair.step for pair in pairs]).reshape(shape)
         changes = np.array([pair.of_gradient for pair in pairs]).reshape(shape)
-        if point.gauss_newton is not None:  # the term that it omits shrinks with the residuals
+        if point.squares is not None:  # the term that it omits shrinks with the residuals
             f = point.sample.f
             changes *= np.sqrt([f / pair.f if pair.f > f else 1.0 for pair in pairs])[:, None]
         if (weights := multipliers[self._nonlinear]).any():
             changes -= np.array([weights @ pair.of_jacobian for pair in pairs]).reshape(shape)
         return steps / sizes, changes * sizes
+
+
+def _first_diagonal(steps: Matrix, changes: Matrix, sizes: Vector, guess: float) -> Vector:
+    """A multiple of the identity in units of the sizes or, if that explains the latest steps all
+    but exactly, in the user's units. A start can make like parameters seem unlike."""
+    if not len(steps):
+        return np.full(len(sizes), guess)
+    own_steps, own_changes = steps * sizes, changes / sizes
+    alignments = np.sum(unit_rows(own_steps[-3:]) * unit_rows(own_changes[-3:]), axis=1)
+    if len(sizes) >= _MANY and (alignments > _ALIGNED).all():
+        return _typical_curvature(own_steps, own_changes) * sizes**2
+    return np.full(len(sizes), _typical_curvature(steps, changes))
 
 
 def _typical_curvature(steps: Matrix, changes: Matrix) -> float:
@@ -113,20 +132,6 @@ def _updates(steps: Matrix, changes: Matrix, misses: Matrix) -> tuple[Matrix, Ma
     return left, right
 
 
-def null_space(rows: Matrix, held: Mask) -> tuple[Matrix, Matrix]:
-    """Orthonormal bases of the steps that change neither the rows nor the held parameters, and of
-    the rest."""
-    n, moving = len(held), np.flatnonzero(~held)
-    norms = row_norms(rows)
-    part = (rows[norms > 0] / norms[norms > 0, None])[:, moving]
-    basis, rank = np.eye(n)[:, np.r_[moving, np.flatnonzero(held)]], 0
-    if part.size:
-        q, r, _ = scipy_linalg().qr(part.T, pivoting=True, check_finite=False)
-        rank = int((np.abs(np.diag(r)) > DEPENDENT).sum())
-        basis[moving, : len(moving)] = np.roll(q, -rank, axis=1)
-    return basis[:, : len(moving) - rank], basis[:, len(moving) - rank :]
-
-
 def convexified(hessian: Matrix, rows: Matrix, held: Mask, least: float) -> Matrix:
     """A positive definite matrix that gives the same step while these constraints stay active.
 
@@ -148,5 +153,5 @@ def convexified(hessian: Matrix, rows: Matrix, held: Mask, least: float) -> Matr
 
 
 def _positive(matrix: Matrix, least: float) -> Matrix:
-    values, vectors = np.linalg.eigh(matrix)
+    values, vectors = eigen(matrix)
     return np.asarray(vectors * np.maximum(np.abs(values), least) @ vectors.T)

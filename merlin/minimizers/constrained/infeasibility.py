@@ -8,7 +8,7 @@ import numpy as np
 from merlin.engine.registry import MINIMIZERS
 from merlin.engine.result import Point, Status, Stop
 from merlin.engine.table import listing
-from merlin.minimizers.constrained.linearization import Linearization, Linearizer, row_values
+from merlin.minimizers.constrained.linearization import Linearization, Linearizer
 from merlin.minimizers.constrained.penalty import Penalty
 from merlin.minimizers.constrained.subproblem import row_scales
 from merlin.numerics.arrays import Mask, Matrix, Vector
@@ -16,13 +16,17 @@ from merlin.numerics.box import Box
 from merlin.numerics.quadratic_program import Polyhedron, nearest
 
 _RESTORED = 1e-8  # of the squared violation; SQP does the rest better
+_NEARLY = 100.0  # times that: a run that ends here has still done its part
 _INVOLVED = 1e-4  # of the largest share in a conflict
 _CALLS_EACH = 100  # for each parameter
 
 
-def restore(point: Linearization, linearizer: Linearizer) -> Generator[Point, None, Penalty]:
+def restore(
+    point: Linearization, linearizer: Linearizer
+) -> Generator[Point, None, tuple[Penalty, Stop | None]]:
     """Minimize the squared violation with auto, whose own check gets away from a saddle, such as
-    the centre of a circle that the point must lie on."""
+    the centre of a circle that the point must lie on. Returns auto's verdict if that came to an
+    end short of the constraints."""
     evaluator, scales = linearizer.evaluator, row_scales(linearizer.region(point))
     penalty = Penalty(linearizer, 1 / scales**2, np.zeros(len(scales)), point.sample, False)
     enough, auto = _RESTORED * penalty.value(point.sample), MINIMIZERS["auto"]
@@ -30,7 +34,8 @@ def restore(point: Linearization, linearizer: Linearizer) -> Generator[Point, No
         yield Point(lowest.x.copy(), lowest.f)
         if lowest.feasible or penalty.value(lowest) <= enough:
             break
-    return penalty
+    ending, is_near = penalty.ending, penalty.value(penalty.lowest) <= _NEARLY * enough
+    return penalty, None if is_near or not ending or ending.status == Status.CALLS else ending
 
 
 def linear_conflict(point: Linearization, linearizer: Linearizer) -> Stop | None:
@@ -39,8 +44,8 @@ def linear_conflict(point: Linearization, linearizer: Linearizer) -> Stop | None
     The proof is Farkas's: a combination of the broken rows that no move inside the margins changes.
     """
     evaluator, layout = linearizer.evaluator, linearizer.layout
-    excess = layout.excess(row_values(point.sample))
-    broken = layout.linear & (np.abs(excess) > evaluator.tolerances)
+    excess = layout.excess(point.sample.constraints)
+    broken = layout.linear & (np.abs(excess) > linearizer.feasibility.tolerances)
     if not broken.any():
         return None
     normals, box = point.jacobian[broken] * np.sign(excess[broken])[:, None], evaluator.box
@@ -73,7 +78,7 @@ def _cancelling(normals: Matrix, at_lower: Mask, at_upper: Mask) -> Vector | Non
 def conflict(point: Linearization, linearizer: Linearizer, weights: Vector) -> Stop:
     """The verdict at a minimum of the violation, whose gradient is Σ weightᵢ·∇cᵢ."""
     evaluator, layout = linearizer.evaluator, linearizer.layout
-    shares = np.abs(weights * layout.excess(row_values(point.sample)))
+    shares = np.abs(weights * layout.excess(point.sample.constraints))
     rows = np.flatnonzero(shares >= _INVOLVED**2 * shares.max())
     pull, size = weights @ point.jacobian, np.abs(weights) @ np.abs(point.jacobian)
     pressed = evaluator.box.blocked(point.x, -pull) & (np.abs(pull) > 1e-3 * size)

@@ -8,20 +8,21 @@ is L. Without f, it is the squared violation, whose minimization restores feasib
 
 import math
 from collections.abc import Generator, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from merlin.engine.evaluator import Evaluator, Modes
-from merlin.engine.gate import Limits, Sample
+from merlin.engine import driver
+from merlin.engine.evaluator import Evaluator
+from merlin.engine.gate import Sample
+from merlin.engine.options import Options
 from merlin.engine.panel import Settings
 from merlin.engine.problem import Answer, Kind, Problem
 from merlin.engine.registry import Minimizer
-from merlin.engine.result import Calls, Halt, Point, Status, Stop
+from merlin.engine.result import Stop
 from merlin.engine.table import Table
-from merlin.minimizers.constrained.linearization import Linearizer, row_values
+from merlin.minimizers.constrained.linearization import Linearizer
 from merlin.numerics.arrays import Vector
 
 
@@ -38,7 +39,7 @@ class Penalty:
     ending: Stop | None = None
 
     def excess(self, sample: Sample) -> Vector:
-        return self.linearizer.layout.excess(row_values(sample) - self.multipliers / self.rho)
+        return self.linearizer.layout.excess(sample.constraints - self.multipliers / self.rho)
 
     def value(self, sample: Sample) -> float:
         excess = self.excess(sample)
@@ -48,44 +49,35 @@ class Penalty:
         self, minimizer: Minimizer, settings: Settings, calls: float
     ) -> Generator[Sample, None, None]:
         """Yield `lowest` after each iteration of the minimizer, and keep its Stop in `ending`."""
-        outer, inner = self.linearizer.evaluator, self._evaluator(calls)
-        assert minimizer.method is not None
-        outer.latest = self.lowest
+        iterates = driver.nested(self._evaluator(calls), minimizer, settings)
         try:
-            start = inner.sample(self.lowest.x)
-            if start.f == math.inf:
-                return
-            iterates = minimizer.method(inner, Point(start.x.copy(), start.f), settings)
-            while True:
-                try:
-                    next(iterates)
-                except StopIteration as end:
-                    self.ending = end.value
-                    return
+            while next(iterates):
                 yield self.lowest
-        except Halt as halt:
-            self.ending = halt.stop
-            outer.check_depth()  # each raises again if the halt was the outer run's
-            outer.check_clock()
-            if outer.spent >= outer.limits.calls and halt.stop.status == Status.CALLS:
-                raise
+        except StopIteration as end:
+            self.ending = end.value
 
     def _evaluator(self, calls: float) -> Evaluator:
-        outer, exact = self.linearizer.evaluator, self.linearizer.exact_objective
+        linearizer, outer = self.linearizer, self.linearizer.evaluator
         kinds: list[Kind]
         if not self.with_objective or (outer.has_residuals and self.lowest.residuals is not None):
-            kinds = ["residuals", "jacobian"] if self.linearizer.exact else ["residuals"]
+            is_cheap = linearizer.exact or outer.grouped_gradient
+            kinds = ["residuals", "jacobian"] if is_cheap else ["residuals"]
         elif outer.has_residuals:
             kinds = ["objective", "linearization"]
         else:
-            kinds = ["objective", "gradient"] if exact else ["objective"]
-        routines: dict[str, Any] = {kind: partial(self._answer, kind) for kind in kinds}
-        names = tuple(map(outer.label, range(outer.n)))
-        box, x = outer.box, self.lowest.x.copy()
-        # A step is a tenth of a size. The values alone would mislead once one has come to zero.
-        steps = np.where(outer.steps != 0, outer.steps, self.linearizer.sizes / 10)
-        table = Table(x, names, np.zeros(outer.n, bool), box.lower.copy(), box.upper.copy(), steps)
-        return Evaluator(Problem(**routines), table, Modes(), Calls(), Limits(calls), self)
+            kinds = ["objective", "gradient"] if linearizer.exact_objective else ["objective"]
+            kinds += ["hessian"] if outer.exact_hessian or outer.problem.hessian_product else []
+        names, box, x = tuple(map(outer.label, range(outer.n))), outer.box, self.lowest.x.copy()
+        table = Table(x, names, ~outer.everyone, box.lower.copy(), box.upper.copy(), outer.steps)
+        options = Options()
+        if self.with_objective:
+            given = outer.options.difference_steps
+            steps = None if given is None else outer.for_free(given, "difference step")
+            options = replace(outer.options, difference_steps=steps)
+        inner = outer.derived_problem(kinds, table, self, options, np.arange(outer.n), calls)
+        if not self.with_objective:
+            inner.accuracy.stated = replace(inner.accuracy.stated, noise=0.0)
+        return inner
 
     def answers(self, problem: Problem, kind: Kind, points: Sequence[Vector]) -> Iterator[Answer]:
         if len(points) == 1 or kind not in ("objective", "residuals"):
@@ -97,11 +89,14 @@ class Penalty:
         sample = self.lowest if known else self.linearizer.evaluator.recall(x)
         if kind in ("objective", "residuals") or sample.rows is None:
             return self._valued(kind, sample)
-        point, excess = self.linearizer.at(sample, complete=True), self.excess(sample)
+        point, excess = self.linearizer.at(sample, across=True), self.excess(sample)
         if kind == "gradient":
             return point.lagrangian_gradient(-self.rho * excess)
         roots = np.sqrt(self.rho / 2)
         rows = point.jacobian * (roots * ((excess != 0) | self.linearizer.layout.equality))[:, None]
+        if kind == "hessian":  # but for the rows' own curvature
+            of_f = self.linearizer.with_curvature(point).curvature
+            return None if of_f is None else np.asarray(of_f + 2 * rows.T @ rows)
         if not self.with_objective:
             return np.asarray(rows)
         assert point.squares is not None

@@ -45,6 +45,7 @@ def sqp_step(
     gradient: Vector,
     region: Polyhedron,
     linear: Mask,
+    sides: Vector,
     merit: Callable[[Vector], float] | None = None,
 ) -> Step | None:
     """None if the programs fail. Linear rows that hold go on holding, even in an elastic step.
@@ -52,14 +53,16 @@ def sqp_step(
     Such a step takes the largest share, or the one that is best by the model of the `merit`
     function. The largest ignores the rows' curvature, and zigzags like steepest descent.
     """
-    if found := _solved(convex, gradient, region, linear):
+    if found := _solved(convex, gradient, region, linear, sides):
         return _as_step(found, elastic=False)
     excess = region.excess(np.zeros(len(gradient)))
     firm = linear & (np.abs(excess) <= 8 * region.tolerances)
     loose = _including(region, np.where(firm, excess, 0.0))
     normal = least_infeasible(loose, np.where(firm, 0.0, 1 / row_scales(region)))
     for share in _SHARES if merit else _SHARES[:1]:
-        other = _solved(convex, gradient, _including(region, region.excess(share * normal)), linear)
+        other = _solved(
+            convex, gradient, _including(region, region.excess(share * normal)), linear, sides
+        )
         if other is None or (found and merit and merit(other.d) >= merit(found.d)):
             break
         found = other
@@ -81,16 +84,19 @@ def _including(region: Polyhedron, excess: Vector) -> Polyhedron:
     )
 
 
-def _solved(convex: Matrix, gradient: Vector, region: Polyhedron, linear: Mask) -> Solution | None:
+def _solved(
+    convex: Matrix, gradient: Vector, region: Polyhedron, linear: Mask, sides: Vector
+) -> Solution | None:
     """Each nonlinear row is met as closely as its Jacobian is known, over the step's length."""
     errors = np.where(linear, 1e-13, _JACOBIAN_ERROR) * row_norms(region.matrix)
     length = min(1.0, float(np.maximum(-region.box.lower, region.box.upper).max()))
     found = None
     for _ in range(3):
         loose = region._replace(tolerances=np.maximum(region.tolerances, errors * length))
-        if (closer := solve(convex, gradient, loose)) is None:
+        if (closer := solve(convex, gradient, loose, sides)) is None:
             break
         found, length = closer, float(np.abs(closer.d).max())
+        sides = np.sign(found.row_multipliers)
         if (np.abs(region.excess(found.d)) <= region.tolerances + 4 * errors * length).all():
             break
     return found

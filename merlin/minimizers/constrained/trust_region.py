@@ -12,7 +12,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from merlin.engine.gate import Sample
-from merlin.minimizers.constrained.linearization import Linearization, Linearizer, row_values
+from merlin.minimizers.constrained.linearization import Linearization, Linearizer
 from merlin.minimizers.constrained.subproblem import (
     Step,
     estimate_multipliers,
@@ -30,6 +30,8 @@ _ACCEPTED, _POOR, _GOOD = 1e-4, 0.2, 0.7  # shares of the predicted decrease
 _WEIGHT_MARGIN = 1.2  # the merit function is exact if each weight exceeds its multiplier
 _END_GAME = 3e-3  # after a step this short, a correction is likely to reach the constraints
 _CORRECTIONS = 2
+# The shortest radius, in steps of forward differences, which say nothing of a shorter move.
+_ABOVE_STEPS, _BELOW_STEPS = 6.7, 6.7e-6
 
 NoStep = Literal["converged", "stalled"]
 
@@ -68,6 +70,7 @@ class StepSearch:
     radius: float
     weights: Vector
     last_step: Vector
+    sides: Vector  # of the rows, in the latest step
     negligible: float  # a decrease of f that is not worth a call
     rounding: float  # of the merit function
     steering: bool  # the latest steps were all elastic, so the weights mean something
@@ -75,8 +78,11 @@ class StepSearch:
     def run(self) -> Trial | NoStep:
         """Shrink the trust region until a step is accepted, or say why there is none."""
         linearizer, shrunk = self.linearizer, False
-        finest = (linearizer.local_sizes(self.point.x) / linearizer.sizes).min()
-        shortest = (1e-13 if linearizer.exact or linearizer.central else 1e-7) * finest
+        evaluator = linearizer.evaluator
+        finest = (evaluator.differences.steps(self.point.x, 1) / linearizer.sizes).min()
+        shortest = finest * (
+            _BELOW_STEPS if linearizer.exact or evaluator.central else _ABOVE_STEPS
+        )
         while self.radius > shortest:
             trial = self._trial(self.radius)
             if not isinstance(trial, Trial):
@@ -117,7 +123,7 @@ class StepSearch:
     def _with_curvature_of(self, trial: Trial) -> Model:
         """The Lagrangian's value at the first trial is a better guide than the guess."""
         point, sample, d = self.point, trial.sample, trial.step.d
-        rows = row_values(sample) - row_values(point.sample)
+        rows = sample.constraints - point.sample.constraints
         rise = sample.f - point.sample.f - trial.multipliers @ rows
         bend = rise - point.lagrangian_gradient(trial.multipliers) @ (sample.x - point.x)
         matrix = np.eye(len(d)) * max(2 * bend / (d @ d), 0.1 * self.model.hessian[0, 0])
@@ -166,7 +172,9 @@ class StepSearch:
     def _step(self, region: Polyhedron) -> Step | None:
         model, linear = self.model, self.linearizer.layout.linear
         merit = partial(self._model_merit, region) if self.steering else None
-        return sqp_step(model.convex, model.gradient, region, linear, merit)
+        step = sqp_step(model.convex, model.gradient, region, linear, self.sides, merit)
+        self.sides = self.sides if step is None else step.sides
+        return step
 
     def _model_merit(self, region: Polyhedron, d: Vector) -> float:
         quadratic = self.model.gradient @ d + d @ self.model.convex @ d / 2
@@ -210,7 +218,7 @@ class StepSearch:
         Also gives the ratio to be hoped for.
         """
         d, here = trial.step.d, self.point.sample
-        missed = row_values(trial.sample) - row_values(here) - region.matrix @ d
+        missed = trial.sample.constraints - here.constraints - region.matrix @ d
         missed[self.linearizer.layout.linear] = 0.0
         shifted = region._replace(lower=region.lower - missed, upper=region.upper - missed)
         step = self._step(shifted) if missed.any() else None
@@ -237,4 +245,4 @@ class StepSearch:
         return sample.f + float(trial.weights @ self._violations(sample))
 
     def _violations(self, sample: Sample) -> Vector:
-        return np.abs(self.linearizer.layout.excess(row_values(sample)))
+        return np.abs(self.linearizer.layout.excess(sample.constraints))

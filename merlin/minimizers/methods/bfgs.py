@@ -4,10 +4,10 @@ from functools import partial
 
 from merlin.engine.evaluator import Evaluator
 from merlin.engine.panel import Settings
-from merlin.engine.registry import minimizer
+from merlin.engine.registry import built_in
 from merlin.engine.result import Iterates, Point
 from merlin.minimizers.context import Context
-from merlin.minimizers.memory import require_matrices
+from merlin.minimizers.costs import require_matrices
 from merlin.minimizers.steps import quasi_newton
 from merlin.minimizers.steps.cholesky_metric import CholeskyMetric, Update
 from merlin.minimizers.verification.checked_run import checked_run
@@ -21,14 +21,14 @@ def descend(
     return quasi_newton.descend(context, start, metric, frugal)
 
 
-@minimizer(panel="bfgs")
+@built_in()
 def bfgs(evaluator: Evaluator, start: Point, settings: Settings) -> Iterates:
     """Quasi-Newton with the BFGS update and a line search"""
     require_matrices(3, evaluator.n)
     return checked_run(descend, evaluator, start, settings)
 
 
-@minimizer(panel="dfp")
+@built_in()
 def dfp(evaluator: Evaluator, start: Point, settings: Settings) -> Iterates:
     """Quasi-Newton with the DFP update and a line search"""
     require_matrices(3, evaluator.n)

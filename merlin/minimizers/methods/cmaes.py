@@ -11,11 +11,11 @@ import numpy as np
 
 from merlin.engine.evaluator import Evaluator
 from merlin.engine.panel import Settings
-from merlin.engine.registry import minimizer
+from merlin.engine.registry import built_in
 from merlin.engine.result import OUT_OF_BUDGET, Halt, Iterates, Point, Stop
 from merlin.minimizers.context import Context, lowest
 from merlin.minimizers.convergence import Convergence, stalled
-from merlin.minimizers.memory import require_matrices
+from merlin.minimizers.costs import require_matrices
 from merlin.minimizers.region import Region
 from merlin.minimizers.steps.evolution import Evolution
 from merlin.minimizers.steps.search_steps import first_steps
@@ -27,7 +27,6 @@ _FIRST_WIDTH = 0.2  # of the region: the first deviation of a parameter without 
 _MOST_DOUBLINGS = 9
 _HOPELESS = 3e-3  # a larger share gives up on runs that are just entering a curved valley
 _SAME = 1e-8  # of f: two runs that end so close have found the same value
-_NOISES = 10.0  # likewise, in units of the noise
 _NEAR = 1e-7  # of the sizes: so close to the lowest minimum, a run has come back to it
 _RETURNED = stalled("the run has come back to the lowest minimum")
 
@@ -130,18 +129,15 @@ class _Runs:
         """If the check finds a way on, a run goes on from there in the shape that it measured."""
         evaluator, point = self._evaluator, lowest(self._evaluator)
         context = Context(evaluator, self._settings, self._convergence, point.f)
-        claims = [claim]
 
         def descend(context: Context, point: Point) -> Iterates:
-            if claims:
-                return claims.pop()
             return (yield from self._follow(self._as_measured(context, point.x)))[0]
 
-        stop = yield from descend_and_check(descend, context, point, derivatives=False)
+        stop = yield from descend_and_check(descend, context, point, claim)
         self._checked = self._ends[-1] = f = evaluator.best.f
         size, floor = self._convergence.size(f), self._convergence.floor(f)
         share = max(_SAME, self._convergence.ftol)
-        self._slack = max(share * size, floor, _NOISES * context.noise)
+        self._slack = max(share * size, floor, evaluator.accuracy.least_significant)
         return stop
 
     def _as_measured(self, context: Context, x: Vector) -> SearchDistribution:
@@ -149,8 +145,9 @@ class _Runs:
         return SearchDistribution.around(x, steps, self._first_population)
 
 
-@minimizer(panel="cmaes")
+@built_in()
 def cmaes(evaluator: Evaluator, start: Point, settings: Settings) -> Iterates:
     """Evolution strategy for rugged or noisy functions, without derivatives"""
     require_matrices(5, evaluator.n)
+    evaluator.use_differences()
     return _Runs(evaluator, start, settings).run()

@@ -10,7 +10,7 @@ import numpy as np
 
 from merlin.engine.evaluator import Evaluator
 from merlin.engine.panel import Settings
-from merlin.engine.registry import minimizer
+from merlin.engine.registry import built_in
 from merlin.engine.result import Iterates, Point, Status, Stop
 from merlin.minimizers.context import Context
 from merlin.minimizers.steps.gauss_newton import GaussNewton
@@ -18,7 +18,8 @@ from merlin.minimizers.steps.least_squares import Descent
 from merlin.minimizers.verification.checked_run import checked_run
 from merlin.numerics.arrays import Vector, norm
 
-_ROOT = 1e-9
+_ROOT = 1e-9  # of the terms that cancel in the residuals, or of those at the start
+_CANCELLED = 0.75  # of f: a step that would take so much leaves nothing that keeps it from zero
 
 
 class _Dogleg(Descent):
@@ -33,7 +34,7 @@ def descend(context: Context, start: Point) -> Iterates:
     return _Dogleg(context, start).run()
 
 
-@minimizer(panel="hybrid", needs_residuals=True)
+@built_in(needs_residuals=True)
 def hybrid(evaluator: Evaluator, start: Point, settings: Settings) -> Iterates:
     """Powell's hybrid method, for a system of equations"""
     latest: list[Descent] = []
@@ -47,12 +48,14 @@ def hybrid(evaluator: Evaluator, start: Point, settings: Settings) -> Iterates:
 
 
 def _root_or_minimum(stop: Stop, evaluator: Evaluator, start: Point, model: GaussNewton) -> Stop:
-    """At a root the residuals are small against the terms that cancel in them, or have vanished."""
+    """At a root the residuals have vanished, or are small and a last step would cancel them."""
     x, f = evaluator.best[:2]
-    limit = _ROOT * max(norm(model.norms * np.abs(x)), math.sqrt(min(start.f, 1.0)))
+    limit = max(_ROOT * math.sqrt(min(start.f, 1.0)), math.sqrt(model.error(evaluator.accuracy, f)))
+    if model.fall(model.full_step()) >= _CANCELLED * f:
+        limit = max(limit, _ROOT * norm(model.norms * np.abs(x)))
     figures = f"the residuals' norm is {math.sqrt(f):.1e} (a root is below {limit:.1e})"
+    if not stop.success:
+        return stop._replace(message=f"no root: {figures}; {stop.message}")
     if math.sqrt(f) <= limit:
-        return Stop(Status.ROOT, f"found a root: {figures}", success=True)
-    if stop.success:
-        return stop._replace(message=f"only a minimum, not a root: {figures}; try another start")
-    return stop._replace(message=f"no root: {figures}; {stop.message}")
+        return stop._replace(status=Status.ROOT, message=f"found a root: {figures}")
+    return stop._replace(message=f"only a minimum, not a root: {figures}; try another start")

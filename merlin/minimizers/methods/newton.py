@@ -11,12 +11,12 @@ import numpy as np
 
 from merlin.engine.evaluator import Curvature, Evaluator
 from merlin.engine.panel import Settings
-from merlin.engine.registry import minimizer
+from merlin.engine.registry import built_in
 from merlin.engine.result import Iterates, Point
 from merlin.engine.sparse.answers import is_structured
 from merlin.minimizers.context import Context
 from merlin.minimizers.convergence import stalled
-from merlin.minimizers.memory import require_matrices
+from merlin.minimizers.costs import MOST_FOR_MATRICES, require_matrices
 from merlin.minimizers.step_limit import growth_for
 from merlin.minimizers.steps import truncated_newton
 from merlin.minimizers.steps.radius import exact_step, next_radius
@@ -25,7 +25,6 @@ from merlin.minimizers.verification.local_model import derivatives_by_values
 from merlin.numerics.arrays import EPS, TINY, Matrix, Vector, norm
 from merlin.numerics.linalg import positive_factor
 
-_MOST_TO_FILL_IN = 300  # parameters for which a sparse Hessian is made dense
 _HOLDS = 0.25  # a model that misses less than this share of a fall may be followed farther
 
 
@@ -50,7 +49,7 @@ class _Derivatives:
     def _by_values(self, point: Point) -> tuple[Vector, Matrix] | None:
         size = max(self._convergence.size(point.f), self._previous - point.f)
         floor = max(
-            1e3 * EPS * abs(point.f),
+            1e3 * self._evaluator.accuracy.precision * abs(point.f),
             self._measured.wanted if self._measured else 0.0,
             TINY**0.5,
         )
@@ -141,11 +140,11 @@ def _rescaled(scale: Vector, g: Vector, hessian: Matrix, sizes: Vector) -> Vecto
 def _works_by_products(evaluator: Evaluator, start: Point) -> bool:
     if not evaluator.exact_hessian:
         return evaluator.problem.hessian_product is not None
-    is_large = evaluator.n > _MOST_TO_FILL_IN
+    is_large = evaluator.n > MOST_FOR_MATRICES
     return is_large and is_structured(evaluator.derivatives("hessian", [start.x])[0])
 
 
-@minimizer(panel="newton")
+@built_in()
 def newton(evaluator: Evaluator, start: Point, settings: Settings) -> Iterates:
     """Newton's method in a trust region; it leaves saddle points"""
     if _works_by_products(evaluator, start):

@@ -8,11 +8,11 @@ import numpy as np
 
 from merlin.engine.evaluator import Curvature, Evaluator
 from merlin.engine.panel import Settings
-from merlin.engine.registry import minimizer
+from merlin.engine.registry import built_in
 from merlin.engine.result import Iterates, Point, Stop
 from merlin.minimizers.context import Context
 from merlin.minimizers.convergence import stalled
-from merlin.minimizers.memory import require_matrices
+from merlin.minimizers.costs import require_matrices
 from merlin.minimizers.steps.interpolation_set import InterpolationSet, most_points
 from merlin.minimizers.steps.radius import exact_step
 from merlin.minimizers.steps.search_steps import first_steps
@@ -89,7 +89,7 @@ def descend(context: Context, start: Point) -> Iterates:
     return _Descent(context, start).run()
 
 
-@minimizer(panel="quadra")
+@built_in()
 def quadra(evaluator: Evaluator, start: Point, settings: Settings) -> Iterates:
     """Interpolated quadratic models, for costly or noisy functions"""
     require_matrices(5, most_points(evaluator.n) + evaluator.n, evaluator.n)

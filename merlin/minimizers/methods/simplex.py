@@ -7,11 +7,11 @@ import numpy as np
 
 from merlin.engine.evaluator import Evaluator
 from merlin.engine.panel import Settings
-from merlin.engine.registry import minimizer
+from merlin.engine.registry import built_in
 from merlin.engine.result import Iterates, Point, Stop
 from merlin.minimizers.context import Context
 from merlin.minimizers.convergence import stalled
-from merlin.minimizers.memory import require_matrices
+from merlin.minimizers.costs import require_matrices
 from merlin.minimizers.steps.brent import search_line
 from merlin.minimizers.steps.search_steps import first_steps
 from merlin.minimizers.verification.checked_run import checked_run
@@ -134,7 +134,7 @@ def descend(context: Context, start: Point) -> Iterates:
     return claim
 
 
-@minimizer(panel="simplex")
+@built_in()
 def simplex(evaluator: Evaluator, start: Point, settings: Settings) -> Iterates:
     """The simplex of Nelder and Mead, without derivatives"""
     require_matrices(4, evaluator.n)

@@ -7,10 +7,11 @@ import numpy as np
 
 from merlin.engine.evaluator import Curvature, Evaluator
 from merlin.engine.panel import Settings
-from merlin.engine.registry import minimizer
+from merlin.engine.registry import MINIMIZERS, built_in
 from merlin.engine.result import Iterates, Point
+from merlin.minimizers.constrained.solver import by_multipliers, by_sqp
 from merlin.minimizers.context import Context
-from merlin.minimizers.memory import require_matrices
+from merlin.minimizers.costs import require_matrices
 from merlin.minimizers.steps import quasi_newton
 from merlin.minimizers.steps.cholesky_metric import first_factor, resizing
 from merlin.minimizers.verification.checked_run import checked_run
@@ -77,8 +78,14 @@ def _descend(context: Context, start: Point) -> Iterates:
     return quasi_newton.descend(context, start, partial(_ConjugateMetric, context))
 
 
-@minimizer(panel="tolmin")
+@built_in(keeps_constraints=True)
 def tolmin(evaluator: Evaluator, start: Point, settings: Settings) -> Iterates:
     """BFGS on conjugate directions, with an active set for the bounds"""
+    if evaluator.feasibility and evaluator.feasibility.layout.linear.all():
+        # On linear rows SQP is a quasi-Newton method with an active set, and stays feasible.
+        evaluator.note("tolmin takes the steps of sqp, which keep to the linear constraints")
+        return by_sqp(evaluator, start, settings)
+    if evaluator.feasibility:
+        return by_multipliers(MINIMIZERS["tolmin"], evaluator, start, settings)
     require_matrices(4, evaluator.n)
     return checked_run(_descend, evaluator, start, settings)

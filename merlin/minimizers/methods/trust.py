@@ -9,11 +9,11 @@ import numpy as np
 
 from merlin.engine.evaluator import Evaluator
 from merlin.engine.panel import Settings
-from merlin.engine.registry import minimizer
+from merlin.engine.registry import built_in
 from merlin.engine.result import Iterates, Point, Status, Stop
 from merlin.minimizers.context import Context
 from merlin.minimizers.convergence import stalled
-from merlin.minimizers.memory import require_matrices
+from merlin.minimizers.costs import require_matrices
 from merlin.minimizers.steps.cholesky_metric import CholeskyMetric
 from merlin.minimizers.steps.metric import first_scale
 from merlin.minimizers.steps.quasi_newton import watch_differences
@@ -126,7 +126,7 @@ def _damped(metric: CholeskyMetric, delta: Vector, gamma: Vector) -> Vector:
     return weight * gamma + (1 - weight) * expected
 
 
-@minimizer(panel="trust")
+@built_in()
 def trust(evaluator: Evaluator, start: Point, settings: Settings) -> Iterates:
     """BFGS in a trust region, by the double dogleg"""
     require_matrices(4, evaluator.n)

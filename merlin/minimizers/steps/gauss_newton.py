@@ -6,9 +6,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from merlin.engine.accuracy import Accuracy
 from merlin.engine.evaluator import Linear
+from merlin.minimizers.costs import MOST_FOR_FACTOR
 from merlin.minimizers.steps.radius import radius_left
-from merlin.numerics.arrays import EPS, Mask, Matrix, Vector, column_norms, same
+from merlin.numerics.arrays import EPS, Mask, Matrix, Vector, column_norms, norm, same
 from merlin.numerics.bent import Solver, bent_step
 from merlin.numerics.box import Box
 from merlin.numerics.damped import DampedSolver
@@ -18,15 +20,16 @@ from merlin.numerics.linear.forms import AnyMatrix
 OnFace = Callable[[Vector, Mask, Vector, float], Vector]
 """From the scale, the free parameters, the others' step and a radius to the scaled free step."""
 
-MOST_FOR_HESSIAN = 2000  # parameters; past that, its factor costs more than many a run
 RIDGE = EPS**0.5  # of a column's length: added to a Hessian's factor in case it is singular
 
 
 class GaussNewton(ABC):
     """f(x + s) ≈ f + ‖A·s + b‖² − ‖b‖², with steps inside the box and a scaled region."""
 
+    is_large = False
+
     def __init__(self, box: Box, x: Vector, a: AnyMatrix, b: Vector, norms: Vector) -> None:
-        self._box, self._x = box, x
+        self._box, self.x, self._rows = box, x, len(b)
         self.a, self.b, self.norms = a, b, norms
         self.divisors = np.where(norms > 0, norms, math.inf)
         self.half_gradient: Vector = b @ a
@@ -78,18 +81,28 @@ class GaussNewton(ABC):
         return self._within_box(solve, radius)
 
     def _within_box(self, solve: Solver, radius: float) -> Vector:
-        return bent_step(self._box, self._x, self.half_gradient, self._times, solve)
+        return bent_step(self._box, self.x, self.half_gradient, self._times, solve)
 
     def cancel(
         self, jacobian: AnyMatrix, miss: Vector, scale: Vector, damping: float, x: Vector
     ) -> Vector:
         """The damped step that cancels `miss`, for the parameters that are off the margins at x."""
         free = (self._box.lower < x) & (x < self._box.upper)
-        step, units = np.zeros_like(x), units_of(scale)
+        return self._solved(miss @ jacobian, free, scale, damping)
+
+    def solve(self, slopes: Vector, free: Mask) -> Vector:
+        """The undamped step of the `free` parameters for a half gradient of `slopes`."""
+        return self._solved(slopes, free, self.norms, 0.0)
+
+    def _solved(self, slopes: Vector, free: Mask, scale: Vector, damping: float) -> Vector:
+        step, units = np.zeros_like(slopes), units_of(scale)
         if free.any():
-            slopes = (miss @ jacobian / units)[free]
-            step[free] = self._by_slopes(scale, free, slopes, damping) / units[free]
+            step[free] = self._by_slopes(scale, free, (slopes / units)[free], damping) / units[free]
         return step
+
+    def error(self, accuracy: Accuracy, f: float) -> float:
+        """Of f, if each term of the model is as good as the accuracy says."""
+        return accuracy.error_of_squares(f, norm(self.norms * self.x), self._rows)
 
     def fall(self, step: Vector) -> float:
         """The decrease that the model predicts. It is asked several times for each step."""
@@ -100,7 +113,7 @@ class GaussNewton(ABC):
 
     def has_condition_below(self, limit: float) -> bool:
         """That of the unit columns, but for those pressed against a margin."""
-        free = ~self._box.blocked(self._x, -self.half_gradient)
+        free = ~self._box.blocked(self.x, -self.half_gradient)
         return not free.any() or self._is_conditioned(free, limit)
 
     def _times(self, step: Vector) -> Vector:
@@ -114,10 +127,11 @@ class SmallModel(GaussNewton):
         n = len(x)
         both = triangular_factor(np.column_stack(linear))[:n]
         super().__init__(box, x, both[:, :n], both[:, n], column_norms(both[:, :n]))
+        self._rows = len(linear.vector)
         self._solvers: dict[bytes, DampedSolver] = {}
 
     def hessian_factor(self) -> Callable[[], Matrix] | None:
-        return self._hessian_factor if len(self._x) <= MOST_FOR_HESSIAN else None
+        return self._hessian_factor if len(self.x) <= MOST_FOR_FACTOR else None
 
     def _hessian_factor(self) -> Matrix:
         ridge = np.where(self.norms > 0, self.norms, self.norms.max() or 1.0) * RIDGE

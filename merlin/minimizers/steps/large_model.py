@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from merlin.engine.evaluator import Evaluator, Linear
+from merlin.minimizers.costs import MOST_FOR_FACTOR, MOST_FOR_SVD
 from merlin.minimizers.steps.gauss_newton import (
-    MOST_FOR_HESSIAN,
     RIDGE,
     GaussNewton,
     OnFace,
@@ -29,7 +29,6 @@ T = TypeVar("T")
 
 _MOST_FACES, _MOST_FACES_DAMPED = 60, 3  # for one step; a damped one need not be the best
 _NEARLY_ALL = 0.95  # of the decrease that there would be without margins
-_MOST_FOR_SVD = 1000  # columns, which take about a second
 _KEPT = 3  # faces of the box, each of which may hold a factorization
 _EXACT, _CENTRAL, _FORWARD = 1e-12, 1e-10, 1e-7  # the relative errors of Jacobians
 
@@ -61,11 +60,13 @@ class Models:
     def _needs_singular_values(self, jacobian: AnyMatrix) -> bool:
         """Where even the least ridge was needed, they are quicker than hundreds of iterations."""
         is_hard = self._history.stage == len(DenseQR.ridges)
-        return is_hard and isinstance(jacobian, np.ndarray) and min(jacobian.shape) <= _MOST_FOR_SVD
+        return is_hard and isinstance(jacobian, np.ndarray) and min(jacobian.shape) <= MOST_FOR_SVD
 
 
 class LargeModel(GaussNewton):
     """It keeps the Jacobian as it is, and forms nothing larger than that and one kind of factor."""
+
+    is_large = True
 
     def __init__(
         self, box: Box, x: Vector, linear: Linear, history: _History, precision: float
@@ -78,7 +79,7 @@ class LargeModel(GaussNewton):
         self._solvers: dict[Any, SubspaceSolver] = {}
 
     def hessian_factor(self) -> Callable[[], Matrix] | None:
-        if isinstance(self.a, np.ndarray) and len(self._x) <= MOST_FOR_HESSIAN:
+        if isinstance(self.a, np.ndarray) and len(self.x) <= MOST_FOR_FACTOR:
             return partial(_hessian_factor, self.a, self.norms)
         return None
 
@@ -92,15 +93,15 @@ class LargeModel(GaussNewton):
         """The gradient at a start on the margins would hold most of a grid there, and release it
         one layer at a time. So the step that ignores the margins is tried first."""
         if not self._history.margins_bind:
-            n, box = len(self._x), self._box
+            n, box = len(self.x), self._box
             whole = solve(np.ones(n, bool), np.zeros(n))
-            clipped = np.clip(whole, box.lower - self._x, box.upper - self._x)
+            clipped = np.clip(whole, box.lower - self.x, box.upper - self.x)
             is_inside = np.array_equal(clipped, whole)
             if is_inside or self.fall(clipped) > _NEARLY_ALL * self.fall(whole):
                 return clipped
             self._history.margins_bind = radius == math.inf
         most = _MOST_FACES if radius == math.inf else _MOST_FACES_DAMPED
-        return projected_step(self._box, self._x, self.half_gradient, self._times, solve, most)
+        return projected_step(self._box, self.x, self.half_gradient, self._times, solve, most)
 
     def _damped(self, scale: Vector, free: Mask, held: Vector, radius: float) -> Vector:
         """Until a step is poor, the radius is only a precaution on the way to the undamped step."""

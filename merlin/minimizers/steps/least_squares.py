@@ -18,14 +18,15 @@ from merlin.minimizers.context import Context
 from merlin.minimizers.convergence import stalled
 from merlin.minimizers.step_limit import SHARE_BY_RESIDUALS, growth_for
 from merlin.minimizers.steps.gauss_newton import GaussNewton
-from merlin.minimizers.steps.large_model import LargeModel, Models
+from merlin.minimizers.steps.large_model import Models
 from merlin.minimizers.steps.radius import GOOD_GAIN, clipped_step, limited_step, next_radius
-from merlin.minimizers.verification.neighbours import belies_minimum
 from merlin.numerics.arrays import EPS, TINY, Vector, norm
 
 _MOST_REFINEMENTS = 40
 _HOLDS = 0.1  # a model that misses less than this share of a change may be followed farther
 _SLIGHT = 1e-6  # of f: a gain that the error of differences could explain
+# Steps that gain this share of what the model promised, so often in a row, may be along a kink.
+_CREEP, _MOST_CREEPING = 1e-3, 100
 _DUST = 2.0**-20  # a value this far below the move that matters says nothing of its scale
 
 
@@ -48,14 +49,13 @@ class Descent:
         self._point = start
         self._scale = np.zeros_like(start.x)
         self._first_sizes = np.abs(start.x)
-        self._moved = False
         self._models = Models(self._evaluator)
         self._linearize()
         terms = norm(self.model.norms * np.maximum(self._first_sizes, self._evaluator.typical))
         if not start.f and self._linear.vector.any() and terms < TINY**0.5:
             raise MerlinError("the squares of the residuals underflow; multiply them by a constant")
         least_sizes = self._least_sizes(start.x)
-        if self._is_large:  # each parameter meets its own limit, which must follow its units
+        if self.model.is_large:  # each parameter meets its own limit, which must follow its units
             self._evaluator.scales.measured_at_zero(start.x, least_sizes)
         context.limit.begin(start.x, least_sizes)
         size = math.sqrt(start.f) * float((self._scale / self.model.divisors).max())
@@ -66,10 +66,15 @@ class Descent:
 
     def run(self) -> Iterates:
         evaluator = self._evaluator
+        creeping = 0
         while True:
-            claim = self._claim()
+            claim, f = self._claim(), self._point.f
+            promised = self.model.fall(self.model.full_step()) if claim is None else 0.0
             if claim is None and self._advance():
                 yield self._point
+                creeping = creeping + 1 if f - self._point.f < _CREEP * promised else 0
+                if creeping == _MOST_CREEPING:
+                    return stalled("the model keeps failing")
             elif not self._fresh and self._point.f:
                 self._linearize()
             elif self._may_sharpen(claim):
@@ -80,20 +85,8 @@ class Descent:
                 break
         if self._point.f:
             yield from self._refine()
-        claim = self._claim() or claim or self._claim_at_noise()
-        if claim is None:
-            return stalled("the trust region has shrunk to nothing")
-        if self._is_evident():
-            return claim._replace(success=True)
-        if self._is_large and self._is_zero():
-            flat = "the residuals vanish, but the Jacobian is close to singular"
-            return Stop(Status.SINGULAR, f"{claim.message}; {flat}", success=True)
-        return claim
-
-    def _is_zero(self) -> bool:
-        """No sum of squares is lower, so a large problem is spared the check."""
-        f = self._point.f
-        return self._context.convergence.at_floor(f) and (self._moved or not f)
+        self._context.squares = self.model
+        return self._claim() or claim or stalled("the trust region has shrunk to nothing")
 
     def _linearize(self) -> None:
         x, f = self._point
@@ -111,7 +104,6 @@ class Descent:
     def _adopt(self, linear: Linear) -> None:
         self._linear = linear
         self.model = self._models.at(self._point.x, linear)
-        self._is_large = isinstance(self.model, LargeModel)
         factor = self.model.hessian_factor()
         self._evaluator.curvature = None if factor is None else Curvature(factor)
 
@@ -130,6 +122,9 @@ class Descent:
             if used < 1 and (not predicted > 4 * EPS * f or np.array_equal(moved, x)):
                 return False
             sample = evaluator.sample(moved)
+            if self._shows_errors(sample, step):
+                self._fresh = False
+                return False
             if used == 1 or self._may_widen(sample, step):
                 sample, step, used = self._extended(sample, step, used)
                 predicted = self.model.fall(step)
@@ -149,16 +144,25 @@ class Descent:
             if predicted <= self._noise() or self._failures >= max(self.secant_failures, 1):
                 return False
 
+    def _shows_errors(self, sample: Sample, step: Vector) -> bool:
+        """The first step is so short that only rounding or noise should spoil its differences."""
+        evaluator, is_first = self._evaluator, self._context.limit.untried
+        if not is_first or evaluator.exact_jacobian or sample.residuals is None:
+            return False
+        return self._miss(sample, step) > _HOLDS and evaluator.differences.finds_errors(
+            self._point.x
+        )
+
     def _limited_step(self) -> tuple[Vector, float]:
         step_for = partial(self.step, self.model, self._scale)
         limit, x, scale = self._context.limit, self._point.x, self._scale
-        if self._is_large:
+        if self.model.is_large:
             return clipped_step(limit, x, step_for, self.model.fall, scale, self._radius)
         return limited_step(limit, x, step_for, scale, self._radius)
 
     def _may_widen(self, sample: Sample, step: Vector) -> bool:
         """A large model is too dear to give up only because the step has reached the radius."""
-        if not (self._is_large and sample.f < (1 - _SLIGHT) * self._point.f):
+        if not (self.model.is_large and sample.f < (1 - _SLIGHT) * self._point.f):
             return False
         return bool(norm(self._scale * step) > 0.9 * self._radius)
 
@@ -197,9 +201,9 @@ class Descent:
 
     def _move_to(self, sample: Sample, agreement: float) -> None:
         (x, f), (jacobian, residuals) = self._point, self._linear
-        self._point, self._moved = Point(sample.x, sample.f), True
+        self._point = Point(sample.x, sample.f)
         self._failures = self._failures + 1 if agreement < 0.1 else 0
-        if self._is_large and self._fresh and agreement < 0.1 and sample.f > (1 - _SLIGHT) * f:
+        if self.model.is_large and self._fresh and agreement < 0.1 and sample.f > (1 - _SLIGHT) * f:
             self._evaluator.sharpen()  # the step followed the error of forward differences
         if sample.residuals is None or not self._worth_updating(sample.f / f):
             self._linearize()
@@ -265,17 +269,7 @@ class Descent:
         return float(np.max(np.abs(step) / sizes, where=step != 0, initial=0.0))
 
     def _noise(self) -> float:
-        """The rounding error of f, if each term of the model is good to its last digit."""
-        x, f = self._point
-        error = EPS * norm(self.model.norms * x)
-        return 4 * (EPS * f + math.sqrt(f) * error + error * error)
-
-    def _claim_at_noise(self) -> Stop | None:
-        fall, noise = self.model.fall(self.model.full_step()), self._noise()
-        if fall > noise:
-            return None
-        figures = f"{abs(fall):.1e}, below its rounding error of {noise:.1e}"
-        return Stop(Status.F, f"predicted decrease of f is {figures}")
+        return self.model.error(self._evaluator.accuracy, self._point.f)
 
     def _refine(self) -> Iterator[Point]:
         """Undamped steps for as long as they shrink, whether or not f is seen to fall.
@@ -285,7 +279,7 @@ class Descent:
         """
         evaluator = self._evaluator
         step = self.model.full_step()
-        goes_on = evaluator.exact_jacobian and not self._is_large
+        goes_on = evaluator.exact_jacobian and not self.model.is_large
         for _ in range(_MOST_REFINEMENTS if goes_on else 1):
             if not self._context.convergence.xtol / 1000 < self._relative(step) < math.inf:
                 break
@@ -304,16 +298,6 @@ class Descent:
                     break
             evaluator.adopt(sample)
             yield self._point
-
-    def _is_evident(self) -> bool:
-        """Gauss-Newton is not drawn to saddles, so a full-rank model that led here is evidence."""
-        evaluator, f = self._evaluator, self._point.f
-        limit = 1e10 if evaluator.exact_jacobian else 1e6
-        if (f and not self._moved) or not self.model.has_condition_below(limit):
-            return False
-        given = evaluator.exact_jacobian or evaluator.problem.sparsity is not None
-        handwritten = given and evaluator.problem.linearization is None
-        return not (f and handwritten and belies_minimum(evaluator, self._point))
 
 
 def descend(context: Context, start: Point) -> Iterates:

@@ -7,7 +7,7 @@ from merlin.engine.evaluator import Evaluator
 from merlin.engine.result import Point
 from merlin.minimizers.context import Context
 from merlin.minimizers.step_limit import USUAL_GROWTH, StepLimit
-from merlin.numerics.arrays import EPS, Vector, same
+from merlin.numerics.arrays import Vector, same
 from merlin.numerics.interpolation import cubic_minimum, tangent_minimum
 
 _MOST_TRIALS = 60
@@ -53,7 +53,10 @@ class LineSearch:
         for count in range(_MOST_TRIALS):
             x = box.move(start.x, direction if t == 1 else t * direction)
             # Rounding would hide whatever is left to gain.
-            if count and (abs((t - best.t) * slope) <= EPS * abs(best.f) or same(x, best.x)):
+            if count and (
+                abs((t - best.t) * slope) <= evaluator.accuracy.precision * abs(best.f)
+                or same(x, best.x)
+            ):
                 break
             if count > 2 and unresolved(evaluator, start.x, x):
                 break

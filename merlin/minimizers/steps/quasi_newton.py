@@ -13,7 +13,7 @@ from merlin.minimizers.steps.linesearch import LineSearch, Trial
 from merlin.minimizers.steps.metric import Metric
 from merlin.minimizers.steps.quadratic_steps import is_quadratic, quadratic_steps
 from merlin.minimizers.steps.value_search import ValueSearch
-from merlin.numerics.arrays import EPS, Vector, norm
+from merlin.numerics.arrays import Vector, norm
 
 # Steps that gain this share of what the model promised, so often in a row, creep along a kink.
 _FAILED, _MOST_FAILURES = 1e-4, 4
@@ -74,7 +74,7 @@ def _learn(
     curvature = float(delta.dot(gamma))
     expected = -slope - curvature / 2
     if curvature > 1e-10 * abs(slope):
-        if by_values_too and fall > 1e3 * EPS * abs(found.f):
+        if by_values_too and fall > 1e3 * context.evaluator.accuracy.precision * abs(found.f):
             gamma *= _stiffening(fall - expected, curvature)
         metric.update(delta, gamma)
     return new, by_values_too and is_quadratic(fall, expected)
@@ -94,6 +94,6 @@ def watch_differences(
     """Go central when the error of forward differences spoils the slope along a step like δ."""
     evaluator = context.evaluator
     steps = evaluator.differences.steps(point.x, 1)
-    errors = diagonal * steps / 2 + EPS * abs(point.f) / steps
+    errors = diagonal * steps / 2 + evaluator.accuracy.precision * abs(point.f) / steps
     if norm(errors * delta) > context.settings["gerror"] * fall:
         evaluator.sharpen()

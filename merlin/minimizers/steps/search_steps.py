@@ -31,10 +31,10 @@ def _justified(context: Context, x: Vector, share: float) -> Vector:
     sizes = evaluator.sizes(x)
     probes = _inward(box, x, _PROBE * sizes)
     changes = np.abs(evaluator.values([box.move(x, edge) for edge in np.diag(probes)]) - f)
-    if (unfelt := np.flatnonzero(changes < _FELT * abs(f))).size:
-        evaluator.differences.gradient(x, f, [(int(i), 1) for i in unfelt])  # finds their scales
+    if (unfelt := changes < _FELT * abs(f)).any():
+        evaluator.differences.gradient(x, f, unfelt, 1)  # finds their scales
         sizes = evaluator.sizes(x)
-    changes = np.maximum(changes - 4 * evaluator.differences.scatter, 0.0)
+    changes = np.maximum(changes - evaluator.accuracy.least_significant, 0.0)
     growth = np.sqrt(abs(f) / changes) if f else np.full(len(x), np.inf)
     return np.asarray(sizes * np.clip(_PROBE * growth, USUAL_GROWTH * _PROBE, share))
 

@@ -13,7 +13,7 @@ from merlin.engine.result import Point
 from merlin.minimizers.context import Context
 from merlin.minimizers.step_limit import USUAL_GROWTH, growth_for
 from merlin.minimizers.steps.linesearch import Trial, first_length, section, unresolved
-from merlin.numerics.arrays import EPS, Vector, same
+from merlin.numerics.arrays import Vector, same
 from merlin.numerics.interpolation import parabola
 
 _MOST_TRIALS = 60
@@ -44,7 +44,9 @@ class ValueSearch:
         t = first_length(evaluator, self._limit, start, slope, min(1.0, straight, allowed))
         for count in range(_MOST_TRIALS):
             x = box.move(start.x, t * direction)
-            if count and (-t * slope <= EPS * abs(start.f) or same(x, start.x)):
+            if count and (
+                -t * slope <= evaluator.accuracy.precision * abs(start.f) or same(x, start.x)
+            ):
                 break
             if count > 2 and unresolved(evaluator, start.x, x):
                 break

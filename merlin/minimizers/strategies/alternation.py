@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from merlin.engine.result import Iterates, Point, Status, Stop
 from merlin.minimizers.context import Context, Descent
-from merlin.minimizers.verification.run_off import run_off
+from merlin.minimizers.verification.evidence import Evidence
 
 _CRAWL = 1.9  # pace times turn: the later half of a turn left more than a twentieth of f
 
@@ -41,7 +41,7 @@ class Alternation:
                 return end
             before, point = point, end
             if _crawls_at_floor(context, leader, before, point):
-                return run_off(context) or _at_floor(point.f, context.convergence.floor(point.f))
+                return _at_floor(context, point.f)
             leader.streak += 1
             if leader is rival or (leader.pace > rival.pace and leader.streak < leader.patience):
                 continue
@@ -64,9 +64,13 @@ def _crawls_at_floor(context: Context, candidate: Candidate, before: Point, poin
     return slow and context.convergence.at_floor(point.f) and bool(growth.max() < 0.01)
 
 
-def _at_floor(f: float, floor: float) -> Stop:
-    message = f"f = {f:.1e} is as good as zero (limit {floor:.1e}), but its valley is nearly flat"
-    return Stop(Status.SINGULAR, message, success=True)
+def _at_floor(context: Context, f: float) -> Stop:
+    """What is left to gain is f itself, which is as good as zero."""
+    floor, figure = context.convergence.floor(f), "f is as good as zero: it"
+    context.evidence = Evidence(
+        abs(f), None, floor, flat="its valley is nearly flat", figure=figure
+    )
+    return Stop(Status.SINGULAR, "")
 
 
 def _turn(

@@ -15,24 +15,25 @@ import numpy as np
 
 from merlin.engine.evaluator import Evaluator
 from merlin.engine.panel import Settings
-from merlin.engine.registry import MINIMIZERS, minimizer
+from merlin.engine.registry import MINIMIZERS, built_in
 from merlin.engine.result import OUT_OF_BUDGET, Halt, Iterates, Point, Status, Stop
 from merlin.errors import UserCodeError
+from merlin.minimizers.constrained.solver import by_auto
 from merlin.minimizers.context import Context, lowest
 from merlin.minimizers.convergence import Convergence
+from merlin.minimizers.costs import MOST_FOR_PAIRS
 from merlin.minimizers.strategies.alternation import Alternation, Candidate
 from merlin.minimizers.strategies.axis_search import other_basins
 from merlin.minimizers.strategies.method_choice import careful_candidate, choose_methods
 from merlin.minimizers.strategies.noisy import descent as noisy_descent
 from merlin.minimizers.verification.checked_run import descend_and_check
-from merlin.minimizers.verification.noise import scatters_both_ways
-from merlin.numerics.arrays import EPS
+from merlin.numerics.arrays import EPS, TINY
 
 _ROUGH = {"ftol": 1e-5, "xtol": 1e-4}
 _CAREFUL = {"radius": 0.1, "scaling": "sizes"}
 _HIDING, _ROUNDING = 1e-3, 1e-12  # a noise matters above these shares of f and of its whole fall
+_LOUD = 2.0**-14  # of f: with more random noise, differences take more calls than averages
 _MOST_BASINS = 2
-_MOST_TO_SEARCH = 60  # parameters
 _LONG = 3  # turns
 _HOME = 0.05  # a rough descent this near the known minimum, against the sizes, has come back to it
 
@@ -46,13 +47,16 @@ class _Strategy:
             for keyword, default in MINIMIZERS[name].panel.defaults().items()
         } | dict(settings)
         self._at_floor = Convergence(evaluator, start, self._settings).at_floor
-        self._noise = 0.0
+        self._accuracy, self._claim = evaluator.accuracy, evaluator.options.claim
         self._started_again = self._failed = False
         self._left = evaluator.best  # from where the latest search set out
 
     def run(self) -> Iterates:
         choice = choose_methods(self._evaluator)
-        self._evaluator.note(f"starting with {choice.candidates[0].name}, since {choice.reason}")
+        if self._claim is None:
+            self._evaluator.note(
+                f"starting with {choice.candidates[0].name}, since {choice.reason}"
+            )
         stop = yield from self._first_descent(_LONG * choice.candidates[0].turn)
         flat = stop.status == Status.SINGULAR and self._settings["explore"]
         if (flat or not stop.success) and self._finds_lower(self._start_again):
@@ -102,14 +106,14 @@ class _Strategy:
     def _settle(self, point: Point) -> Iterates:
         """Steps 1 and 2."""
         evaluator, context = self._evaluator, self._context(point, {})
-        if self._is_noisy_at_once(context, point):
+        claim, self._claim, accuracy = self._claim, None, self._accuracy
+        if claim is None and self._is_noisy_at_once(point):
             return (yield from self._average(context, point))
-        alternation = Alternation(choose_methods(evaluator).candidates)
-        stop = yield from descend_and_check(alternation.descend, context, point, forgiving=True)
-        self._noise = context.noise
-        f = evaluator.best.f
-        hides_f = context.noise > max(_HIDING * abs(f), _ROUNDING * context.convergence.span(f))
-        if not (context.noisy or hides_f) or evaluator.n > _MOST_TO_SEARCH:
+        descend = Alternation(choose_methods(evaluator).candidates).descend
+        stop = yield from descend_and_check(descend, context, point, claim, forgiving=True)
+        f, span = evaluator.best.f, context.convergence.span(evaluator.best.f)
+        hides_f = accuracy.noise > max(_HIDING * abs(f), _ROUNDING * span, TINY)
+        if not (accuracy.is_noisy(span) or hides_f) or evaluator.n > MOST_FOR_PAIRS:
             return stop
         if stop.status == Status.STALLED:
             return (yield from self._average(context, lowest(evaluator)))
@@ -128,30 +132,26 @@ class _Strategy:
             return stop
         return polished if polished.success and stop.status != Status.SINGULAR else stop
 
-    def _is_noisy_at_once(self, context: Context, point: Point) -> bool:
-        """The first differences, which the descent needs anyway, show a large noise."""
-        evaluator = self._evaluator
-        if evaluator.exact_gradient or evaluator.has_residuals or evaluator.n > _MOST_TO_SEARCH:
+    def _is_noisy_at_once(self, point: Point) -> bool:
+        """The user has stated a large noise, or the first differences, needed anyway, show it."""
+        evaluator, accuracy = self._evaluator, self._accuracy
+        if evaluator.exact_gradient or evaluator.has_residuals or evaluator.n > MOST_FOR_PAIRS:
             return False
-        evaluator.gradient(*point)
-        scatter = evaluator.differences.scatter
-        if scatter and scatters_both_ways(evaluator, point, scatter):
-            context.noise = scatter
-        return context.noise > 0
+        if accuracy.stated.noise:
+            evaluator.differences.finds_errors(point.x)
+        if not (accuracy.is_random and accuracy.precision > _LOUD):
+            evaluator.gradient(*point)
+        return accuracy.is_random and accuracy.precision > _LOUD
 
     def _average(self, context: Context, point: Point) -> Iterates:
         evaluator = self._evaluator
-        evaluator.note(
-            f"fitting quadratics to many values, since f has a noise of {context.noise:.0e}"
-        )
+        evaluator.note(f"fitting quadratics to many values, since {self._accuracy.cause}")
         evaluator.curvature = evaluator.known_gradient = None
-        stop = yield from noisy_descent.descend(context, point)
-        self._noise = context.noise
-        return stop
+        return noisy_descent.descend(context, point)
 
     def _worth_searching(self) -> bool:
         evaluator = self._evaluator
-        return evaluator.n <= _MOST_TO_SEARCH and not self._at_floor(evaluator.best.f)
+        return evaluator.n <= MOST_FOR_PAIRS and not self._at_floor(evaluator.best.f)
 
     def _finds_lower(self, search: Callable[[float], None]) -> bool:
         """Whether `search(bar)` calls f below the bar. If not, all is left as it was."""
@@ -159,7 +159,7 @@ class _Strategy:
             return False
         evaluator = self._evaluator
         best, curvature, central = evaluator.best, evaluator.curvature, evaluator.central
-        bar = best.f - max(1e-8 * abs(best.f), 10 * self._noise)
+        bar = best.f - max(1e-8 * abs(best.f), self._accuracy.least_significant)
         self._left = best
         try:
             search(bar)
@@ -217,7 +217,9 @@ class _Strategy:
                 return
 
 
-@minimizer(panel="auto")
+@built_in(keeps_constraints=True)
 def auto(evaluator: Evaluator, start: Point, settings: Settings) -> Iterates:
     """Choose and change methods as the problem demands"""
+    if evaluator.feasibility:
+        return by_auto(evaluator, start, settings)
     return _Strategy(evaluator, start, settings).run()

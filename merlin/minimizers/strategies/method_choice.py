@@ -6,11 +6,10 @@ from typing import NamedTuple
 from merlin.engine.evaluator import Evaluator
 from merlin.engine.result import Iterates, Point
 from merlin.minimizers.context import Context
+from merlin.minimizers.costs import MOST_FOR_MATRICES
 from merlin.minimizers.methods import bfgs, hybrid, lbfgs, newton
 from merlin.minimizers.steps import least_squares, truncated_newton
 from merlin.minimizers.strategies.alternation import Candidate
-
-_MOST_FOR_MATRICES = 300
 
 
 class Choice(NamedTuple):
@@ -30,10 +29,10 @@ def choose_methods(evaluator: Evaluator) -> Choice:
             by_hybrid = Candidate("hybrid", hybrid.descend, by_leve.turn)
             return Choice("f is a sum of squares", [by_leve, by_hybrid])
         # Gauss-Newton leaves out the residuals' curvature, which bfgs learns.
-        name = "bfgs" if n <= _MOST_FOR_MATRICES else "quasi-Newton steps"
-        rival = Candidate(name, _quasi_newton, (20 + min(n, _MOST_FOR_MATRICES)) * iteration)
+        name = "bfgs" if n <= MOST_FOR_MATRICES else "quasi-Newton steps"
+        rival = Candidate(name, _quasi_newton, (20 + min(n, MOST_FOR_MATRICES)) * iteration)
         return Choice("f is a sum of squares", [by_leve, rival])
-    if n > _MOST_FOR_MATRICES:
+    if n > MOST_FOR_MATRICES:
         by_lbfgs = Candidate("lbfgs", partial(lbfgs.descend, frugal=True), 300 * iteration)
         by_products = Candidate("newton", truncated_newton.descend, 300 * iteration)
         return Choice(f"{n} parameters are too many for a matrix", [by_lbfgs, by_products])
@@ -57,19 +56,19 @@ def careful_candidate(evaluator: Evaluator) -> Candidate:
 
 def _is_large_system(evaluator: Evaluator) -> bool:
     residuals = evaluator.best.residuals
-    return residuals is not None and len(residuals) == evaluator.n > _MOST_FOR_MATRICES
+    return residuals is not None and len(residuals) == evaluator.n > MOST_FOR_MATRICES
 
 
 def _has_only_a_gradient(evaluator: Evaluator) -> bool:
     """Then one Jacobian of many parameters costs as much as a whole descent by gradients."""
-    is_dear = not evaluator.exact_jacobian and evaluator.differenced_columns > _MOST_FOR_MATRICES
+    is_dear = not evaluator.exact_jacobian and evaluator.differenced_columns > MOST_FOR_MATRICES
     return is_dear and evaluator.exact_gradient
 
 
 def _quasi_newton(context: Context, start: Point) -> Iterates:
     """With a matrix if it is small, or if leve has left one."""
     evaluator = context.evaluator
-    has_matrix = evaluator.n <= _MOST_FOR_MATRICES or evaluator.curvature is not None
+    has_matrix = evaluator.n <= MOST_FOR_MATRICES or evaluator.curvature is not None
     return (bfgs.descend if has_matrix else lbfgs.descend)(context, start, frugal=True)
 
 

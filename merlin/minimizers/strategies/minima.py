@@ -1,29 +1,14 @@
 """Telling the distinct minima among the ends of many local runs."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from merlin.engine.result import Result, Status
+from merlin.engine.result import Minimum, Result
 from merlin.engine.table import Table
 from merlin.numerics.arrays import Vector
-
-
-@dataclass(frozen=True, eq=False)
-class Minimum:
-    """Where `count` runs ended. Without `success`, none of them had evidence of a minimum."""
-
-    x: Vector
-    fun: float
-    count: int
-    success: bool
-    status: Status
-
-    def __repr__(self) -> str:
-        verdict = f"{'' if self.success else 'not '}converged ({self.status.meaning})"
-        return f"Minimum(x={self.x}, fun={self.fun:.12g}, count={self.count}, {verdict})"
 
 
 def distinct(runs: Sequence[Result], table: Table, radius: float, by_value: bool) -> list[Minimum]:

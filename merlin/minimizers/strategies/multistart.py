@@ -1,83 +1,41 @@
 """Local runs from many starts, spread over the margins by a Sobol sequence."""
 
 import math
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Generator
 from contextlib import closing
-from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self
 
 import numpy as np
 
+from merlin.engine import driver
+from merlin.engine.evaluator import Evaluator
 from merlin.engine.panel import Settings
-from merlin.engine.registry import MINIMIZERS, register_search
-from merlin.engine.result import Calls, Observer, Progress, Result, Status, Stop
+from merlin.engine.registry import MINIMIZERS, built_in
+from merlin.engine.result import Iterates, Minimum, Point, Result, SearchEnd, Status, Stop
 from merlin.engine.table import Table, listing
 from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError
 from merlin.execution import remote_runs
 from merlin.execution.parallel_runs import as_they_come
-from merlin.minimizers.strategies.minima import Minimum, distinct, level_test
+from merlin.minimizers.strategies.minima import distinct, level_test
 from merlin.numerics.arrays import Matrix
-from merlin.reports.lines import Line, table_lines
 
 _MOST_DIMENSIONS = 21201  # for which Joe and Kuo give direction numbers
 _MOST_NUMBERS = 50_000_000  # in all the starts together
-_MOST_SHOWN = 8  # minima in a report
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Search(Result):
-    """A Result with the distinct minima, lowest first. `nit` counts the local runs."""
-
-    minima: tuple[Minimum, ...] = ()
-
-    _ITERATION = "start"
-
-    def _details(self) -> Iterator[Line]:
-        if not self.minima:
-            return
-        rows = [["minimum", "f", "times found", ""]]
-        for k, one in enumerate(self.minima[:_MOST_SHOWN]):
-            doubt = "" if one.success else f"not converged ({one.status.meaning})"
-            rows.append([f"minima[{k}]", f"{one.fun:.12g}", str(one.count), doubt])
-        yield from (Line(""), *table_lines(rows, "<>><"))
-        if hidden := len(self.minima[_MOST_SHOWN:]):
-            yield Line(f"  and {hidden:,} higher", "faint")
-
-    @classmethod
-    def ended(cls, workspace: Workspace, stop: Stop, calls: Calls, **fields: Any) -> Self:
-        """At the workspace's point."""
-        table, sample = workspace.table, workspace.derived.sample
-        return cls(
-            table.values,
-            sample.f if sample and sample.f < math.inf else math.nan,
-            stop.success,
-            stop.status,
-            stop.message,
-            nfev=calls.function,
-            njev=calls.gradient + calls.jacobian,
-            nhev=calls.hessian,
-            names=table.labels if any(table.names) else None,
-            **workspace.constraint_fields(),
-            **fields,
-        )
-
-
-def multistart(workspace: Workspace, settings: Settings, observer: Observer) -> Search:
+@built_in(is_search=True)
+def multistart(evaluator: Evaluator, start: Point, settings: Settings) -> Iterates:
     """Run a minimizer from many starts within the bounds, and list the distinct minima."""
-    runs = _Runs(workspace, settings)
+    runs = _Runs(evaluator, settings)
     try:
-        stop = runs.follow(observer.progress)
-    except (KeyboardInterrupt, StopIteration):
-        stop = Stop(Status.INTERRUPTED, "interrupted; the lowest point so far is kept")
+        stop = yield from runs.follow()
+    except driver.ENDINGS as end:
+        stop = driver.ending(evaluator, end)
     finally:
-        runs.keep_lowest()
-    return runs.result(stop)
-
-
-register_search("multistart", multistart)
+        ends = runs.absorbed()
+    minima = distinct(ends, evaluator.table, settings["radius"], settings["by"] == "value")
+    return SearchEnd.of(stop or _verdict(ends, minima, evaluator.best.f), minima, len(ends))
 
 
 def sobol_starts(table: Table, count: int, seed: int) -> Matrix:
@@ -104,81 +62,61 @@ def sobol_starts(table: Table, count: int, seed: int) -> Matrix:
 class _Runs:
     """No run depends on another, so that the outcome is the same on any number of workers."""
 
-    def __init__(self, workspace: Workspace, settings: Settings) -> None:
-        self.workspace, self.settings = workspace, settings
-        self.minimizer = MINIMIZERS[settings["local"]]
-        if self.minimizer.search:
-            raise MerlinError(f"local must be a local minimizer, and {self.minimizer.name} is not")
-        self.local = {**(settings.get("local_panel") or self.minimizer.panel.defaults())}
-        self.local |= {key: settings[key] for key in ("noc", "iter", "target")}
-        if "explore" in self.minimizer.panel:  # Each run is to stay in the basin of its start.
-            self.local |= self.minimizer.panel.check({"explore": 0})
-        self.table = workspace.table.inside()[0]
-        count = min(settings["starts"], settings["noc"] or settings["starts"])
-        self.starts = sobol_starts(self.table, count, settings["seed"])
-        seconds = math.inf if settings["time"] is None else settings["time"]
-        self.deadline = time.monotonic() + seconds
-        self.calls_before = replace(workspace.calls)
-        self.branches: dict[int, Workspace] = {}
-        self.runs: dict[int, Result] = {}
-        self.wanted = len(self.starts)
+    def __init__(self, evaluator: Evaluator, settings: Settings) -> None:
+        self._evaluator, self._noc, options = evaluator, settings["noc"], evaluator.options
+        self._minimizer = local = MINIMIZERS[settings["local"]]
+        if local.is_search:
+            raise MerlinError(f"local must be a local minimizer, and {local.name} is not")
+        panel = options.local_panel or options.tightened(local.panel.defaults())
+        self._settings = {**panel, "iter": settings["iter"]}
+        if "explore" in local.panel:  # Each run is to stay in the basin of its start.
+            self._settings |= local.panel.check({"explore": 0})
+        count = min(settings["starts"], self._noc or settings["starts"])
+        self._starts = sobol_starts(evaluator.table, count, settings["seed"])
+        self._branches: dict[int, Workspace] = {}
+        self._results: dict[int, Result] = {}
+        self._wanted, self._absorbed = count, 0
 
-    def follow(self, progress: Callable[[Progress], None] | None) -> Stop | None:
+    def follow(self) -> Generator[Point, None, Stop | None]:
         """Why the search ended early, if it did."""
-        jobs = [partial(self._run, index) for index in range(len(self.starts))]
-        lowest, spent = None, 0
-        with closing(as_they_come(self.workspace, jobs)) as runs:
+        evaluator, jobs = self._evaluator, [partial(self._run, k) for k in range(self._wanted)]
+        with closing(as_they_come(Workspace.of(evaluator), jobs)) as runs:
             for done, run in enumerate(runs, 1):
-                if run.status == Status.INTERRUPTED:
-                    raise KeyboardInterrupt
-                spent += run.nfev
-                if lowest is None or run.rank < lowest.rank:
-                    lowest = run
-                if progress:
-                    noc = self.settings["noc"] or 0
-                    progress(Progress(done, lowest.x, lowest.fun, spent, noc))
+                self._absorb(done)
                 if run.status == Status.TARGET:
-                    self.wanted = done  # A serial search would not have seen the later runs.
+                    self._wanted = done  # A serial search would not have seen the later runs.
+                elif run.status in (Status.INTERRUPTED, Status.TIME):
+                    driver.end_with_child(evaluator, run)
+                yield Point(*evaluator.best[:2])
+                if run.status == Status.TARGET:
                     return Stop(run.status, f"{run.message}, from start {done}", run.success)
-                if run.status == Status.TIME:
-                    seconds = self.settings["time"]
-                    return Stop(Status.TIME, f"the {seconds:g} s allowed have passed; raise time")
         return None
 
+    def absorbed(self) -> list[Result]:
+        """The runs that have ended. The point never moves uphill, for they may miss a known one."""
+        self._absorb(self._wanted)
+        return [self._results[k] for k in sorted(self._results) if k < self._wanted]
+
+    def _absorb(self, count: int) -> None:
+        for index in range(self._absorbed, count):
+            if branch := self._branches.pop(index, None):
+                run = self._results.get(index)
+                branch.derived.multipliers = run.multipliers if run else None
+                self._evaluator.absorb(
+                    branch.derived, *((run.nfev, run.history) if run else (0, ()))
+                )
+        self._absorbed = count
+
     def _run(self, index: int, branch: Workspace) -> Result:
-        settings = {**self.local, "time": None}
-        if settings["noc"]:
-            share, spare = divmod(settings["noc"], len(self.starts))
-            settings["noc"] = share + (index < spare)
-        if self.deadline < math.inf:
-            settings["time"] = max(0.0, self.deadline - time.monotonic())
-        branch.table = self.table.at(self.starts[index])
-        self.branches[index] = branch
+        share, spare = divmod(self._noc or 0, len(self._starts))
+        limits = driver.child_limits(self._evaluator, share + (index < spare) or None)
+        branch.table, self._branches[index] = self._evaluator.table.at(self._starts[index]), branch
         try:
-            self.runs[index] = remote_runs.run(branch, self.minimizer, settings)
-        finally:
-            branch.derived.curvature = None  # n² numbers for each start would add up
-        return self.runs[index]
-
-    def keep_lowest(self) -> None:
-        """The point never moves uphill: a search may well miss a minimum that is known."""
-        for index in sorted(self.branches):
-            branch, known = self.branches[index], self.workspace.derived.sample
-            sample = branch.derived.sample
-            if index < self.wanted and sample and (known is None or sample.rank < known.rank):
-                self.workspace.table = branch.table
-                self.workspace.derived.sample = sample
-                run = self.runs.get(index)
-                self.workspace.derived.multipliers = run.multipliers if run else None
-
-    def result(self, stop: Stop | None) -> Search:
-        runs = [self.runs[index] for index in sorted(self.runs) if index < self.wanted]
-        minima = distinct(runs, self.table, self.settings["radius"], self.settings["by"] == "value")
-        sample = self.workspace.derived.sample
-        stop = stop or _verdict(runs, minima, sample.f if sample else math.nan)
-        calls = self.workspace.calls - self.calls_before
-        fields = {"nit": len(runs), "history": _history(runs), "minima": tuple(minima)}
-        return Search.ended(self.workspace, stop, calls, method="multistart", **fields)
+            settings, options = self._settings | limits, self._evaluator.options
+            self._results[index] = remote_runs.run(branch, self._minimizer, settings, options)
+        finally:  # n² numbers for each start would add up
+            branch.derived.curvature = branch.derived.last_slopes = None
+        return self._results[index]
 
 
 def _verdict(runs: list[Result], minima: list[Minimum], f: float) -> Stop:
@@ -201,15 +139,4 @@ def _verdict(runs: list[Result], minima: list[Minimum], f: float) -> Stop:
         message += f"; f is undefined at {undefined}"
     if lowest.count == 1:
         message += "; more starts may find a lower one"
-    return Stop(lowest.status, message, success=True)
-
-
-def _history(runs: list[Result]) -> tuple[tuple[int, float], ...]:
-    """Each new lowest value against the calls, as if the runs had been made in turn."""
-    history: list[tuple[int, float]] = []
-    spent = 0
-    for run in runs:
-        record = history[-1][1] if history else math.inf
-        history += [(spent + calls, f) for calls, f in run.history if f < record]
-        spent += run.nfev
-    return tuple(history)
+    return Stop(lowest.status, message, lowest.success)

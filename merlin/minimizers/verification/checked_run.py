@@ -7,7 +7,7 @@ minimum. If it finds a way on, the method starts again from there with the measu
 
 from merlin.engine.evaluator import Evaluator
 from merlin.engine.panel import Settings
-from merlin.engine.result import Iterates, Point
+from merlin.engine.result import Iterates, Point, Stop
 from merlin.minimizers.context import Context, Descent, lowest
 from merlin.minimizers.convergence import Convergence
 from merlin.minimizers.verification import nonsmooth_search
@@ -22,37 +22,32 @@ def checked_run(
     *,
     derivatives: bool = True,
 ) -> Iterates:
-    """A whole run of one method."""
+    """A whole run of one method. Without `derivatives`, the user's are never called."""
+    if not derivatives:
+        evaluator.use_differences()
     context = Context(evaluator, settings, Convergence(evaluator, start, settings), start.f)
-    return descend_and_check(descend, context, start, derivatives=derivatives)
+    return descend_and_check(descend, context, start)
 
 
 def descend_and_check(
     descend: Descent,
     context: Context,
     start: Point,
+    claim: Stop | None = None,
     *,
-    derivatives: bool = True,
     forgiving: bool = False,
 ) -> Iterates:
-    """Descend and check in turn. A descent that returns success has its own evidence.
+    """Descend and check in turn, or begin with the check of a `claim`.
 
-    Without `derivatives` the user's are never called. With `forgiving`, wrong ones are replaced
-    by differences instead of ending the run.
+    With `forgiving`, wrong derivatives are replaced by differences instead of ending the run.
     """
-    evaluator = context.evaluator
-    if not derivatives:
-        evaluator.use_differences()
     check = MinimumCheck(context, forgiving)
     while True:
-        claim = yield from descend(context, start)
-        if claim.success:
-            return claim
-        verdict = check.verdict(claim)
-        if context.rough and verdict is None:
-            return (yield from nonsmooth_search.settle(context))
+        verdict, claim = check.verdict(claim or (yield from descend(context, start))), None
         if verdict is not None:
             return verdict
-        start = lowest(evaluator)
+        if context.rough:
+            return (yield from nonsmooth_search.settle(context))
+        start = lowest(context.evaluator)
         context.began = start.f
         yield start

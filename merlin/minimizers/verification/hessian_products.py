@@ -7,11 +7,14 @@ import numpy as np
 
 from merlin.engine.evaluator import Evaluator
 from merlin.engine.result import Point
-from merlin.numerics.arrays import EPS, TINY, Vector
+from merlin.numerics.arrays import TINY, Vector
 
 _SAMPLES, _MOST_ROUNDS = 3, 10
 _BALANCED = (1 / 32, 8.0)  # lengths of rows; three samples seldom stray outside by chance
 _LONGEST = 2.0**8  # unit of a parameter that f ignores, in its sizes: its differences stay near
+_LEAP = 2.0**10  # for the unit of a parameter to which f has not responded yet
+_LEAST_SIZE = 1e-8  # of the fall of f: what stands in for an f that has vanished
+_OFF_MARGIN = 2.0**-26  # of its size: the room that a parameter needs for a difference
 
 
 class HessianProducts:
@@ -32,11 +35,13 @@ class HessianProducts:
     ) -> None:
         self._evaluator, self._point, self._g, self._supplied = evaluator, point, g, supplied
         x, box, sizes = point.x, evaluator.box, evaluator.sizes(point.x)
-        self._reach = math.sqrt(max(abs(point.f), 1e-8 * span)) or 1.0
+        self.error = evaluator.accuracy.precision ** (0.5 if evaluator.exact_gradient else 0.25)
+        """Of a product, and so also the share of the reach over which it is differenced."""
+        self._reach = math.sqrt(max(abs(point.f), _LEAST_SIZE * span)) or 1.0
         self._longest = _LONGEST * np.maximum(sizes, evaluator.scales.at_zero) / self._reach
         self.lengths: Vector = sizes / self._reach if lengths is None else lengths
         self.lengths = np.minimum(self.lengths, self._longest)
-        self.moving = (np.minimum(x - box.lower, box.upper - x) > 2.0**-26 * sizes).astype(float)
+        self.moving = (np.minimum(x - box.lower, box.upper - x) > _OFF_MARGIN * sizes).astype(float)
 
     def times(self, v: Vector) -> Vector:
         evaluator, (x, f), direction = self._evaluator, self._point, self.lengths * v
@@ -44,8 +49,7 @@ class HessianProducts:
             return np.asarray(self.lengths * self.moving * self._supplied(direction))
         # Between the rounding of the largest term and the distance over which f changes shape.
         largest = max(float(np.abs(x / self.lengths).max()), self._reach)
-        share = math.sqrt(EPS) if evaluator.exact_gradient else EPS**0.25
-        h = share * math.sqrt(largest * self._reach) / (float(np.abs(v).max()) or 1.0)
+        h = self.error * math.sqrt(largest * self._reach) / (float(np.abs(v).max()) or 1.0)
         h = min(h, evaluator.box.reach(x, direction))
         near = evaluator.box.move(x, h * direction)
         if evaluator.exact_gradient:
@@ -70,7 +74,7 @@ class HessianProducts:
             if not np.isfinite(rows).all():
                 return
             rows = np.where(self.moving > 0, rows, 1.0)
-            silent = np.maximum(2.0**10 * self.lengths, 2.0**-30 * self._longest)
+            silent = np.maximum(_LEAP * self.lengths, self._longest / _LEAP**3)
             wanted = np.where(rows > 0, self.lengths / np.sqrt(rows + TINY), silent)
             settled = (rows >= _BALANCED[0]) | (self.lengths >= self._longest)
             self.lengths = np.minimum(wanted, self._longest)

@@ -5,38 +5,43 @@ from dataclasses import replace
 import numpy as np
 
 from merlin.engine.evaluator import Evaluator
+from merlin.minimizers.verification.evidence import names
 from merlin.minimizers.verification.local_model import LocalModel
-from merlin.minimizers.verification.noise import uneven_shares
-from merlin.numerics.arrays import Vector
+from merlin.numerics.arrays import Vector, uneven_shares
 
 _SHORT = 2.0**-21  # of a parameter's size: smooth functions seldom need so short a probe
 _JUST_BEYOND, _CLOSE = 256, 2.0**-10  # probes, and sizes: a smooth f is still a quadratic there
+_REACHES = 8, 256, 2048  # in probes
+_STRAIGHT = 24.0  # from the second reach to the third, a kink rises 8 times and a parabola 64
+_ABRUPT = 4.0  # times the most that the probes allow
+_ADDITIVE = 4.0  # resolutions, within which the rises along several axes add up
 _SIGN_PATTERNS = 12  # each shows a kink shared by two axes with a chance of one half
 
 
-def mark_kinks(evaluator: Evaluator, found: LocalModel, noise: float) -> None:
+def mark_kinks(evaluator: Evaluator, found: LocalModel) -> None:
     """Mark very short probes as kinked if, well beyond them, f bends as |t| does and not as t².
 
     Or it bends on one side only, as at the foot of a steep penalty such as max(0, t)².
     """
     (x, f), box = found.centre, evaluator.box
     lengths = np.abs(found.steps)
-    roomy = np.minimum(box.upper - x, x - box.lower) > 2048 * lengths
+    roomy = np.minimum(box.upper - x, x - box.lower) > _REACHES[-1] * lengths
     suspects = found.live & roomy & (lengths < _SHORT * evaluator.sizes(x))
     if not suspects.any():
         return
     line = np.where(suspects, lengths * uneven_shares(len(x)), 0.0)
-    reaches = (8, -8, 256, -256, 2048, -2048)
-    rises = evaluator.values([box.move(x, t * line) for t in reaches]) - f
+    rises = (
+        evaluator.values([box.move(x, side * t * line) for t in _REACHES for side in (1, -1)]) - f
+    )
     close, near, far = rises[::2] + rises[1::2]
-    skew = abs(rises[0] - rises[1] - 16 * (found.axis_slopes / found.steps) @ line)
-    straight = near > 100 * noise and far < 24 * near  # a kink gives 8 times, a parabola 64
-    if straight or 2 * skew > close > 100 * noise:
+    skew = abs(rises[0] - rises[1] - 2 * _REACHES[0] * (found.axis_slopes / found.steps) @ line)
+    straight = near > evaluator.accuracy.uncertainty and far < _STRAIGHT * near
+    if straight or 2 * skew > close > evaluator.accuracy.uncertainty:
         for i in np.flatnonzero(suspects):
             found.axes[i] = replace(found.axes[i], kinked=True)
 
 
-def blocks_step(evaluator: Evaluator, found: LocalModel, step: Vector, noise: float) -> bool:
+def blocks_step(evaluator: Evaluator, found: LocalModel, step: Vector) -> bool:
     """Whether, a few probes along the step, f is far higher than the probes allow."""
     x, f = found.centre
     lengths = np.minimum(_JUST_BEYOND * np.abs(found.steps), _CLOSE * evaluator.sizes(x))
@@ -44,10 +49,10 @@ def blocks_step(evaluator: Evaluator, found: LocalModel, step: Vector, noise: fl
     shares = np.abs(move / found.steps)
     most = shares @ np.abs(found.axis_slopes) + (shares @ np.sqrt(np.abs(found.axis_bends))) ** 2
     (there,) = evaluator.distant_values([evaluator.box.move(x, move)])
-    return bool(there - f > 4 * most + 100 * noise)
+    return bool(there - f > _ABRUPT * most + evaluator.accuracy.uncertainty)
 
 
-def lie_across_axes(evaluator: Evaluator, found: LocalModel, wanted: float) -> bool:
+def lie_across_axes(evaluator: Evaluator, found: LocalModel) -> bool:
     """Whether each kink or wall belongs to one parameter, which sits at its bottom.
 
     Such a parameter can be held, as at a margin, while the smooth ones are checked. The rises of
@@ -57,7 +62,7 @@ def lie_across_axes(evaluator: Evaluator, found: LocalModel, wanted: float) -> b
     probes = [found.axes[i] for i in rough]
     (x, f), rng = found.centre, np.random.default_rng(0)
     if len(probes) == 1 and probes[0].walled and probes[0].rise > 0:
-        outward = -found.steps * found.rough * min(wanted / probes[0].rise, 1.0)
+        outward = -found.steps * found.rough * min(found.wanted / probes[0].rise, 1.0)
         return evaluator.value(evaluator.box.move(x, outward)) > f
     ahead = np.array([probe.rise for probe in probes])
     behind = np.array([probe.bend - probe.rise for probe in probes])
@@ -68,4 +73,12 @@ def lie_across_axes(evaluator: Evaluator, found: LocalModel, wanted: float) -> b
     moves[:, rough] = signs * found.steps[rough]
     rises = evaluator.values([evaluator.box.move(x, move) for move in moves]) - f
     sums = np.where(signs > 0, ahead, behind).sum(axis=1)
-    return bool((np.abs(rises - sums) <= wanted / 64).all())
+    return bool((np.abs(rises - sums) <= _ADDITIVE * found.resolution).all())
+
+
+def roughness(evaluator: Evaluator, found: LocalModel) -> str:
+    walled = np.array([probe.walled for probe in found.axes]) & found.rough
+    if not walled.any():
+        return f"f has a kink along {names(evaluator, found.rough)}"
+    edge = "jumps" if any(probe.jump for probe in found.axes) else "is undefined"
+    return f"f {edge} just beyond the present {names(evaluator, walled)}"

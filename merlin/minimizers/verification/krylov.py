@@ -53,16 +53,15 @@ def conjugate_gradients(times: Product, target: Vector, enough: float, most: int
     return Solution(step, most)
 
 
-def negative_curvature(times: Product, moving: Vector) -> Solution:
+def negative_curvature(times: Product, moving: Vector, error: float) -> Solution:
     """Start from a random vector, which shares no symmetry with f as the gradient may.
 
     While all curvatures met are positive, the residual's part along a negative one cannot shrink.
     So the search may end once the whole residual is well below the usual size of such a part.
     """
     target = np.random.default_rng(0).standard_normal(len(moving)) * moving
-    found = conjugate_gradients(
-        lambda v: times(v) + _SHIFT * v, target, _UNSEEN, _MOST_RANDOM_STEPS
-    )
+    shift = max(_SHIFT, error)
+    found = conjugate_gradients(lambda v: times(v) + shift * v, target, _UNSEEN, _MOST_RANDOM_STEPS)
     if found.descent is None or math.isnan(found.curvature):
         return found._replace(descent=None)
-    return found._replace(curvature=found.curvature - _SHIFT)
+    return found._replace(curvature=found.curvature - shift)

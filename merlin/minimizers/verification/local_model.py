@@ -7,15 +7,18 @@ import numpy as np
 from merlin.engine.evaluator import Evaluator
 from merlin.engine.result import Point
 from merlin.minimizers.context import Measurements
-from merlin.minimizers.verification.probes import Probe, probe_lines
-from merlin.numerics.arrays import Mask, Matrix, Vector
+from merlin.minimizers.verification.probes import LEAST_CHANGE, Probe, probe_lines
+from merlin.numerics.arrays import Mask, Matrix, Vector, uneven_shares
 from merlin.numerics.linalg import eigen, scipy_linalg, triangular_factor
 
-# Past these sizes, a few products with the Hessian cost less than all of its entries.
-MOST_FOR_HESSIAN = 60
-MOST_FOR_AXES = 1000  # the model keeps n² numbers
-
 _NEARBY = 2.0**-6  # of a parameter's size
+_BLIND = 4.0  # sizes: a parameter that does not change f at all so far is tried no farther
+_RESOLUTION = 1 / 256  # of the wanted change: about the noise, at the least wanted change
+_TOGETHER = 2.0**-6, 2.0**-2  # of the sizes: the moves of all the flat axes at once
+_BEYOND_STAIRS = 2.0**-4  # of a size: wider than any stair that counts as noise
+_BESIDE = 8.0  # probes from a margin, within which x·ln(x) or √x is far from a parabola
+_LEAST_BEND = 1e-8  # of the axes': the first probe of a softer direction is no longer
+_USUAL_PROBE = 2.0**-14  # of a size, at which a smooth f changes by as much as is wanted
 _UNITS = 2.0**40  # how far from 1 a parameter's unit may lie
 _SOFT = 1e-3  # a curvature this far below the axes' is lost in the errors of the cross terms
 _MOST_PASSES = 3
@@ -28,10 +31,12 @@ class LocalModel:
     """f(x + basis·u) ≈ f + slopesᵀu + ½uᵀ·bends·u, where a unit of u is one probe step."""
 
     centre: Point
+    wanted: float  # the change of f that each probe sought
     axes: list[Probe]
     steps: Vector  # the probe's step along each axis
     held: Mask  # f rises from a margin into the box
     flat: Mask  # f does not depend on the parameter
+    beside_margin: Mask  # so near to one that f may be singular within a probe
     basis: Matrix
     slopes: Vector
     bends: Matrix
@@ -41,13 +46,19 @@ class LocalModel:
     pinned: Mask | bool = False  # at the bottom of a kink of its own, or against a wall
 
     @property
+    def resolution(self) -> float:
+        """The least slope or bend that counts."""
+        return _RESOLUTION * self.wanted
+
+    @property
     def live(self) -> Mask:
         return ~(self.held | self.flat | self.pinned)
 
     @property
     def rough(self) -> Mask:
         """The axes along which f has a kink, a jump or the edge of its domain."""
-        return np.logical_and([probe.kinked or probe.walled for probe in self.axes], ~self.held)
+        kinked, walled = np.array([(probe.kinked, probe.walled) for probe in self.axes]).T
+        return (kinked | walled) & ~self.beside_margin & ~self.held
 
     def pin(self, axes: Mask) -> None:
         self.pinned = axes
@@ -94,19 +105,22 @@ def measure_axes(
         axes = _with_distant_probes(evaluator, centre, axes, silent, guesses, wanted)
     slopes, bends = np.array([(probe.slope, probe.bend) for probe in axes]).T
     steps = guesses * [probe.step or 1.0 for probe in axes]
-    flat = np.maximum(np.abs(slopes), np.abs(bends)) < wanted / 256
+    flat = np.maximum(np.abs(slopes), np.abs(bends)) < _RESOLUTION * wanted
     flat &= ~np.array([probe.walled for probe in axes])
     box, x = evaluator.box, centre.x
     behind = np.where(steps > 0, x - box.lower, box.upper - x) / np.abs(steps)
     one_sided = np.array([probe.one_sided for probe in axes])
     held = one_sided & (behind <= 1) & (slopes > np.maximum(bends, 0) * behind) & ~flat
-    live = ~held & ~flat
+    room = np.minimum(x - box.lower, box.upper - x)
+    live, beside = ~held & ~flat, room < _BESIDE * np.abs(steps)
     basis = np.diag(steps)[:, live]
-    return LocalModel(centre, axes, steps, held, flat, basis, slopes[live], np.diag(bends[live]))
+    return LocalModel(
+        centre, wanted, axes, steps, held, flat, beside, basis, slopes[live], np.diag(bends[live])
+    )
 
 
 def _is_silent(probe: Probe, wanted: float) -> bool:
-    return max(abs(probe.slope), abs(probe.bend)) < wanted / 16 and not probe.walled
+    return max(abs(probe.slope), abs(probe.bend)) < LEAST_CHANGE * wanted and not probe.walled
 
 
 def _with_distant_probes(
@@ -117,66 +131,89 @@ def _with_distant_probes(
     guesses: Vector,
     wanted: float,
 ) -> list[Probe]:
-    """Try the whole range of scales before calling an axis flat: its size may be no guide."""
+    """A parameter's size may be no guide, so go on to any scale for as long as f responds."""
     sizes, lines = evaluator.sizes(centre.x), list(np.diag(guesses)[silent])
     farthest = (4 * _UNITS * np.maximum(sizes, 1.0) / guesses)[silent]
-    probes = probe_lines(evaluator, centre, lines, wanted, farthest, distant=True)
+    blind = (_BLIND * np.maximum(sizes, evaluator.scales.at_zero) / guesses)[silent]
+    probes = probe_lines(evaluator, centre, lines, wanted, farthest, blind)
     for i, probe in zip(silent, probes, strict=True):
         axes[i], step = replace(probe, walled=False, kinked=False), abs(probe.step) * guesses[i]
         if step > sizes[i] and not _is_silent(axes[i], wanted):
-            evaluator.scales.widen(i, max(step, min(2.0**14 * step, evaluator.scales.at_zero[i])))
+            evaluator.scales.widen(
+                i, max(step, min(step / _USUAL_PROBE, evaluator.scales.at_zero[i]))
+            )
     return axes
 
 
-def measure_cross_terms(
-    evaluator: Evaluator, found: LocalModel, wanted: float, g: Vector | None
-) -> None:
+def try_flat_axes_together(evaluator: Evaluator, found: LocalModel) -> None:
+    """A product such as x·y is level along both axes at zero, but not between them. So the flat
+    axes move together, and also with a probe of the others."""
+    if not (count := int(found.flat.sum())):
+        return
+    x, order, shares = found.centre.x, found.flat.cumsum(), uneven_shares(len(found.flat))
+    move = np.copysign(evaluator.sizes(x) * shares, found.steps) * found.flat
+    flips = [order < 0, order == 1] + [order > 0, order % 2 == 0] * (count > 2)
+    moves = [share * np.where(flip, -move, move) for share in _TOGETHER for flip in flips]
+    others = found.steps * shares * found.live
+    beside = [moves[k] + side * others for k in (0, 1) for side in (1, -1) if others.any()]
+    moves = moves * (count > 1) + beside
+    evaluator.distant_values([evaluator.box.move(x, move) for move in moves])
+
+
+def stays_level(evaluator: Evaluator, found: LocalModel) -> Mask:
+    """The live axes along which f is constant to one side, well beyond any stair of rounding."""
+    (x, f), level = found.centre, np.array([probe.level_side for probe in found.axes]) & found.live
+    sides = [-1.0 if probe.rise and not probe.one_sided else 1.0 for probe in found.axes]
+    moves = np.diag(np.copysign(_BEYOND_STAIRS * evaluator.sizes(x), found.steps * sides))[level]
+    rises = evaluator.distant_values([evaluator.box.move(x, move) for move in moves]) - f
+    level[level] = np.abs(rises) <= found.resolution
+    return level
+
+
+def measure_cross_terms(evaluator: Evaluator, found: LocalModel, g: Vector | None) -> None:
     """Add the cross terms. While the model has a soft direction, measure again along its own axes.
 
     A narrow valley is soft along no parameter's axis, so only this tells how far it runs. The
     user's gradient g, if it is to be believed, spares most of the calls of f.
     """
     probes = axes = found.live_axes
+    wanted = found.wanted
     for passes_left in reversed(range(_MOST_PASSES if probes else 0)):
         if g is None or not _cross_by_gradients(evaluator, found, g):
             _cross_by_values(evaluator, found, probes)
-        units = np.sqrt(np.maximum(np.abs(np.diag(found.bends)), wanted / 256))
+        units = np.sqrt(np.maximum(np.abs(np.diag(found.bends)), found.resolution))
         values, vectors = eigen(found.bends / units / units[:, None])
         if np.abs(values).min() > _SOFT or not passes_left or len(probes) == 1:
             break
-        lines = (found.basis / units) @ vectors * np.sqrt(wanted / np.maximum(abs(values), 1e-8))
+        lines = (
+            (found.basis / units) @ vectors * np.sqrt(wanted / np.maximum(abs(values), _LEAST_BEND))
+        )
         if probes is axes:
-            _reach_valley_floor(
-                evaluator, found, (vectors / units[:, None])[:, values > _SOFT], wanted
-            )
-        probes = _probe_soft_lines(evaluator, found, lines, wanted)
-    if probes is not axes and _has_false_saddle(evaluator, found, wanted):
+            _reach_valley_floor(evaluator, found, (vectors / units[:, None])[:, values > _SOFT])
+        probes = _probe_soft_lines(evaluator, found, lines)
+    if probes is not axes and _has_false_saddle(evaluator, found):
         _keep_probes_only(found, probes)
         found.curved = True
         found.slopes = _near_slopes(evaluator, found) if g is None else g @ found.basis
     if probes:
-        level = probes is not axes and any(probe.change < wanted / 256 for probe in probes)
-        found.softness = 0.0 if level else _softness(found, wanted)
+        level = probes is not axes and any(probe.change < found.resolution for probe in probes)
+        found.softness = 0.0 if level else _softness(found)
 
 
-def _reach_valley_floor(
-    evaluator: Evaluator, found: LocalModel, firm: Matrix, wanted: float
-) -> None:
+def _reach_valley_floor(evaluator: Evaluator, found: LocalModel, firm: Matrix) -> None:
     """Take Newton's step across the valley, lest a distant probe along it be lower by chance."""
     slopes = found.slopes @ firm
     lengths = -slopes / np.einsum("ik,ij,jk->k", firm, found.bends, firm)
-    if -slopes @ lengths <= wanted:
+    if -slopes @ lengths <= found.wanted:
         evaluator.value(evaluator.box.move(found.centre.x, found.basis @ firm @ lengths))
 
 
-def _probe_soft_lines(
-    evaluator: Evaluator, found: LocalModel, lines: Matrix, wanted: float
-) -> list[Probe]:
+def _probe_soft_lines(evaluator: Evaluator, found: LocalModel, lines: Matrix) -> list[Probe]:
     """They reach as far as the parameters' sizes, or well beyond the probes of the axes."""
     sizes = np.maximum(evaluator.sizes(found.centre.x), _SOFT_REACH * np.abs(found.steps))
     room = 1 / np.abs(lines / sizes[:, None]).max(axis=0)
     lines, farthest = lines * np.minimum(room, 1.0), np.maximum(room, 1.0)
-    probes = probe_lines(evaluator, found.centre, list(lines.T), wanted, farthest, distant=True)
+    probes = probe_lines(evaluator, found.centre, list(lines.T), found.wanted, farthest, farthest)
     found.basis = lines * [probe.step or 1.0 for probe in probes]
     _keep_probes_only(found, probes)
     return probes
@@ -201,7 +238,7 @@ def _near_slopes(evaluator: Evaluator, found: LocalModel) -> Vector:
     return np.where(np.isfinite(slopes), slopes, found.slopes)
 
 
-def _has_false_saddle(evaluator: Evaluator, found: LocalModel, wanted: float) -> bool:
+def _has_false_saddle(evaluator: Evaluator, found: LocalModel) -> bool:
     """The model curves down along a line on which f does not.
 
     That happens where minima form a curved ring, as when turning a molecule changes nothing.
@@ -210,13 +247,15 @@ def _has_false_saddle(evaluator: Evaluator, found: LocalModel, wanted: float) ->
     bends, vectors = eigen(found.bends)
     if bends[0] >= 0:
         return False
-    (probe,) = probe_lines(evaluator, found.centre, [found.basis @ vectors[:, 0]], wanted, 1.0)
+    (probe,) = probe_lines(
+        evaluator, found.centre, [found.basis @ vectors[:, 0]], found.wanted, 1.0
+    )
     return probe.bend > 0
 
 
-def _softness(found: LocalModel, wanted: float) -> float:
+def _softness(found: LocalModel) -> float:
     live = found.live
-    axis_bends = np.maximum(np.abs(found.axis_bends[live]), wanted / 256)
+    axis_bends = np.maximum(np.abs(found.axis_bends[live]), found.resolution)
     along_axes = axis_bends @ (found.basis[live] / found.steps[live, None]) ** 2
     return float((np.abs(np.diag(found.bends)) / along_axes).min())
 
@@ -251,8 +290,8 @@ def _cross_by_gradients(evaluator: Evaluator, found: LocalModel, g: Vector) -> b
     return True
 
 
-def measurements_from(found: LocalModel, wanted: float, fall: float) -> Measurements:
-    floor = wanted / 256
+def measurements_from(found: LocalModel, fall: float) -> Measurements:
+    floor = found.resolution
     lengths = np.abs(found.steps) / np.sqrt(np.maximum(np.abs(found.axis_bends), floor))
     rows = np.diag(1 / lengths)
     if (live := found.live).any():
@@ -265,4 +304,6 @@ def measurements_from(found: LocalModel, wanted: float, fall: float) -> Measurem
         steps = found.steps[live]
         inverse = scipy_linalg().pinv(found.basis[live] / steps[:, None], check_finite=False)
         rows[np.ix_(live, live)] = roots @ inverse / steps
-    return Measurements(triangular_factor(rows), lengths, fall, wanted, found.held, found.flat)
+    return Measurements(
+        triangular_factor(rows), lengths, fall, found.wanted, found.held, found.flat
+    )

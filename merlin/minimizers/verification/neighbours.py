@@ -4,10 +4,11 @@ import numpy as np
 
 from merlin.engine.evaluator import Evaluator
 from merlin.engine.result import Point
-from merlin.minimizers.verification.noise import uneven_shares
-from merlin.numerics.arrays import Matrix
+from merlin.numerics.arrays import Matrix, uneven_shares
 
 _REACH = 2.0**-20  # of the sizes: a wrong slope shows, and the curvature outweighs rounding
+_ROUNDING = 1e-12  # of f, with room for cancellation in it
+_STRADDLED = 1 / 4  # of the predicted rise; a smooth f is within a percent of it
 
 
 def belies_minimum(evaluator: Evaluator, point: Point, hessian: Matrix | None = None) -> bool:
@@ -20,9 +21,9 @@ def belies_minimum(evaluator: Evaluator, point: Point, hessian: Matrix | None = 
     inward = np.where(x <= box.lower, step, np.where(x >= box.upper, -step, 0.0))
     step[inward != 0] = 0.0
     near = [box.move(x, move) for move in (step, -step, inward) if move.any()]
-    rises, rounding = evaluator.values(near) - f, 1e-12 * abs(f)
+    rises, rounding = evaluator.values(near) - f, _ROUNDING * abs(f)
     if hessian is not None and len(near) == 2:
         predicted = sum((there - x) @ hessian @ (there - x) for there in near) / 2
-        if rises.sum() + rounding < predicted / 4:
+        if rises.sum() + rounding < _STRADDLED * predicted:
             return True
     return bool((rises < -rounding).any())

@@ -9,12 +9,18 @@ from merlin.engine.evaluator import Evaluator
 from merlin.engine.result import Point
 from merlin.minimizers.verification.krylov import Product, conjugate_gradients, negative_curvature
 from merlin.minimizers.verification.local_model import LocalModel, product_by_values
-from merlin.numerics.arrays import TINY, Matrix, Vector
+from merlin.minimizers.verification.probes import LEAST_CHANGE
+from merlin.numerics.arrays import TINY, Matrix, Vector, norm
 from merlin.numerics.linalg import eigen
 
 _NEARBY = 2.0**-6  # of the sizes: a longer step is reached in stages
 _WELL_POSED = 1e-6  # the least eigenvalue, at a unit diagonal, that differences can vouch for
+_CONCAVE = 4.0  # times its error, for a bend to count as negative: four values go into it
+NOTICEABLE = 1e-6  # of f: a fall that leaves no doubt, and is still within a quadratic's reach
 _MOST_PRODUCTS = 300
+_SOLVED = 1e-8  # of the gradient's square: the residual's that ends conjugate gradients
+_VISIBLE, _SHORTEST = 16.0, 1e-6  # a step is cut while it should gain so many noises, to this share
+_PAST_INFLECTION, _LONGEST = 9.0, 1e30  # in Newton steps; for x³ the second reaches the inflection
 _RESIDUAL = 1e-14  # of f: with curvatures down to 1e-8 of the axes', it hides 1e-6 of f at most
 
 
@@ -26,8 +32,13 @@ class NewtonStep(NamedTuple):
     hessian: Matrix | None = None  # if all of it was measured
     products: int = 0  # if only its products with this many vectors were
 
+    def extent(self, n: int) -> str:
+        """What a verdict must say of a partial measurement."""
+        measured = f"curvature was measured along {self.products} directions"
+        return f"with {n} parameters the check is partial: {measured}" * bool(self.products)
 
-def from_model(evaluator: Evaluator, found: LocalModel, wanted: float, noise: float) -> NewtonStep:
+
+def from_model(evaluator: Evaluator, found: LocalModel, noise: float) -> NewtonStep:
     """Along a direction that curves down, the step is at least one probe long."""
     x, box = found.centre.x, evaluator.box
     margins = np.where(found.steps > 0, box.lower, box.upper)
@@ -37,9 +48,13 @@ def from_model(evaluator: Evaluator, found: LocalModel, wanted: float, noise: fl
         return NewtonStep(step, fall)
     bends, vectors = eigen(found.bends)
     slopes = found.slopes @ vectors
-    lengths = -slopes / np.maximum(np.abs(bends), wanted / 256)
-    concave = bends < -max(wanted / 64, 8 * noise)
+    lengths = -slopes / np.maximum(np.abs(bends), found.resolution)
+    concave = bends < -_CONCAVE * max(found.resolution, 2 * noise)
     lengths[concave] = np.copysign(np.maximum(np.abs(lengths), 1.0), lengths)[concave]
+    for k in np.flatnonzero(concave & (np.abs(slopes) < -bends)).tolist():
+        way = found.basis @ vectors[:, k] * lengths[k]  # either way falls, if the margins let it
+        lost = [norm((box.move(x, side * way) - x - side * way) / found.steps) for side in (1, -1)]
+        lengths[k] *= -1 if lost[1] < lost[0] / 2 else 1
     fall -= float(lengths @ (slopes + np.minimum(bends, np.abs(bends)) * lengths / 2))
     parts = (found.basis @ vectors * lengths).T
     longest = _longest(evaluator, x, parts)
@@ -59,7 +74,7 @@ def from_gradients(evaluator: Evaluator, x: Vector, g: Vector) -> NewtonStep | N
         return NewtonStep(step, 0.0)
     hessian = evaluator.supplied_hessian(x) if evaluator.exact_hessian else None
     if hessian is None:
-        hessian = evaluator.hessian_by_gradients(x, g, columns=np.flatnonzero(free).tolist())
+        hessian = evaluator.hessian_by_gradients(x, g, wanted=free)
     whole = hessian if free.all() else None
     hessian = hessian if free.all() else hessian[np.ix_(free, free)]
     units = np.sqrt(np.diag(hessian))
@@ -80,14 +95,15 @@ def from_products(
     size: float,
     noticeable: float,
     convex: bool = False,
+    error: float = 0.0,
 ) -> NewtonStep:
     """In units where the Hessian's diagonal is about 1. `size` is that of f, in those units.
 
     Along negative curvature, the step is long enough to lower f by a `noticeable` amount.
-    None is sought if f is already known to be `convex` here.
+    None is sought if f is already known to be `convex` here. `error` is that of a product.
     """
     slopes = slopes * moving
-    enough = max(_RESIDUAL * size, 1e-8 * float(slopes @ slopes))
+    enough = max(_RESIDUAL * size, max(_SOLVED, error * error) * float(slopes @ slopes))
     solved = conjugate_gradients(times, -slopes, enough, min(len(slopes), _MOST_PRODUCTS))
     step, products = solved.step, solved.products
     if solved.descent is not None and not step.any():  # f is straight along its gradient
@@ -95,7 +111,7 @@ def from_products(
     fall = -float(slopes @ step) / 2
     if fall > noticeable or convex or not moving.any():
         return NewtonStep(step, fall, products=products)
-    saddle = negative_curvature(times, moving)
+    saddle = negative_curvature(times, moving, error)
     products += saddle.products
     if saddle.descent is None:
         return NewtonStep(step, fall, products=products)
@@ -103,15 +119,13 @@ def from_products(
     return NewtonStep(length * saddle.descent, noticeable, saddle=True, products=products)
 
 
-def from_value_products(
-    evaluator: Evaluator, found: LocalModel, wanted: float, size: float
-) -> NewtonStep:
+def from_value_products(evaluator: Evaluator, found: LocalModel, size: float) -> NewtonStep:
     """As `from_model`, but without most of the cross terms."""
-    by_axes = from_model(evaluator, found, wanted, wanted / 512)
+    by_axes = from_model(evaluator, found, 0.0)
     if by_axes.saddle:
         return by_axes
-    units = np.sqrt(np.maximum(np.diag(found.bends), wanted / 256))
-    stride = math.sqrt(wanted)
+    units = np.sqrt(np.maximum(np.diag(found.bends), found.resolution))
+    stride = math.sqrt(found.wanted)
     moving = np.array([not probe.one_sided for probe in found.live_axes], float)
 
     def times(v: Vector) -> Vector:
@@ -120,8 +134,8 @@ def from_value_products(
         )
 
     slopes = found.slopes / units
-    noticeable = max(1e-6 * size, 16 * wanted)
-    newton = from_products(times, slopes, moving, max(size, 1e6 * wanted), noticeable)
+    noticeable = max(NOTICEABLE * size, found.wanted / LEAST_CHANGE)
+    newton = from_products(times, slopes, moving, max(size, found.wanted / NOTICEABLE), noticeable)
     apart = np.where(found.live, 0.0, by_axes.step) - found.basis @ ((1 - moving) * slopes / units)
     apart = evaluator.box.clip(found.centre.x + apart) - found.centre.x
     fall = newton.fall - float(found.axis_slopes @ (apart / found.steps))
@@ -145,7 +159,7 @@ def try_step(evaluator: Evaluator, centre: Point, newton: NewtonStep, noise: flo
     sizes = evaluator.sizes(x)
     t = min(1.0, _NEARBY / float(np.abs(newton.step / sizes).max(initial=TINY)))
     lowest, cut = value(t * newton.step), False
-    while not lowest < f and t * newton.fall > 16 * noise and t > 1e-6:
+    while not lowest < f and t * newton.fall > _VISIBLE * noise and t > _SHORTEST:
         t, cut = t / 8, True
         lowest = value(t * newton.step)
     while not cut and t < 1 and (there := value(min(4 * t, 1.0) * newton.step)) <= lowest:
@@ -153,6 +167,6 @@ def try_step(evaluator: Evaluator, centre: Point, newton: NewtonStep, noise: flo
     if t < 1 or lowest == math.inf:
         return
     for part in (newton.step, newton.longest):
-        t = 9.0
-        while part is not None and t < 1e30 and (far := value(newton.step + t * part)) < lowest:
+        t = _PAST_INFLECTION
+        while part is not None and t < _LONGEST and (far := value(newton.step + t * part)) < lowest:
             lowest, t = far, 3 * t

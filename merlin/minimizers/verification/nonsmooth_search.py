@@ -12,13 +12,14 @@ from collections.abc import Generator
 import numpy as np
 
 from merlin.engine.evaluator import Evaluator
-from merlin.engine.result import OUT_OF_BUDGET, Halt, Iterates, Point, Status, Stop
+from merlin.engine.result import OUT_OF_BUDGET, Halt, Iterates, Point
 from merlin.minimizers.context import Context, lowest
 from merlin.minimizers.convergence import stalled
+from merlin.minimizers.costs import MOST_FOR_PAIRS
+from merlin.minimizers.verification.evidence import Evidence, judge
 from merlin.numerics.arrays import Matrix
 from merlin.numerics.search_distribution import SearchDistribution
 
-_MOST_PARAMETERS = 40  # a search takes several hundred n² calls
 _ADVICE = "if that is a penalty or a limit, state it as a constraint (`constrain`) or a bound"
 
 _FIRST_WIDTH = 2.0**-12  # of the sizes
@@ -31,10 +32,11 @@ _STAIRS = 2.0 ** np.arange(-8, 1)  # of the sizes: steps that double for as long
 def settle(context: Context) -> Iterates:
     """Search again and again from the lowest point, until a search confirms it."""
     evaluator = context.evaluator
-    if evaluator.n > _MOST_PARAMETERS:
+    if evaluator.n > MOST_FOR_PAIRS:
         return stalled(f"no step lowers f, but {context.rough}; {_ADVICE}")
     evaluator.note(f"searching without derivatives, since {context.rough}")
     evaluator.curvature = evaluator.known_gradient = None
+    evaluator.accuracy.is_kinked = True
     try:
         return (yield from _searches(context))
     except Halt as halt:
@@ -53,15 +55,11 @@ def _searches(context: Context) -> Iterates:
         cloud = SearchDistribution.around(before.x, deviations, population)
         end = yield from _search(context, cloud, rng)
         limit = _tolerance(context, before.f)
-        if abs(end - before.f) <= limit:
+        figure = f"{context.rough}; the change of f in a new search around this point"
+        if verdict := judge(Evidence(abs(end - before.f), resolution=limit, figure=figure)):
             if _descends_stairs(evaluator, limit):
                 continue
-            return Stop(
-                Status.F,
-                f"{context.rough}; a new search around this point ended within "
-                f"{abs(end - before.f):.1e} of the same f, below the limit of {limit:.1e}",
-                success=True,
-            )
+            return verdict
         if end > before.f:
             if (misses := misses + 1) == _MOST_MISSES:
                 break
@@ -86,7 +84,9 @@ def _descends_stairs(evaluator: Evaluator, limit: float) -> bool:
 def _tolerance(context: Context, f: float) -> float:
     convergence = context.convergence
     share = max(_SAME, convergence.ftol)
-    return max(share * convergence.size(f), convergence.floor(f), 100 * context.noise)
+    return max(
+        share * convergence.size(f), convergence.floor(f), context.evaluator.accuracy.uncertainty
+    )
 
 
 def _search(

@@ -7,6 +7,7 @@ That makes the measurement independent of the parameters' units.
 import math
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,10 @@ from merlin.numerics.interpolation import parabola
 
 _MOST_TRIES, _MOST_WALLS = 32, 8
 _LEAP = 2.0**12
+LEAST_CHANGE, _MOST_CHANGE = 1 / 16, 64.0  # against the wanted one, for a probe that will do
+_ROUNDING, _SHORTEST = 64 * EPS, 1e-100  # a step changes x by a good many rounding units
+_SHORT_OF_WALL = 64.0  # the ratio of the step that met a wall to the next
+_KINK_POWER = 1.3  # of the step, with which the bend grows: 1 at a kink, and 2 if f is smooth
 _CLOSE = 1.2  # two steps in this ratio change a smooth f by like amounts
 _JUMP = 4096.0  # a rise this many times the wanted one, and the other side's, may be a jump
 _KINK_GROWTH = 4.0  # from a kink within _CLOSE of a step, the doubled step rises 7 times or more
@@ -42,6 +47,12 @@ class Probe:
         return max(abs(self.bend), abs(self.slope) / _STEEP)
 
 
+class _Range(NamedTuple):
+    least: float
+    blind: float
+    farthest: float
+
+
 _Search = Generator[tuple[float, float], list[float], Probe]
 
 
@@ -51,17 +62,24 @@ def probe_lines(
     lines: Sequence[Vector],
     wanted: float,
     farthest: float | Vector,
-    distant: bool = False,
+    blind: Vector | None = None,
 ) -> list[Probe]:
     """Probe each line, first at step 1 and at most at `farthest`. All advance in one batch.
 
-    `distant` probes may go where the user never meant f to be called, so exceptions do not count.
+    With `blind`, the step up to which f need not respond at all, they may go where the user never
+    meant f to be called. So exceptions do not count then.
     """
     ends = np.broadcast_to(farthest, len(lines)).tolist()
-    evaluate = evaluator.distant_values if distant else evaluator.values
+    blinds = ends if blind is None else blind.tolist()
+    evaluate = evaluator.values if blind is None else evaluator.distant_values
     box, (x, f) = evaluator.box, centre
+    least = np.maximum(_ROUNDING * np.abs(x), evaluator.scales.resolution)
     searches = {
-        k: _search([box.reach(x, line), box.reach(x, -line)], _least(x, line), ends[k], wanted)
+        k: _search(
+            [box.reach(x, line), box.reach(x, -line)],
+            _Range(_least(least, line), blinds[k], ends[k]),
+            wanted,
+        )
         for k, line in enumerate(lines)
     }
     found = [Probe()] * len(lines)
@@ -79,34 +97,34 @@ def probe_lines(
     return found
 
 
-def _least(x: Vector, line: Vector) -> float:
-    """The shortest step that still changes a parameter by a good many rounding units."""
+def _least(changes: Vector, line: Vector) -> float:
+    """The shortest step that makes one of these changes."""
     moving = line != 0
-    return max(float((64 * EPS * np.abs(x[moving] / line[moving])).min()), 1e-100)
+    return max(float((changes[moving] / np.abs(line[moving])).min()), _SHORTEST)
 
 
-def _search(rooms: list[float], least: float, farthest: float, wanted: float) -> _Search:
+def _search(rooms: list[float], ends: _Range, wanted: float) -> _Search:
     """Search within the `rooms` ahead and behind, and again within less on meeting a wall."""
-    step, walled, jump = max(1.0, least), False, 0.0
+    step, walled, jump = max(1.0, ends.least), False, 0.0
     for _ in range(_MOST_WALLS):
-        probe, wall = yield from _bracket(rooms, step, (least, farthest), wanted)
+        probe, wall = yield from _bracket(rooms, step, ends, wanted)
         if not wall:
             break
         for node, rise in wall.items():
-            rooms[node < 0] = min(rooms[node < 0], abs(node) / 64)
+            rooms[node < 0] = min(rooms[node < 0], abs(node) / _SHORT_OF_WALL)
             step, walled, jump = abs(node), True, max(jump, rise if rise < math.inf else 0.0)
         probe = Probe()
-        if max(rooms) < least:
+        if max(rooms) < ends.least:
             break
-    hindered = probe.one_sided or probe.change < wanted / 16
+    hindered = probe.one_sided or probe.change < LEAST_CHANGE * wanted
     return replace(probe, walled=True, jump=jump) if walled and hindered else probe
 
 
 def _bracket(
-    rooms: list[float], step: float, ends: tuple[float, float], wanted: float
+    rooms: list[float], step: float, ends: _Range, wanted: float
 ) -> Generator[tuple[float, float], list[float], tuple[Probe, dict[float, float]]]:
     """The last probe, and the rise at each node that lies past a wall."""
-    (least, farthest), short, long = ends, 0.0, math.inf
+    least, short, long = ends.least, 0.0, math.inf
     probe, beyond, steepest = Probe(), Probe(), dict[float, float]()
     for _ in range(_MOST_TRIES):
         step = min(step, max(min(rooms), max(rooms) / 2))
@@ -120,9 +138,9 @@ def _bracket(
                 t: rise for t, rise in zip(nodes, rises, strict=True) if rise == math.inf
             }
         probe = _fit(nodes, rises, probe, wanted)
-        change = probe.change
+        change, farthest = probe.change, ends.farthest if any(rises) else ends.blind
         against_margin = probe.one_sided and probe.slope >= wanted
-        if change <= 64 * wanted and (change >= wanted / 16 or against_margin):
+        if change <= _MOST_CHANGE * wanted and (change >= LEAST_CHANGE * wanted or against_margin):
             break
         if change < wanted:
             short = step
@@ -159,6 +177,6 @@ def _fit(nodes: tuple[float, float], rises: list[float], before: Probe, wanted: 
     step, other = nodes
     slope, bend = parabola(1.0, rises[0], other / step, rises[1])
     kinked = False
-    if min(bend, before.bend) > wanted / 16 and abs(step) != abs(before.step):
-        kinked = math.log(bend / before.bend) / math.log(abs(step / before.step)) < 1.3
+    if min(bend, before.bend) > LEAST_CHANGE * wanted and abs(step) != abs(before.step):
+        kinked = math.log(bend / before.bend) / math.log(abs(step / before.step)) < _KINK_POWER
     return Probe(step, slope, bend, rises[0], other != -step, 0 in rises, kinked)

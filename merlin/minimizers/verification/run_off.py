@@ -8,10 +8,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from merlin.engine.result import Point, Status, Stop
+from merlin.engine.noise import noise_near
+from merlin.engine.result import Point
 from merlin.engine.table import listing
 from merlin.minimizers.context import Context, lowest
-from merlin.minimizers.verification.noise import noise_level
+from merlin.minimizers.costs import MOST_FOR_MATRICES
 from merlin.numerics.arrays import Matrix, Vector
 from merlin.numerics.linalg import singular_triplets
 
@@ -19,14 +20,20 @@ _WEAK = 1e-5  # of f: the rise over a whole size below which a direction is test
 _LEVEL = 1e-7  # of f: a rise that a slightly wrong direction may cause
 _AHEAD, _BEHIND = (2.0**-8, 2.0**-4, 1.0), (0.5, 0.95)  # in sizes
 _FAR = 1e3  # times its start: a parameter that went so far along a level line has run off
-_MOST_FOR_SVD = 300
+_CLEAR = 1e3  # times a level rise: f clearly fell on the way here
+_TOLERANCES = 1e4  # of ftol: a loose run may have stopped so far short in a firm direction
+_SHORT, _SAME, _INVOLVED = (
+    0.01,
+    1e-6,
+    0.1,
+)  # of a line in sizes; of two lines; of a parameter in one
 # f has lost its precision if its noise is this share of it and so many times that at the start,
 # while a parameter has grown so many times.
 _COARSE, _NOISIER, _GROWN = 1e-8, 1e7, 4.0
 
 
-def run_off(context: Context) -> Stop | None:
-    """The verdict, if f does not rise along some line that leads away from the start."""
+def run_off(context: Context) -> str:
+    """What to tell the user, if f does not rise along some line that leads away from the start."""
     evaluator, centre = context.evaluator, lowest(context.evaluator)
     sizes = evaluator.sizes(centre.x)
     travel = (centre.x - context.convergence.origin) / sizes
@@ -35,35 +42,37 @@ def run_off(context: Context) -> Stop | None:
     for line in _weak_lines(context, centre, sizes, travel):
         if _levels_off(context, centre, line * sizes, bool(line @ travel > line @ line / 2)):
             return _verdict(context, centre.x, line)
-    return None
+    return ""
 
 
-def _lost_precision(context: Context, centre: Point) -> Stop | None:
+def _lost_precision(context: Context, centre: Point) -> str:
     """Far along a tail, huge terms cancel in f, and their rounding makes minima of its own."""
-    evaluator, convergence = context.evaluator, context.convergence
+    evaluator, convergence, noise = (
+        context.evaluator,
+        context.convergence,
+        context.evaluator.accuracy.noise,
+    )
     growth = np.abs(centre.x) / np.maximum(np.abs(convergence.origin), evaluator.scales.at_zero)
-    coarse = context.noise > _COARSE * abs(centre.f) and not convergence.at_floor(centre.f)
-    if not coarse or growth.max() < _GROWN:
-        return None
-    start = Point(convergence.origin, evaluator.value(convergence.origin))
-    if context.noise < _NOISIER * (first := noise_level(evaluator, start)):
-        return None
+    if noise <= _COARSE * abs(centre.f) or convergence.at_floor(centre.f) or growth.max() < _GROWN:
+        return ""
+    start = evaluator.sample(convergence.origin)
+    if start.f == np.inf or noise < _NOISIER * (first := noise_near(evaluator, start).f):
+        return ""
     leader = int(growth.argmax())
-    return Stop(
-        Status.SINGULAR,
+    return (
         f"no finite minimum was found: as {evaluator.label(leader)} ran to {centre.x[leader]:.3g}, "
-        f"the rounding error of f grew from {first:.0e} to {context.noise:.0e}; set a bound",
+        f"the rounding error of f grew from {first:.0e} to {noise:.0e}; set a bound"
     )
 
 
 def _weak_lines(context: Context, centre: Point, sizes: Vector, travel: Vector) -> Iterator[Vector]:
     """In units of the sizes: the weak parts of the way here and of x, and the weakest direction."""
     convergence, place = context.convergence, centre.x / sizes
-    limit = max(_WEAK, 1e4 * convergence.ftol) * abs(centre.f)
+    limit = max(_WEAK, _TOLERANCES * convergence.ftol) * abs(centre.f)
     if abs(centre.f) < _WEAK * convergence.span(centre.f):  # f may be falling to zero for ever
         yield from _scaled([travel, place])
     curvature = context.evaluator.curvature
-    if curvature is not None and len(sizes) <= _MOST_FOR_SVD:
+    if curvature is not None and len(sizes) <= MOST_FOR_MATRICES:
         weak = _weak_directions(curvature.factor() * sizes, limit)
         weakest = weak[-1:] * np.where(weak[-1:] @ place < 0, -1, 1)[:, None]
         yield from _scaled([weak @ travel @ weak, *weakest, weak @ place @ weak])
@@ -81,9 +90,9 @@ def _scaled(lines: list[Vector]) -> Iterator[Vector]:
     """Those that are long enough to mean something, each once, with a largest entry of 1."""
     seen: list[Vector] = []
     for line in lines:
-        if (largest := np.abs(line).max()) > 0.01:
+        if (largest := np.abs(line).max()) > _SHORT:
             line = line / largest
-            if all(np.abs(line - other).max() > 1e-6 for other in seen):
+            if all(np.abs(line - other).max() > _SAME for other in seen):
                 seen.append(line)
                 yield line
 
@@ -98,23 +107,22 @@ def _levels_off(context: Context, centre: Point, move: Vector, travelled: bool) 
     def rise(t: float) -> float:
         return float(evaluator.distant_values([evaluator.box.move(x, t * move)])[0] - f)
 
-    level = _LEVEL * convergence.size(f) + 10 * context.noise
+    level = _LEVEL * convergence.size(f) + evaluator.accuracy.least_significant
     if any(rise(t) > level for t in _AHEAD):
         return False
     started = max(abs(convergence.origin[leader]), evaluator.scales.at_zero[leader])
     if travelled and abs(x[leader]) > _FAR * started:
         return True
-    return any(1e3 * level < rise(-t) < np.inf for t in _BEHIND)
+    return any(_CLEAR * level < rise(-t) < np.inf for t in _BEHIND)
 
 
-def _verdict(context: Context, x: Vector, line: Vector) -> Stop:
-    leaders = [int(i) for i in np.argsort(-np.abs(line)) if abs(line[i]) > 0.1]
+def _verdict(context: Context, x: Vector, line: Vector) -> str:
+    leaders = [int(i) for i in np.argsort(-np.abs(line)) if abs(line[i]) > _INVOLVED]
     ways = [
         f"{context.evaluator.label(i)} {'rises' if line[i] > 0 else 'falls'} past {x[i]:.3g}"
         for i in leaders
     ]
-    return Stop(
-        Status.SINGULAR,
+    return (
         f"no finite minimum was found: f levels off to a plateau as {listing(ways, 3)}, and does "
-        "not rise again; set a bound, add a penalty, or try another start",
+        "not rise again; set a bound, add a penalty, or try another start"
     )

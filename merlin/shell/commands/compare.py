@@ -55,7 +55,8 @@ def _side_run(session: Session, method: Minimizer, call: Call) -> Result:
         return f"compare: {method.name}, {workspace.calls.function - before} calls"
 
     with session.display.activity(line):
-        return driver.run(workspace.branch(), method, settings)
+        options = session.run_options(method.name, settings)
+        return driver.run(workspace.branch(), method, settings, options=options)
 
 
 def _table(results: Sequence[Result]) -> Grid:

@@ -3,8 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from merlin.engine.result import Result
-from merlin.minimizers.strategies import multistart as search
+from merlin.engine.result import Result, Search
 from merlin.shell.output.replies import Grid, Text, figure, render
 
 _ROWS = 20
@@ -12,7 +11,7 @@ _COLUMNS = 3  # of parameters, to fit 80 characters
 
 
 @render.register
-def _search(found: search.Search) -> Sequence[object]:
+def _search(found: Search) -> Sequence[object]:
     *outcome, spent = render.dispatch(Result)(found) or ()
     assert isinstance(spent, Text)
     outcome.append(replace(spent, text=spent.text.replace("iteration", "start", 1)))

@@ -55,7 +55,7 @@ class Command:
 
     @property
     def _author(self) -> object:
-        return self.minimizer.function if self.minimizer else self.handler
+        return self.minimizer.method if self.minimizer else self.handler
 
 
 class Commands:

@@ -17,7 +17,7 @@ _LOG_SECONDS = 30  # between two lines of progress in a file or a pipe
 class _Watcher:
     def __init__(self, display: Display, calls: Calls, method: Minimizer, printout: int) -> None:
         self.display, self.calls, self.name, self.printout = display, calls, method.name, printout
-        self.unit = "start" if method.search else "iteration"
+        self.unit = "start" if method.is_search else "iteration"
         self.calls_before = self.calls.function
         self.began = self.logged = time.monotonic()
         self.latest: Progress | None = None

@@ -27,7 +27,7 @@ def results(new_shell):
     return run
 
 
-@pytest.mark.parametrize("method", [name for name in MINIMIZERS if MINIMIZERS[name].method])
+@pytest.mark.parametrize("method", [name for name in MINIMIZERS if not MINIMIZERS[name].is_search])
 def test_errors_after_any_method(method, results, saved):
     name = saved("0 0\n1 1\n2 2\n")
     found = results(f"data {name} sigma 1; model y = a + b*x; point a 3 b -2; {method}; covariance")

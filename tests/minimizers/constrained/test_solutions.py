@@ -96,7 +96,7 @@ def test_a_multiplier_is_the_change_of_f_for_a_unit_of_the_limit():
     assert_allclose(solved(1).multipliers, [slope, 0], rtol=1e-5)
 
 
-@pytest.mark.parametrize("method", [name for name in MINIMIZERS if MINIMIZERS[name].method])
+@pytest.mark.parametrize("method", [name for name in MINIMIZERS if not MINIMIZERS[name].is_search])
 def test_no_method_ignores_a_constraint(method):
     found = merlin.least_squares(
         lambda x: x - [2, 1], [0.1, 0.2], method=method, constraints="x1^2 + x2^2 <= 1", noc=1500

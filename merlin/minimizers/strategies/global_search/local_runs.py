@@ -6,12 +6,11 @@ from functools import partial
 
 import numpy as np
 
-from merlin.engine.evaluator import Evaluator
+from merlin.engine.evaluator import Derived, Evaluator
 from merlin.engine.gate import Sample
 from merlin.engine.panel import Settings
 from merlin.engine.registry import MINIMIZERS, Minimizer
 from merlin.engine.result import Iterates, Point, Status, Stop
-from merlin.engine.workspace import Derived
 from merlin.minimizers.context import Context, lowest
 from merlin.minimizers.convergence import Convergence
 from merlin.minimizers.region import Region
@@ -47,8 +46,9 @@ class LocalRuns:
         self.conflict: Stop | None = None  # why a run could not meet the constraints
         panels = [MINIMIZERS[name].panel for name in ("lbfgs", "leve", "bfgs", "auto")]
         self._settings = {k: v for panel in panels for k, v in panel.defaults().items()}
-        if not budget.workspace.problem.constraints:
+        if not budget.evaluator.feasibility:
             self._settings["ftol"] = _FTOL
+        self._settings = budget.evaluator.options.tightened(self._settings)
 
     def descend(
         self, start: Sample, steps: Vector, independent: bool, is_futile: Test = _never
@@ -78,29 +78,29 @@ class LocalRuns:
         best = self._budget.best
         if best is self._last_checked:
             return
+        start = Derived(best, curvature=self._budget.evaluator.curvature)
         basin = self.basins.at(best.x, best.f) or Basin(best, independent=False)
-        self.basins.move(basin, self._checked_run(self._budget.known, math.inf))
+        self.basins.move(basin, self._checked_run(start, math.inf))
 
     def _checked_run(self, start: Derived, calls: float) -> Basin:
         assert start.sample is not None
         # A minimum that lies near zero must not pass its tiny values off as the parameters' sizes.
-        widths = self._region.widths
-        steps = (
-            np.clip(self._budget.sizes(start.sample.x), np.minimum(widths / 100, 1), widths) / 10
-        )
+        budget, widths = self._budget, self._region.widths
+        sizes = np.clip(budget.evaluator.sizes(start.sample.x), np.minimum(widths / 100, 1), widths)
         origin = Point(self._region.start, self.basins.usual)
-        settings = {**self._settings, "origin": origin}
-        result, end = self._budget.run(MINIMIZERS["auto"], start, settings, calls, steps)
+        result, end = budget.run(
+            MINIMIZERS["auto"], start, self._settings, sizes / 10, calls, origin
+        )
         verdict = Stop(result.status, result.message, result.success)
-        if end is self._budget.known and result.status != Status.CALLS:
-            self._last_checked = end.sample
-        if result.status == Status.INFEASIBLE and (end is self._budget.known or not self.conflict):
+        if end is budget.best and result.status != Status.CALLS:
+            self._last_checked = end
+        if result.status == Status.INFEASIBLE and (end is budget.best or not self.conflict):
             self.conflict = verdict
-        return Basin(end.sample or start.sample, False, result.success, verdict)
+        return Basin(end, False, result.success, verdict)
 
     def _quick_run(self, start: Sample, steps: Vector, record: float, is_futile: Test) -> Basin:
         budget = self._budget
-        if budget.workspace.problem.constraints:  # SQP has no form without its check
+        if budget.evaluator.feasibility:  # SQP has no form without its check
             calls: float = _CONSTRAINED_CALLS * (budget.n + 1)
             if not budget.best.feasible:  # showing that constraints conflict takes longer
                 calls = max(calls, budget.total / 4)
@@ -111,8 +111,8 @@ class LocalRuns:
             return end
         follow = partial(self._follow, record=record, is_futile=is_futile)
         quick = Minimizer("descent", follow, {})
-        result, found = budget.run(quick, Derived(start), self._settings, steps=steps)
-        return Basin(found.sample or start, False, result.status in _CONVERGED)
+        result, found = budget.run(quick, Derived(start), self._settings, steps)
+        return Basin(found, False, result.status in _CONVERGED)
 
     def _follow(
         self, evaluator: Evaluator, start: Point, settings: Settings, record: float, is_futile: Test

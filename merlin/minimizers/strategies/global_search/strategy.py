@@ -7,24 +7,24 @@
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from merlin.engine import driver
+from merlin.engine.evaluator import Evaluator
 from merlin.engine.panel import Settings
-from merlin.engine.registry import MINIMIZERS
-from merlin.engine.result import OUT_OF_BUDGET, Halt, Observer, Progress, Result, Status, Stop
+from merlin.engine.registry import MINIMIZERS, built_in
+from merlin.engine.result import OUT_OF_BUDGET, Iterates, Minimum, Point, SearchEnd, Status, Stop
 from merlin.engine.table import listing
-from merlin.engine.workspace import Workspace
+from merlin.minimizers.costs import MOST_FOR_MATRICES
 from merlin.minimizers.region import Region
 from merlin.minimizers.strategies.global_search.basins import RADIUS, Basin
 from merlin.minimizers.strategies.global_search.budget import Budget
 from merlin.minimizers.strategies.global_search.local_runs import LocalRuns
 from merlin.minimizers.strategies.global_search.tactics import Tactics, Turns
-from merlin.minimizers.strategies.minima import Minimum, are_near
-from merlin.minimizers.strategies.multistart import Search
+from merlin.minimizers.strategies.minima import are_near
 from merlin.numerics.arrays import EPS
 
 # CMA-ES needs many calls before it has anything to show. A tie goes to the first.
@@ -40,7 +40,6 @@ _LEADING = 3.0  # multiplies the share of the tactic that holds the record
 _OUTCLASSED = 1 / 3  # likewise, of those that use values only, given a gradient or constraints
 _IF_SEPARABLE = 4.0  # and of the search along coordinates, when f is a sum of one-parameter terms
 _FREE_ROUNDS = 30  # that it may then make without a gain, before the others have a turn
-_MOST_FOR_MATRICES = 300  # parameters, for the tactics that hold n² numbers
 _FIRST_STEP = 0.01  # of the region's widths
 _RESERVE = 0.1  # of the budget, for step 3
 _NOTABLE = 1e-3  # of the last gain that counted: a smaller one only refines a known minimum
@@ -55,42 +54,37 @@ class _Account:
 
 
 class _Strategy:
-    def __init__(self, workspace: Workspace, settings: Settings, observer: Observer) -> None:
-        self._budget = budget = Budget(workspace, settings, observer)
-        self._region = Region(workspace.table)
+    def __init__(self, evaluator: Evaluator, settings: Settings) -> None:
+        self._evaluator, self._budget = evaluator, (budget := Budget(evaluator))
+        self._region = Region(evaluator.table)
         self._runs = LocalRuns(budget, self._region)
-        self._observer, self._most_starts = observer, settings["iter"]
+        self._most_starts = settings["iter"]
         self._tactics = tactics = Tactics(budget, self._region, self._runs, settings["seed"])
         self._accounts = [_Account(name, getattr(tactics, name)()) for name in self._suitable()]
         self._leader = ""  # the tactic that last lowered the record
-        self._has_gradient = workspace.evaluator().exact_gradient
-        self._constrained = bool(workspace.problem.constraints)
+        self._has_gradient = evaluator.exact_gradient
+        self._constrained = bool(evaluator.problem.constraints)
         self._last_gain = 0.0
         self._reported = 0
-        self._notes: list[str] = []
 
     def _suitable(self) -> list[str]:
         """Points that are drawn never meet an equality: only a local run does."""
-        constraints = self._budget.workspace.problem.constraints
+        constraints = self._evaluator.problem.constraints
         equalities = any((block.lower == block.upper).any() for block in constraints)
-        unfit = [*_USE_VALUES_ONLY] if equalities or self._budget.n > _MOST_FOR_MATRICES else []
+        unfit = [*_USE_VALUES_ONLY] if equalities or self._budget.n > MOST_FOR_MATRICES else []
         unfit += [] if self._region.open.any() else ["restarts_near_start"]
         return [name for name in _SHARES if name not in unfit]
 
-    def run(self) -> Search:
+    def run(self) -> Iterates:
         stop = None
         try:
-            with np.errstate(all="ignore"):
-                self._follow()
-        except Halt as halt:
-            stop = halt.stop
-        except KeyboardInterrupt:
-            stop = Stop(Status.INTERRUPTED, "interrupted; the lowest point so far is kept")
-        finally:
-            self._budget.keep_lowest()
-        return self._result(self._verdict(stop))
+            yield from self._follow()
+        except driver.ENDINGS as end:
+            stop = driver.ending(self._evaluator, end)
+        stop = self._verdict(stop)
+        return SearchEnd.of(stop, self._minima(stop), self._runs.count)
 
-    def _follow(self) -> None:
+    def _follow(self) -> Iterator[Point]:
         budget, runs = self._budget, self._runs
         if budget.best.f == math.inf:
             budget.samples(budget.best.x[None])
@@ -99,15 +93,15 @@ class _Strategy:
             runs.descend(budget.best, _FIRST_STEP * self._region.widths, independent=True)
         self._region.follow(budget.best.x)
         self._note_region()
-        self._search(self._reserve)
-        self._polish()
+        yield from self._search(self._reserve)
+        yield from self._polish()
         self._finish_others()
-        self._search(self._cost_of_check)
-        self._polish()
+        yield from self._search(self._cost_of_check)
+        yield from self._polish()
 
     def _cost_of_check(self) -> float:
         """In calls of f: the quadratic that the check measures, and a few steps before it."""
-        n, problem = self._budget.n, self._budget.workspace.problem
+        n, problem = self._budget.n, self._evaluator.problem
         cheap = self._has_gradient or problem.is_sum_of_squares
         return min(10 * n + 30 + (0 if cheap else n * n / 2), self._budget.total / 4)
 
@@ -116,7 +110,7 @@ class _Strategy:
         check, total = self._cost_of_check(), self._budget.total
         return max(check, min(2 * check, 2 * _RESERVE * total), _RESERVE * total)
 
-    def _search(self, reserve: Callable[[], float]) -> None:
+    def _search(self, reserve: Callable[[], float]) -> Iterator[Point]:
         """The turn goes to the tactic that has the fewest idle calls for its share.
 
         So one that lowers the record keeps the turn. One whose turn makes no call is dropped, and
@@ -124,7 +118,7 @@ class _Strategy:
         """
         budget, runs = self._budget, self._runs
         while self._accounts and (self._most_starts is None or runs.count < self._most_starts):
-            self._report()
+            yield from self._report()
             runs.spare = reserve()
             if budget.left <= (runs.spare if budget.best.f < math.inf else 0):
                 return
@@ -144,9 +138,9 @@ class _Strategy:
 
     def _take_turn(self, account: _Account) -> None:
         budget = self._budget
-        record, cost, spent = budget.record, budget.cost, budget.spent
+        record, cost, spent = budget.record, self._evaluator.cost, budget.spent
         next(account.turns, None)
-        account.idle += budget.cost - cost
+        account.idle += self._evaluator.cost - cost
         if budget.spent == spent:
             self._accounts.remove(account)
         if (gain := record - budget.record) > 0:
@@ -159,11 +153,11 @@ class _Strategy:
     def _best_basin(self) -> Basin | None:
         return self._runs.basins.at(self._budget.best.x, self._budget.record)
 
-    def _polish(self) -> None:
+    def _polish(self) -> Iterator[Point]:
         best = self._budget.best
         if best.f < math.inf and not self._region.run_off(best.x).any():
             self._runs.polish()
-            self._report()
+            yield from self._report()
 
     def _finish_others(self) -> None:
         runs = self._runs
@@ -174,26 +168,21 @@ class _Strategy:
                 return
             runs.finish(basin)
 
-    def _report(self) -> None:
+    def _report(self) -> Iterator[Point]:
         """Once for each start."""
-        budget, count = self._budget, self._runs.count
-        if self._observer.progress and count > self._reported and budget.best.f < math.inf:
-            self._reported, (x, f) = count, budget.best[:2]
-            noc = int(budget.noc) if budget.noc < math.inf else 0
-            try:
-                self._observer.progress(Progress(count, budget.whole(x), f, budget.spent, noc))
-            except StopIteration:
-                raise Halt(Stop(Status.INTERRUPTED, "the callback stopped the run")) from None
+        while self._reported < self._runs.count and self._budget.best.f < math.inf:
+            self._reported += 1
+            yield Point(*self._budget.best[:2])
 
     def _note_region(self) -> None:
-        region, table = self._region, self._budget.table
+        region, table = self._region, self._evaluator.table
         guessed = np.flatnonzero(region.open & (table.steps[table.free] == 0)).tolist()
-        label, lower, upper = self._budget.label, region.lower, region.upper
+        label, lower, upper = self._evaluator.label, region.lower, region.upper
         ranges = [f"{label(i)} from {lower[i]:.3g} to {upper[i]:.3g}" for i in guessed]
         if ranges:
-            self._notes.append(f"searching {listing(ranges, 3)}; bounds or steps set other ranges")
-            if self._observer.note:
-                self._observer.note(self._notes[-1])
+            self._evaluator.note(
+                f"searching {listing(ranges, 3)}; bounds or steps set other ranges"
+            )
 
     def _verdict(self, stop: Stop | None) -> Stop:
         """A limit that comes after the check of the lowest point takes nothing from it."""
@@ -204,15 +193,15 @@ class _Strategy:
             message = f"f is undefined at all {budget.spent} points tried; narrow the bounds"
             return Stop(Status.UNDEFINED, message)
         if (gone := np.flatnonzero(self._region.run_off(budget.best.x))).size:
-            way = f"{budget.label(int(gone[0]))} reached {budget.best.x[gone[0]]:.3g}"
+            way = f"{self._evaluator.label(int(gone[0]))} reached {budget.best.x[gone[0]]:.3g}"
             message = f"f still fell as {way}; check the sign of f or set bounds"
             return Stop(Status.UNBOUNDED, message)
         verdict = basin and basin.verdict
         if not budget.best.feasible:
-            ending = self._runs.conflict or stop or budget.out_of_calls()
+            ending = self._runs.conflict or stop or self._evaluator.out_of_calls().stop
             return ending._replace(message=f"no start led to a feasible point: {ending.message}")
         if not verdict or verdict.status == Status.CALLS:
-            verdict = stop or budget.out_of_calls()
+            verdict = stop or self._evaluator.out_of_calls().stop
         if not verdict.success:
             doubt = "the lowest point found is not confirmed as a minimum"
             return verdict._replace(message=f"{doubt}: {verdict.message}")
@@ -228,7 +217,7 @@ class _Strategy:
 
     def _minima(self, stop: Stop) -> tuple[Minimum, ...]:
         """The lowest point, and then every other minimum that has passed its check."""
-        budget, first = self._budget, self._best_basin()
+        budget, evaluator, first = self._budget, self._evaluator, self._best_basin()
         if not budget.best.feasible:
             return ()
         verdict = (first and first.verdict) or Stop(stop.status, "")
@@ -237,32 +226,19 @@ class _Strategy:
             if basin.verdict and basin.verdict.success and basin is not first:
                 # At a kink or in noise, two checks of one minimum need not end level.
                 x, listed = basin.sample.x, np.array([row[0].x for row in rows])
-                if not are_near(listed, x, budget.sizes(x), RADIUS).any():
+                if not are_near(listed, x, evaluator.sizes(x), RADIUS).any():
                     rows.append((basin.sample, basin.again, basin.verdict))
         return tuple(
-            Minimum(budget.table.at(budget.whole(x)).values, f, 1 + again, end.success, end.status)
+            Minimum(
+                evaluator.table.at(evaluator.whole(x)).values, f, 1 + again, end.success, end.status
+            )
             for (x, f, *_), again, end in rows
         )
 
-    def _result(self, stop: Stop) -> Search:
-        budget = self._budget
-        return Search.ended(
-            budget.workspace,
-            stop,
-            budget.calls,
-            nit=self._runs.count,
-            method="global",
-            notes=tuple(self._notes),
-            history=tuple(budget.history),
-            minima=self._minima(stop),
-        )
 
-
-def global_search(workspace: Workspace, settings: Settings, observer: Observer) -> Result:
+@built_in("global", is_search=True)
+def global_search(evaluator: Evaluator, start: Point, settings: Settings) -> Iterates:
     """Search for the lowest of many minima, within a budget of calls or time"""
-    if not workspace.table.free.any():
-        return driver.run(workspace, MINIMIZERS["auto"], MINIMIZERS["auto"].panel.defaults())
-    workspace.table, warning = workspace.table.inside()
-    if warning and observer.warning:
-        observer.warning(f"the start was {warning}")
-    return _Strategy(workspace, settings, observer).run()
+    if not evaluator.n:
+        return driver.nested(evaluator, MINIMIZERS["auto"], {})
+    return _Strategy(evaluator, settings).run()

@@ -56,7 +56,7 @@ class Tactics:
 
     def restarts_near_start(self) -> Turns:
         """A long way down a plateau stretches the region, but the user's start says much too."""
-        return self._restarts(Region(self._budget.table))
+        return self._restarts(Region(self._budget.evaluator.table))
 
     def _restarts(self, region: Region) -> Turns:
         """Local runs from low random points that have no lower known point near them.

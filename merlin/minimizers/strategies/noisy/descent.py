@@ -9,13 +9,13 @@ import math
 
 import numpy as np
 
-from merlin.engine.result import Iterates, Point, Status, Stop
+from merlin.engine.result import Iterates, Point, Stop
 from merlin.minimizers.context import Context, lowest
 from merlin.minimizers.convergence import stalled
 from merlin.minimizers.step_limit import FIRST_SHARE, USUAL_GROWTH
 from merlin.minimizers.strategies.noisy.regression import Quadratic, fit_quadratic, term_count
 from merlin.minimizers.strategies.noisy.scatter import Scatter
-from merlin.minimizers.verification.verdicts import names, within_noise
+from merlin.minimizers.verification.evidence import Evidence, judge, names
 from merlin.numerics.arrays import Mask, Matrix, Vector, norm
 from merlin.numerics.bent import bent_step
 from merlin.numerics.linalg import eigen, solve_upper, triangular_factor
@@ -33,6 +33,7 @@ _RADIUS = 4.0  # of the first trust region
 _CLEAR = 8.0  # a trial for so large a fall teaches enough for another, with no new samples
 _LEVEL = 0.5  # a direction in which f changes less over the ellipsoid is flat
 _TWIN = 2.0**-12  # the distance between two values that measure the noise
+_SAME = 1e-6  # two values so close lie on one stair of a rounded f
 _SETTLED, _CALM = 0.01, 5  # a predicted decrease this small, so often in a row, is the end
 _PATIENCE = 40  # iterations in which f has not fallen by its noise
 
@@ -40,8 +41,9 @@ _PATIENCE = 40  # iterations in which f has not fallen by its noise
 class _Descent:
     def __init__(self, context: Context, start: Point) -> None:
         self._context, self._evaluator = context, context.evaluator
+        self._accuracy = context.evaluator.accuracy
         self._rng = np.random.default_rng(0)
-        self._scatter = Scatter(start.f, context.noise)
+        self._scatter = Scatter(start.f, self._accuracy.noise)
         self._points, self._values = [start.x], [start.f]
         self._x, self._f = start
         self._axes: Matrix = np.diag(self._first_axes())
@@ -59,13 +61,13 @@ class _Descent:
         """Lengthen a short step along each axis until f responds above its noise."""
         evaluator, box, x = self._evaluator, self._evaluator.box, self._x
         if (measured := self._context.measured) is not None:
-            return measured.lengths * math.sqrt(2 * _RISES[1] * self._context.noise)
+            return measured.lengths * math.sqrt(2 * _RISES[1] * self._accuracy.noise)
         sizes = self._widest()
         steps = np.where(evaluator.steps != 0, np.abs(evaluator.steps), 4 * FIRST_SHARE * sizes)
         silent = np.ones(len(x), bool)
         while silent.any():
             moves = np.diag(np.where(x + steps <= box.upper, steps, -steps))[silent]
-            silent[silent] = np.abs(self._call(moves) - self._f) < _FELT * self._context.noise
+            silent[silent] = np.abs(self._call(moves) - self._f) < _FELT * self._accuracy.noise
             silent &= USUAL_GROWTH * steps < sizes / 2
             steps[silent] *= USUAL_GROWTH
         return steps
@@ -76,7 +78,7 @@ class _Descent:
         while idle < _PATIENCE:
             if not onward:
                 self._sample()
-            noise = self._context.noise = float(self._scatter.at(self._f))
+            noise = self._accuracy.noise = float(self._scatter.at(self._f))
             if (model := self._fit(noise)) is None:
                 break
             z = self._step(model)
@@ -84,33 +86,36 @@ class _Descent:
             calm = calm + 1 if fall <= _SETTLED else 0
             onward = self._try(model, z, noise) and not onward and model.fall(z) > _CLEAR
             yield lowest(self._evaluator)
-            if calm == _CALM:
-                return self._verdict(model, fall, _SETTLED)
-            if convergence.at_floor(self._f) and fall * noise <= (floor := convergence.floor(0.0)):
-                return within_noise(fall * noise, floor, noise)
+            if calm == _CALM and (verdict := self._verdict(model, fall, _SETTLED)):
+                return verdict
+            vanished = Evidence(fall * noise, None, convergence.floor(0.0), remarks=self._remarks)
+            if convergence.at_floor(self._f) and (verdict := judge(vanished)):
+                return verdict
             idle, record = (0, self._f) if self._f < record - noise else (idle + 1, record)
             if not onward:
                 self._reshape(model, noise)
-        if model is not None and fall <= 1:
-            return self._verdict(model, fall, 1.0)
-        return stalled(
+        return (model and fall <= 1 and self._verdict(model, fall, 1.0)) or stalled(
             f"f has a noise of {noise:.1e}, and no quadratic fits it above that; "
             "make f more precise, or try cmaes"
         )
 
-    def _verdict(self, model: Quadratic, fall: float, limit: float) -> Stop:
+    @property
+    def _remarks(self) -> tuple[str]:
+        return (self._accuracy.cause,)
+
+    def _verdict(self, model: Quadratic, fall: float, limit: float) -> Stop | None:
         """A minimum needs a rise above the noise in every direction that no margin closes."""
-        noise = self._context.noise
+        noise, plateau = self._accuracy.noise, ""
         bends, vectors = eigen(model.bends)
-        level = np.maximum(bends / 2, np.abs(model.slopes @ vectors)) < _LEVEL
-        if not level.any():
-            return within_noise(fall * noise, limit * noise, noise)
-        shares = np.abs(self._axes @ vectors[:, level]).max(axis=1) / self._widest()
-        return Stop(
-            Status.SINGULAR,
-            f"f changes by less than its noise of {noise:.1e} with "
-            f"{names(self._evaluator, shares > shares.max() / 3)}, so this may be a plateau; "
-            "make f more precise, or try another start",
+        if (level := np.maximum(bends / 2, np.abs(model.slopes @ vectors)) < _LEVEL).any():
+            shares = np.abs(self._axes @ vectors[:, level]).max(axis=1) / self._widest()
+            plateau = (
+                f"f changes by less than its noise of {noise:.1e} with "
+                f"{names(self._evaluator, shares > shares.max() / 3)}, so this may be a plateau; "
+                "make f more precise, or try another start"
+            )
+        return judge(
+            Evidence(fall * noise, None, limit * noise, plateau=plateau, remarks=self._remarks)
         )
 
     def _sample(self) -> None:
@@ -175,7 +180,7 @@ class _Descent:
         beside = self._inverse() @ (box.move(self._x, self._axes @ beside) - self._x)
         first, second = self._call(np.array([step, self._axes @ beside]))
         predicted, f = model.fall(z), (first + second) / 2
-        if first != second:  # else f is rounded, and the first estimate stands
+        if abs(first - second) > _SAME * noise:  # else f is rounded, and the first estimate stands
             self._scatter.add(f, first - second + (predicted - model.fall(beside)) * noise)
         agreement = ((self._f - f) / noise + 2) / (predicted + 2)
         if agreement > 0:

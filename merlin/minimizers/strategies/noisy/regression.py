@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from merlin.minimizers.costs import MOST_FOR_REGRESSION
 from merlin.numerics.arrays import Matrix, Vector
 from merlin.numerics.linalg import cholesky, solve_factored, solve_upper
 
-_MOST_FOR_CROSS_TERMS = 20  # parameters: the fit's time grows as their sixth power
 _VAGUE = 1e3  # the prior's width for the value and the slopes, against that for the curvature
 _PRIOR = 0.5  # of the last fit's curvature: by how much it may have changed
 _BY_CUBIC = 2.0  # or by this many times the cubic terms, if that is more
@@ -78,7 +78,7 @@ def fit_quadratic(
 
 
 def _pairs(n: int) -> tuple[Any, ...]:
-    return np.triu_indices(n) if n <= _MOST_FOR_CROSS_TERMS else np.diag_indices(n)
+    return np.triu_indices(n) if n <= MOST_FOR_REGRESSION else np.diag_indices(n)
 
 
 def _solve(design: Matrix, widths: Vector, values: Vector, errors: Vector) -> _Fit:
