@@ -19,7 +19,7 @@ from merlin.api.scipy_arguments import (
     settings_from,
 )
 from merlin.engine import driver
-from merlin.engine.accuracy import StatedAccuracy
+from merlin.engine.accuracy import ACCURACY_KEYS, StatedAccuracy
 from merlin.engine.evaluator import Modes
 from merlin.engine.problem import HessianProduct, Problem
 from merlin.engine.result import Observer, Progress, Result
@@ -227,7 +227,7 @@ def _solve(
     stated = {  # a plug-in's own keywords come first
         key: source.pop(key)
         for source in (options, panel)
-        for key in ("noise", "digits", "step")
+        for key in ACCURACY_KEYS
         if key in source and key not in minimizer.panel
     }
     if stated:

@@ -15,6 +15,7 @@ import numpy as np
 from merlin.errors import MerlinError
 from merlin.numerics.arrays import EPS, TINY, Vector, power_of_two
 
+ACCURACY_KEYS = "noise", "digits", "step"
 SINGLE = 2.0**-24  # the rounding error of single precision
 _COARSE = 2.0**12 * EPS  # errors below this share of a value come from cancellation in any formula
 _COARSEST = 2.0**-9  # its central step is an eighth of the size; a longer one is no difference
@@ -47,7 +48,8 @@ class StatedAccuracy:
         if not (digits is None or (np.ndim(digits) == 0 and digits in range(1, 100))):
             raise MerlinError(f"digits must be a whole number from 1 to 99, not {digits!r:.40}")
         steps = np.asarray(0.0 if step is None else step)
-        if steps.dtype.kind not in "fiu" or steps.ndim > 1 or not 0 <= steps.min() < math.inf:
+        is_numbers = steps.dtype.kind in "fiu" and steps.ndim <= 1 and steps.size
+        if not (is_numbers and np.isfinite(steps).all() and steps.min() >= 0):
             raise MerlinError(f"step must be a number ≥ 0, or one a parameter, not {step!r:.40}")
         return cls(
             float(noise or 0), digits and math.floor(digits), 1.0 * steps if steps.any() else None

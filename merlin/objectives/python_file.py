@@ -1,5 +1,6 @@
 """Problems written as Python files."""
 
+import ast
 import hashlib
 import sys
 from collections.abc import Iterator, Sized
@@ -10,7 +11,10 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+import numpy as np
+
 from merlin import files
+from merlin.engine.accuracy import ACCURACY_KEYS, StatedAccuracy
 from merlin.engine.problem import HessianProduct, Problem
 from merlin.engine.sparse.answers import read_pattern
 from merlin.engine.table import Table
@@ -38,6 +42,7 @@ def load(path: Path) -> Draft:
     start["constraints"] = tuple(as_list(given)) if looks_like_constraints(given) else ()
     structure, faults = _structure(namespace, bool(routines["residuals"]))
     try:
+        structure["accuracy"] = _accuracy(namespace, path, faults)
         draft = draft_of(Problem(**routines, **start, **structure))
     except MerlinError as error:
         raise MerlinError(f"{path}: {error}") from error
@@ -67,6 +72,30 @@ def _structure(namespace: dict[str, Any], has_residuals: bool) -> tuple[dict[str
     elif hessp is not None:
         faults.append("`hessp` is not used, since it is no function of x and a vector")
     return structure, faults
+
+
+def _accuracy(namespace: dict[str, Any], path: Path, faults: list[str]) -> StatedAccuracy:
+    """`noise`, `digits` and `step` are common names, so they speak to us only if the file does
+    nothing with them but set them."""
+    stated = {}
+    if present := [key for key in ACCURACY_KEYS if namespace.get(key) is not None]:
+        tree = ast.parse(_text(files.read_bytes(path), path))
+        assignments = [node for node in tree.body if isinstance(node, ast.Assign | ast.AnnAssign)]
+        own = {part for node in assignments for part in ast.walk(node)}
+        names = [node for node in ast.walk(tree) if isinstance(node, ast.Name)]
+    for key in present:
+        uses = [node for node in names if node.id == key]
+        try:
+            StatedAccuracy.read(**{key: namespace[key]})
+        except MerlinError:
+            continue
+        if uses and all(node in own and isinstance(node.ctx, ast.Store) for node in uses):
+            stated[key] = namespace[key]
+        elif np.ndim(namespace[key]) == 0:
+            faults.append(
+                f"`{key}` is not used as the accuracy of f, since the file's code uses it"
+            )
+    return StatedAccuracy.read(**stated)
 
 
 def draft_of(problem: Problem) -> Draft:

@@ -25,8 +25,8 @@ def test_a_partial_check_says_so():
 
 
 def test_a_kink_in_too_many_parameters_fails_and_names_constraints():
-    costs = np.linspace(1, 3, 45)
-    found = merlin.minimize(lambda w: costs @ w**2 + 1000 * abs(w.sum() - 1), np.full(45, 1 / 45))
+    costs = np.linspace(1, 3, 65)
+    found = merlin.minimize(lambda w: costs @ w**2 + 1000 * abs(w.sum() - 1), np.full(65, 1 / 65))
     assert not found.success
     assert "constrain" in found.message
 

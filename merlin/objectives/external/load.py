@@ -11,6 +11,7 @@ from pathlib import Path, PurePath
 import numpy as np
 
 from merlin import files, system
+from merlin.engine.accuracy import ACCURACY_KEYS, StatedAccuracy
 from merlin.engine.panel import Settings
 from merlin.engine.problem import Problem
 from merlin.engine.table import Table
@@ -72,6 +73,7 @@ def load(words: Sequence[str], settings: Settings, folder: Path, names: Sequence
             objective=None if squares else routine,
             residuals=routine if squares else None,
             names=labels or None,
+            accuracy=StatedAccuracy.read(*map(settings.get, ACCURACY_KEYS)),
             identity=lambda: ascii((identity, squares, places)),
         )
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from merlin import files
+from merlin.engine.accuracy import ACCURACY_KEYS
 from merlin.engine.table import Table, listing
 from merlin.errors import MerlinError
 from merlin.execution.pools.base import MOST_WORKERS
@@ -29,6 +30,10 @@ def program(session: Session, call: Call) -> None:
 
     words = external.split(call.words[0]) if len(call.words) == 1 else list(call.words)
     table = _table_to_keep(session, call)
+    if passed := [
+        key for key in ACCURACY_KEYS for word in call.words[1:] if word.partition("=")[0] == key
+    ]:
+        session.warn(f"{passed[0]} is passed to the program; to tell MERLIN, quote the command")
     details = {
         "words": words,
         "settings": dict(call.settings),

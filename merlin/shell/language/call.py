@@ -95,7 +95,8 @@ def divide(
             _keyword(full_keyword(panel, word) if usage.slot(count) == "PAGE" else word) in panel
         )
         if is_keyword and not (usage.slot(count) == "FILE" and _was_a_file(name, words[count:])):
-            break
+            if name != "program" or not _was_an_argument(name, words, count):
+                break
         count += 1
     rest = _without_equals(words[count:])
     if rest and not panel.entries:
@@ -110,6 +111,12 @@ def divide(
         value = rest[k + 1] if entry.type == "text" else _plain_minus(rest[k + 1])
         changes[entry.keyword] = entry.convert(value)
     return list(words[:count]), changes
+
+
+def _was_an_argument(name: str, words: Sequence[str], count: int) -> bool:
+    """A newer keyword is one more argument of a program, unless its whole command is in quotes."""
+    is_whole = len(words[0].split()) > 1 and not os.path.isfile(os.path.expanduser(words[0]))
+    return not is_whole and words[count].lower().partition("=")[0] not in released.KEYWORDS[name]
 
 
 def _was_a_file(name: str, words: Sequence[str]) -> bool:
