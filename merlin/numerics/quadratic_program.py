@@ -138,7 +138,9 @@ def _onto_active(found: Solution, region: Polyhedron, norms: Vector) -> Vector:
 def least_norm(matrix: Matrix, wanted: Vector, rank_tolerance: float = 1e-12) -> Vector:
     """The shortest x that brings matrix·x nearest to `wanted`."""
     if (order := min(matrix.shape)) > 2 * QUICK_ORDER:  # slower, but it lets other threads run
-        return interruptible(order, lambda: np.linalg.lstsq(matrix, wanted, rank_tolerance)[0])
+        return np.asarray(
+            interruptible(order, partial(np.linalg.lstsq, matrix, wanted, rank_tolerance))[0]
+        )
     solution = scipy_linalg().lstsq(
         matrix, wanted, rank_tolerance, check_finite=False, lapack_driver="gelsy"
     )

@@ -157,3 +157,46 @@ def test_bounds_that_read_both_ways_stay_pairs_with_a_warning():
     with pytest.warns(UserWarning, match=r"0 ≤ x1 ≤ 1 and 5 ≤ x2 ≤ 10.*Bounds"):
         found = merlin.least_squares(lambda x: x - 20, [1, 6], bounds=([0, 1], [5, 10]))
     assert_allclose(found.x, [1, 10])
+
+
+@pytest.mark.parametrize("bounds", [([1, 1.5], [3, 3]), [[1, 1.5], [3, 4]], ((1, 1.5), (3, 4))])
+def test_bounds_that_hold_the_start_only_as_scipys_are_read_so(bounds):
+    found = merlin.least_squares(
+        lambda x: [10 * (x[1] - x[0] ** 2), 1 - x[0]], [2, 2], bounds=bounds
+    )
+    assert_allclose(found.x, [1.22437, 1.5], atol=1e-5)
+
+
+def test_a_list_of_tuples_stays_pairs_wherever_the_start_is():
+    with pytest.warns(UserWarning, match="one pair for each|start was"):
+        found = merlin.least_squares(lambda x: x, [2, 2], bounds=[(1, 1.5), (3, 4)])
+    assert_allclose(found.x, [1, 3])
+
+
+def test_max_nfev_leaves_out_the_calls_for_differences():
+    goal = np.linspace(1, 2, 60)
+    assert merlin.least_squares(lambda x: x**2 - goal, np.ones(60), max_nfev=50).success
+    cut = merlin.least_squares(lambda x: x**2 - goal, np.ones(60), max_nfev=2)
+    assert (cut.status, cut.nfev) == ("calls", 62)
+    assert "max_nfev" in cut.message
+    given = merlin.least_squares(
+        lambda x: x**2 - goal, np.ones(60), jac=lambda x: np.diag(2 * x), max_nfev=3
+    )
+    assert given.nfev == 3
+
+
+@pytest.mark.parametrize("method", ["multistart", "global"])
+def test_a_search_hands_tol_and_eps_to_its_local_runs(method):
+    points = []
+    found = merlin.minimize(
+        lambda x: points.append(x) or rosen(x),
+        START,
+        method=method,
+        bounds=(-2, 2),
+        tol=1e-3,
+        eps=1e-5,
+        noc=4000,
+    )
+    assert np.isclose(np.abs(np.diff(points, axis=0)).max(axis=1), 1e-5).mean() > 0.05
+    assert found.success
+    assert method != "global" or "fatol" in found.message

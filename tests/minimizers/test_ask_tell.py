@@ -61,3 +61,15 @@ def test_a_forgotten_run_leaves_no_thread():
     del run
     thread.join(timeout=30)
     assert not thread.is_alive()
+
+
+def test_masked_and_complex_residuals_count_as_in_a_direct_run():
+    run = merlin.AskTell([0.0], residuals=True)
+    for x in run:
+        run.tell(np.ma.array([x[0] - 1 + 1j * (x[0] - 3), x[0] - 1000], mask=[False, True]))
+    assert run.result.x[0] == pytest.approx(2)
+
+
+def test_arguments_for_a_function_are_refused():
+    with pytest.raises(merlin.MerlinError, match="no args"):
+        merlin.AskTell([1.0], args=(7,))

@@ -77,4 +77,4 @@ def test_a_terrace_of_a_staircase_is_no_minimum():
         return (x[0] - 1) ** 2 + np.sum((np.round(x[1:]) - [30, -70, 120]) ** 2)
 
     found = merlin.minimize(cost, [1.0, 3.0, 4.0, 5.0])
-    assert not found.success or found.fun < 1e-8, found.message
+    assert (found.success, found.fun) == (True, pytest.approx(0, abs=1e-8)), found.message

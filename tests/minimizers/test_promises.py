@@ -249,7 +249,7 @@ def test_a_crease_is_not_taken_for_a_minimum(method):
         return 10 * abs(x[1] - x[0] ** 2) + abs(1 - x[0])
 
     found = merlin.minimize(creased, [-1.2, 1.0], method=method, noc=5000)
-    assert not found.success or found.fun < 1e-6, found.message
+    assert found.fun < 1e-6 if found.success else found.status == "calls", found.message
 
 
 @pytest.mark.parametrize("method", ["auto", "bfgs", "trust", "lbfgs", "newton", "congra"])

@@ -57,3 +57,13 @@ def test_a_multiple_of_the_identity_with_no_slope(size, least):
 def test_bad_input_is_refused(G, g, radius, words):
     with pytest.raises(merlin.MerlinError, match=words):
         merlin.minimize_quadratic(G, g, radius)
+
+
+def test_a_hard_case_whose_newton_step_is_lost_in_rounding():
+    rng = np.random.default_rng(8)
+    for _ in range(2500):
+        G, g, radius = rng.normal(size=(3, 3)), rng.normal(size=3), 10 ** rng.uniform(-1, 1)
+        G, lowest = G + G.T, np.linalg.eigh(G + G.T)[1][:, 0]
+        g -= lowest * (lowest @ g)
+        found = merlin.minimize_quadratic(G, g, radius)
+        assert np.linalg.norm(G @ found.x + found.multiplier * found.x + g) < 1e-7 * (1 + radius)

@@ -58,7 +58,7 @@ class LocalModel:
     def rough(self) -> Mask:
         """The axes along which f has a kink, a jump or the edge of its domain."""
         kinked, walled = np.array([(probe.kinked, probe.walled) for probe in self.axes]).T
-        return (kinked | walled) & ~self.beside_margin & ~self.held
+        return np.asarray((kinked | walled) & ~self.beside_margin & ~self.held)
 
     def pin(self, axes: Mask) -> None:
         self.pinned = axes
@@ -167,7 +167,7 @@ def stays_level(evaluator: Evaluator, found: LocalModel) -> Mask:
     moves = np.diag(np.copysign(_BEYOND_STAIRS * evaluator.sizes(x), found.steps * sides))[level]
     rises = evaluator.distant_values([evaluator.box.move(x, move) for move in moves]) - f
     level[level] = np.abs(rises) <= found.resolution
-    return level
+    return np.asarray(level)
 
 
 def measure_cross_terms(evaluator: Evaluator, found: LocalModel, g: Vector | None) -> None:

@@ -94,9 +94,9 @@ def divide(
         is_keyword = (
             _keyword(full_keyword(panel, word) if usage.slot(count) == "PAGE" else word) in panel
         )
+        is_keyword = is_keyword and not (name == "program" and _was_an_argument(name, words, count))
         if is_keyword and not (usage.slot(count) == "FILE" and _was_a_file(name, words[count:])):
-            if name != "program" or not _was_an_argument(name, words, count):
-                break
+            break
         count += 1
     rest = _without_equals(words[count:])
     if rest and not panel.entries:

@@ -114,7 +114,7 @@ def test_a_pattern_that_lacks_an_entry_is_reported():
     pattern = sparse.eye_array(N + 1, N)
     with pytest.warns(UserWarning, match="jac_sparsity lacks an entry.*residual 151 changed"):
         result = merlin.least_squares(residuals, np.ones(N), jac_sparsity=pattern, noc=600)
-    assert not result.success or result.x[5] == pytest.approx((7 + TARGET[5]) / 2)
+    assert result.success == (result.x[5] == pytest.approx((7 + TARGET[5]) / 2))
 
 
 @pytest.mark.parametrize(

@@ -210,4 +210,5 @@ def test_values_printed_to_eight_digits():
 def test_a_pole_excuses_no_violation():
     row = NonlinearConstraint(lambda x: x[0] / (x[1] - 1), 1, 1)
     found = merlin.minimize(lambda x: x[0] ** 2, [1, 3], constraints=row, noc=1500)
-    assert not found.success or abs(row.fun(found.x) - 1) < 1e-4
+    assert found.feasible
+    assert abs(row.fun(found.x) - 1) < 1e-4

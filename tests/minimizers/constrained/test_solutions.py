@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize
 from scipy.optimize import LinearConstraint, NonlinearConstraint
+from scipy.special import logsumexp, xlogy
 
 import merlin
 from merlin.engine.result import Point
@@ -197,3 +198,106 @@ def test_fixed_parameters_count_in_a_constraint():
 def test_a_faulty_constraint_is_explained(constraints, message):
     with pytest.raises(merlin.MerlinError, match=message):
         merlin.minimize(distance, [0.5, 0.5], constraints=constraints)
+
+
+@pytest.mark.parametrize("with_gradient", [False, True])
+def test_trace_amounts_of_an_entropy(with_gradient):
+    energy = np.linspace(0, 30, 8)
+    found = merlin.minimize(
+        lambda p: p @ energy + xlogy(p, p).sum(),
+        np.full(8, 1 / 8),
+        jac=(lambda p: energy + np.log(p) + 1) if with_gradient else None,
+        bounds=(0, 1),
+        constraints=LinearConstraint(np.ones(8), 1, 1),
+        noc=1500,
+    )
+    assert found.success, found.message
+    assert found.fun == pytest.approx(-logsumexp(-energy), abs=1e-8)
+
+
+def test_square_roots_of_small_shares():
+    worth = 0.25 ** np.arange(7)
+    budget = LinearConstraint(np.ones(7), -INF, 1)
+    found = merlin.minimize(
+        lambda x: -worth @ np.sqrt(x),
+        np.full(7, 0.01),
+        bounds=(0, None),
+        constraints=budget,
+        noc=2000,
+    )
+    assert found.success, found.message
+    assert found.fun == pytest.approx(-np.linalg.norm(worth), abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("f", "constraints", "least"),
+    [
+        (lambda w: np.linalg.norm(w - [0.5, 0.3, 0.2]), "x1 + x2 + x3 = 1", 0),
+        (lambda w: abs(w - 2).max(), "x1^2 + x2^2 + x3^2 <= 1", 2 - 3**-0.5),
+        (
+            lambda w: np.sum((w - [1, 0.8, 0.1]) ** 2),
+            {"type": "ineq", "fun": lambda w: 1 - abs(w).sum()},
+            0.33,
+        ),
+    ],
+    ids=["cone", "largest", "kinked constraint"],
+)
+def test_a_kink_converges_and_says_so(f, constraints, least):
+    found = merlin.minimize(f, [0.3, 0.2, 0.1], constraints=constraints)
+    assert found.success, found.message
+    assert found.fun == pytest.approx(least, abs=1e-6)
+
+
+@pytest.mark.parametrize("x0", [(0.2, 0.3, 0.5), (1, 0, 0), (0.9, 0.9, 0.9)])
+def test_f_is_called_only_on_a_linear_equality(x0):
+    sums = []
+    found = merlin.minimize(
+        lambda p: sums.append(p.sum()) or np.sum((p - [0.6, 0.5, 0.4]) ** 2),
+        x0,
+        bounds=(0, 1),
+        constraints=LinearConstraint(np.ones(3), 1, 1),
+    )
+    assert (found.success, found.fun) == (True, pytest.approx(1 / 12))
+    assert_allclose(sums, 1, atol=1e-10)
+    assert_allclose(found.multipliers, [-1 / 3], rtol=1e-4)
+
+
+@pytest.mark.parametrize(("n", "least"), [(2, 2), (3, 3)])
+def test_a_saddle_of_the_violation_is_no_proof_of_infeasibility(n, least):
+    row = {"type": "ineq", "fun": lambda x: x.prod() - 1}
+    found = merlin.minimize(lambda x: x @ x, np.zeros(n), bounds=(-3, 3), constraints=row)
+    assert (found.success, found.fun) == (True, pytest.approx(least))
+
+
+def test_a_pattern_a_hessian_and_a_tolerance_are_used():
+    goal, ball = np.linspace(1, 2, 40), NonlinearConstraint(lambda x: x @ x, 0, 40, lambda x: 2 * x)
+    dense, sparse = (
+        merlin.least_squares(
+            lambda x: x**2 - goal, np.ones(40), constraints=ball, jac_sparsity=pattern
+        )
+        for pattern in (None, np.eye(40))
+    )
+    assert sparse.fun == pytest.approx(dense.fun)
+    assert sparse.nfev < dense.nfev / 4
+    valley = {"x0": np.zeros(6), "jac": optimize.rosen_der, "constraints": "x1 + x6 <= 1"}
+    plain, newton, loose = (
+        merlin.minimize(optimize.rosen, **valley, **more)
+        for more in ({}, {"hess": optimize.rosen_hess}, {"tol": 1e-3})
+    )
+    assert newton.fun == pytest.approx(plain.fun)
+    assert max(newton.nit, loose.nit) < plain.nit
+    assert loose.fun == pytest.approx(plain.fun, abs=1e-2)
+
+
+def test_time_ends_a_large_quadratic_program():
+    y = np.sin(np.arange(900))
+    rising = NonlinearConstraint(np.diff, 0, INF, lambda x: np.diff(np.eye(900), axis=0))
+    found = merlin.minimize(
+        lambda x: np.sum((x - y) ** 2),
+        0 * y,
+        jac=lambda x: 2 * (x - y),
+        method="sqp",
+        constraints=rising,
+        time=0.2,
+    )
+    assert found.status == "time"

@@ -102,3 +102,60 @@ def test_a_large_constant_loosens_no_test(method):
 
     found = merlin.minimize(raised, [-1.2, 1.0], method=method)
     assert found.fun - 1e10 < 2e-3
+
+
+@pytest.mark.parametrize(
+    "residuals",
+    [
+        lambda x: [x[0] - 1, x[1] ** 2 - 1, x[1]],
+        lambda x: [x[0] + x[1] - 1, (x[0] - x[1]) ** 2 - 1, x[0] - x[1]],
+        lambda x: [x[0] - 1, (x[0] * x[1]) ** 2 - 1, x[1]],
+    ],
+    ids=["on an axis", "oblique", "late"],
+)
+def test_a_saddle_of_a_sum_of_squares_is_left(solve, residuals):
+    found = solve(residuals, [0.0, 0.0])
+    assert found.success, found.message
+    assert found.fun < 0.75 + 1e-8
+
+
+def test_residuals_that_only_level_off_have_no_minimum(solve):
+    assert not solve(lambda x: [math.exp(-x[0]), 1.0], [1.0], noc=3000).success
+
+
+def test_an_axis_that_is_flat_by_itself_may_lead_down_with_another(method):
+    found = merlin.minimize(
+        lambda x: x[1] * (x[1] + x[0]), [0.0, 0.0], bounds=(-1, 1), method=method
+    )
+    assert (found.success, found.fun) == (True, pytest.approx(-0.25))
+
+
+def test_a_plateau_beside_a_wall_is_named(method):
+    found = merlin.minimize(
+        lambda x: np.sum(np.maximum(x - 5, 0) ** 2) + 1, [3.0, 2.0], method=method
+    )
+    assert (found.status, found.fun) == ("singular", 1)
+    assert "plateau" in found.message
+
+
+@pytest.mark.parametrize("method", ["auto", "bfgs", "newton", "lbfgs", "trust", "quadra"])
+def test_a_parameter_that_f_ignores_is_not_sent_far_away(method):
+    seen = []
+    merlin.minimize(lambda x: seen.append(x[1]) or (x[0] - 1) ** 2, [3.0, 2.0], method=method)
+    assert np.abs(seen).max() <= 10
+
+
+def test_the_tip_of_a_cone_with_concave_sides(method):
+    def ackley(x):
+        radius, ripple = np.sqrt(np.mean(x * x)), np.mean(np.cos(2 * np.pi * x))
+        return 20 + np.e - 20 * np.exp(-0.2 * radius) - np.exp(ripple)
+
+    found = merlin.minimize(ackley, np.full(4, 0.2), method=method)
+    assert found.success, found.message
+    assert found.fun < 1e-8
+
+
+def test_equations_that_miss_each_other_have_no_root():
+    found = merlin.least_squares(lambda x: x[0] - 1.7e9 - np.arange(2), [1.6e9], method="hybrid")
+    assert found.status != "root"
+    assert "not a root" in found.message
