@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -18,7 +19,7 @@ from merlin.engine.result import Calls, Halt, Status, Stop
 from merlin.engine.scales import Scales
 from merlin.engine.table import Table
 from merlin.errors import MerlinError, UserCodeError
-from merlin.numerics.arrays import EPS, Matrix, Vector
+from merlin.numerics.arrays import EPS, Matrix, Vector, same
 from merlin.numerics.box import Box
 
 _BOTTOMLESS = -1e150
@@ -53,6 +54,9 @@ class Sample(NamedTuple):
         if self.feasible:
             return 0.0, self.f
         return self.rows.violation if self.rows else math.inf, self.f
+
+
+_new_sample = partial(tuple.__new__, Sample)
 
 
 @dataclass(frozen=True)
@@ -204,7 +208,14 @@ class Gate:
         if self.spent >= self._most:
             raise self.out_of_calls()
         self._count_call()
-        sample = self._record(x, invoke(self.problem, self._kind, self.whole(x)))
+        answer = invoke(self.problem, self._kind, self.whole(x))
+        if type(answer) is float and self.feasibility is None:  # as `_record`, in half its time
+            sample = self.latest = _new_sample((x.copy(), answer, None, None, None, None))
+            if answer < self.best.f:
+                self.best = sample
+                self.history.append((self.spent, answer))
+        else:
+            sample = self._record(x, answer)
         if sample.f <= self._alarm:
             self.check_depth()
         return sample
@@ -300,10 +311,10 @@ class Gate:
     def called_gradient(self, x: Vector) -> Vector | None:
         """`derivatives` for one gradient, without the cost of a batch."""
         direct = self.runner is None and self.deadline == math.inf and self._routine != "pair"
-        if not (direct and self._admits(x)):
+        if not (direct and (same(x, self.latest.x) or self._admits(x))):
             return self.derivatives("gradient", [x])[0]
         self.tally.gradient += 1
-        return cast("Vector | None", invoke(self.problem, "gradient", self.whole(x)))
+        return invoke(self.problem, "gradient", self.whole(x))  # type: ignore[no-any-return]
 
     def hessian_product(self, x: Vector, v: Vector) -> Vector:
         """The user's product of the Hessian at x with v; NaN if that is undefined."""

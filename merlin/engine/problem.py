@@ -138,16 +138,17 @@ def invoke(problem: Problem, kind: Kind, x: Vector) -> Any:
     except (Exception, SystemExit) as error:
         _raise_unless_undefined(error, f"the {'objective' if kind == 'pair' else kind}")
         return None
+    if kind == "objective":
+        f = float(answer) if isinstance(answer, float) else _one_number(answer)
+        return f if math.isfinite(f) else None
     if kind == "pair":
         f = _one_number(answer[0])
         return np.append(f, _real_array(answer[1], "gradient")) if math.isfinite(f) else None
-    if kind != "objective":
-        if type(answer) is not np.ndarray and kind in _MAY_BE_SPARSE and is_structured(answer):
-            return kept_structure(answer)
-        return as_numbers(answer, kind) if kind in _BY_RESIDUAL else _real_array(answer, kind)
-    if not isinstance(answer, float):
-        answer = _one_number(answer)
-    return float(answer) if math.isfinite(answer) else None
+    if type(answer) is np.ndarray and answer.dtype.char == "d":
+        return answer.copy()
+    if kind in _MAY_BE_SPARSE and is_structured(answer):
+        return kept_structure(answer)
+    return as_numbers(answer, kind) if kind in _BY_RESIDUAL else _real_array(answer, kind)
 
 
 def _raise_unless_undefined(error: BaseException, where: str) -> None:

@@ -115,8 +115,8 @@ class Convergence:
 
     def claim_by_gradient(self, point: Point, g: Vector) -> Stop | None:
         box = self._evaluator.box
-        if g.item(0) and not (self.gtol or box.bounded):
-            return None
+        if not self.gtol and g.item(0) and box.lower.item(0) < point.x.item(0) < box.upper.item(0):
+            return None  # the usual case, settled without arithmetic on arrays
         if box.bounded:
             g = np.where(box.blocked(point.x, -g), 0.0, g)
         if self.gtol:

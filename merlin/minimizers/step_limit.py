@@ -5,11 +5,12 @@ tables, and give integrators rates that they cannot handle.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from merlin.engine.evaluator import Evaluator
-from merlin.numerics.arrays import Vector
+from merlin.numerics.arrays import Vector, norm
 
 FIRST_SHARE = 2.0**-8  # of a parameter's size
 USUAL_GROWTH = 4.0  # of a step that lowered f
@@ -17,6 +18,9 @@ USUAL_GROWTH = 4.0  # of a step that lowered f
 # sharply than one value does, and so justify more: all that keeps the parameter's sign.
 _SHARE_BY_VALUES, SHARE_BY_RESIDUALS = 0.125, 0.75
 _MOST_GROWTH = SHARE_BY_RESIDUALS / FIRST_SHARE  # of a step over which f was as good as straight
+_MOST_CUTS, _MOST_CLIPS = 4, 8
+_FAR_WITHIN = 16.0  # a step that the limit would allow so many times over is too timid
+_NEARLY_WITHIN = 0.8  # a step for a radius is itself only that exact
 
 
 class StepLimit:
@@ -50,8 +54,50 @@ class StepLimit:
 
     def longest(self, x: Vector, direction: Vector) -> float:
         """The largest multiple of `direction` that is allowed."""
-        used = float(np.abs(direction / self.begin(x)).max())
+        shares = np.abs(direction / self.begin(x))
+        used = shares.item(shares.argmax())  # as max, in a third of its time
         return 1 / used if used else math.inf
+
+    def cut(
+        self,
+        x: Vector,
+        step_for: Callable[[float], Vector],
+        scale: Vector,
+        radius: float,
+        step: Vector | None = None,
+        fall: Callable[[Vector], float] | None = None,
+    ) -> tuple[Vector, float]:
+        """A trust region's step for the largest radius that keeps the limit, and the share that it
+        uses of that. `step` is the one for the whole radius, if it is known.
+
+        Among thousands of parameters there is always one that wants to pass its limit, and it would
+        hold all back. So with the model's `fall`, each is cut to its own limit if that costs little.
+        """
+        step = step_for(radius) if step is None else step
+        if (longest := self.longest(x, step)) >= 1:
+            return step, 1 / longest
+        for _ in range(_MOST_CLIPS if fall else _MOST_CUTS):
+            if (
+                fall
+                and fall(clipped := np.clip(step, -self.begin(x), self.begin(x))) >= fall(step) / 2
+            ):
+                return clipped, 1.0
+            too_long = norm(scale * step)
+            step = step_for((min(math.sqrt(longest), 0.5) if fall else longest) * too_long)
+            if (longest := self.longest(x, step)) >= _NEARLY_WITHIN:
+                break
+        else:
+            return longest * step, 1.0
+        # The step turns as the radius shrinks, so a cut in proportion can be far too deep.
+        for _ in range(_MOST_CUTS):
+            if longest < _FAR_WITHIN:
+                break
+            between = step_for(radius := math.sqrt(too_long) * math.sqrt(norm(scale * step)))
+            if (room := self.longest(x, between)) >= _NEARLY_WITHIN:
+                step, longest = between, room
+            else:
+                too_long = radius
+        return step, 1.0
 
     def accept(
         self,

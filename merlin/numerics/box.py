@@ -6,6 +6,8 @@ import numpy as np
 
 from merlin.numerics.arrays import EPS, Mask, Vector
 
+_STRETCH = 1 + 2.0**-40  # well above the rounding that `move` allows for
+
 
 class Box:
     """The points with lower ≤ x ≤ upper. A missing margin is an infinity."""
@@ -15,7 +17,20 @@ class Box:
         self.bounded = bool(np.isfinite(lower).any() or np.isfinite(upper).any())
 
     def contains(self, x: Vector) -> bool:
-        return not self.bounded or bool(((self.lower <= x) & (x <= self.upper)).all())
+        """Counting is several times quicker than `all` on short arrays."""
+        if not self.bounded:
+            return True
+        return bool(
+            np.count_nonzero(self.lower <= x) + np.count_nonzero(x <= self.upper) == 2 * x.size
+        )
+
+    def clear_move(self, x: Vector, step: Vector) -> Vector | None:
+        """x + step if that stays clear of the margins, which is far quicker to tell than `move`."""
+        if self.bounded:
+            beyond = x + _STRETCH * step
+            if np.count_nonzero(beyond <= self.lower) or np.count_nonzero(beyond >= self.upper):
+                return None
+        return x + step
 
     def clip(self, x: Vector) -> Vector:
         return np.minimum(np.maximum(x, self.lower), self.upper) if self.bounded else x

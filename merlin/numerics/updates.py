@@ -1,6 +1,7 @@
 """Quasi-Newton updates of a factored matrix, each in O(n²) (MERLIN-3.0, section 3.2).
 
-δ is a step and γ the change of the gradient over it; every update needs δᵀγ > 0.
+δ is a step and γ the change of the gradient over it; every update needs a `curvature` δᵀγ > 0.
+`image` is Rδ.
 """
 
 import math
@@ -14,19 +15,17 @@ from merlin.numerics.arrays import Matrix, Vector, norm
 from merlin.numerics.linalg import scipy_linalg, solve_upper
 
 
-def bfgs_update(r: Matrix, delta: Vector, gamma: Vector, spare: Matrix) -> Matrix:
+def bfgs_update(r: Matrix, image: Vector, gamma: Vector, curvature: float, spare: Matrix) -> Matrix:
     """The factor R of B = RᵀR after the BFGS update (section 3.2.1, with L = Rᵀ)."""
-    image = r.dot(delta)
-    image /= norm(image)
-    return _retriangulated(r, image, gamma / math.sqrt(delta.dot(gamma)) - image.dot(r), spare)
+    unit = image / norm(image)
+    return _retriangulated(r, unit, gamma / math.sqrt(curvature) - unit.dot(r), spare)
 
 
-def dfp_update(r: Matrix, delta: Vector, gamma: Vector, spare: Matrix) -> Matrix:
+def dfp_update(r: Matrix, image: Vector, gamma: Vector, curvature: float, spare: Matrix) -> Matrix:
     """The factor R of B = RᵀR after the DFP update (section 3.2.1)."""
-    curvature = delta.dot(gamma)
     w = solve_upper(r, gamma, transposed=True)
     w *= math.sqrt(curvature) / norm(w)
-    return _retriangulated(r, w - r @ delta, gamma / curvature, spare)
+    return _retriangulated(r, w - image, gamma / curvature, spare)
 
 
 def _retriangulated(r: Matrix, u: Vector, v: Vector, spare: Matrix) -> Matrix:

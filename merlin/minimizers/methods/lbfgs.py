@@ -52,10 +52,10 @@ class _LimitedMetric:
             v = add(delta, v, a=weights.pop() - gamma.dot(v) / curvature)
         return v
 
-    def update(self, delta: Vector, gamma: Vector) -> None:
+    def update(self, delta: Vector, gamma: Vector, curvature: float) -> None:
         if self._held is not None:
             gamma = np.where(self._held, 0.0, gamma)
-        curvature = float(delta.dot(gamma))
+            curvature = float(delta.dot(gamma))
         self._pairs.append((delta, gamma, curvature))
         self._inverse *= curvature / gamma.dot(self._inverse * gamma)
 

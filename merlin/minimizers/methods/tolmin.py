@@ -56,12 +56,12 @@ class _ConjugateMetric:
         q, r = scipy_linalg().qr(self._z[active].T, mode="economic", check_finite=False)
         return np.asarray(weights + q @ (solve_upper(r, moves[active], True) - weights @ q))
 
-    def update(self, delta: Vector, gamma: Vector) -> None:
+    def update(self, delta: Vector, gamma: Vector, curvature: float) -> None:
         believed = norm(self._weights) * norm(delta) / norm(self._direction)
         believed *= believed
         if not 0 < believed < math.inf:
             return
-        factor = resizing(believed, float(delta.dot(gamma)), self._guessed, self._self_scaling)
+        factor = resizing(believed, curvature, self._guessed, self._self_scaling)
         self._z = conjugate_update(self._z / math.sqrt(factor), self._weights, delta, gamma)
         self._guessed = False
 

@@ -4,6 +4,7 @@ The region is ‖D·step‖ ≤ radius, where the scale vector D makes the param
 """
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -41,15 +42,16 @@ class _Region:
             self.scale = np.ones_like(g) if unit else 1 / first_scale(evaluator, point.x)
             self.radius = context.settings["radius"]
 
-    def step(self, x: Vector, g: Vector, radius: float) -> tuple[Vector, float]:
-        """The step for this radius, and the fall in f that the model predicts for it."""
+    def step(self, x: Vector, g: Vector, radius: float) -> Vector:
         metric = self.metric
 
         def solve(free: Mask, slopes: Vector, room: float) -> Vector:
             return double_dogleg(metric.face(free) / self.scale[free], slopes, room)
 
-        step = step_within(self._box, x, g, metric.times, self.scale, radius, solve)
-        return step, -float(g.dot(step)) - norm(metric.r @ step) ** 2 / 2
+        return step_within(self._box, x, g, metric.times, self.scale, radius, solve)
+
+    def fall(self, g: Vector, step: Vector) -> float:
+        return -float(g.dot(step)) - norm(self.metric.r @ step) ** 2 / 2
 
 
 def _descend(context: Context, point: Point) -> Iterates:
@@ -59,14 +61,16 @@ def _descend(context: Context, point: Point) -> Iterates:
     while not (claim := convergence.claim_by_gradient(point, g)):
         if poor_steps > 50 + 10 * evaluator.n:  # the check of a minimum will measure a better model
             return stalled("the model keeps failing")
-        step, predicted = region.step(point.x, g, region.radius)
+        predicted = region.fall(g, step := region.step(point.x, g, region.radius))
         if claim := _claim(context, region, point, g, step, predicted):
             if claim.status != Status.STALLED or not evaluator.may_sharpen:
                 return claim
             evaluator.sharpen()
             g, region.radius = evaluator.gradient(*point), math.inf
             continue
-        step, predicted, used = _within_limit(context, region, point.x, g, step, predicted)
+        step_for = partial(region.step, point.x, g)
+        step, used = context.limit.cut(point.x, step_for, region.scale, region.radius, step)
+        predicted = region.fall(g, step)
         x = evaluator.box.move(point.x, step)
         f, slope = evaluator.value(x), float(g.dot(step))
         length = norm(region.scale * step)
@@ -79,19 +83,10 @@ def _descend(context: Context, point: Point) -> Iterates:
             if evaluator.may_sharpen:
                 watch_differences(context, point, region.metric.diagonal(), step, -slope)
             before, g = g, evaluator.gradient(x, f)
-            region.metric.update(step, _damped(region.metric, step, g - before))
+            change = _damped(region.metric, step, g - before)
+            region.metric.update(step, change, float(step.dot(change)))
             yield point
     return claim
-
-
-def _within_limit(
-    context: Context, region: _Region, x: Vector, g: Vector, step: Vector, predicted: float
-) -> tuple[Vector, float, float]:
-    """The step, its predicted fall, and the share that it uses of the limit on steps."""
-    if (longest := context.limit.longest(x, step)) >= 1:
-        return step, predicted, 1 / longest
-    step = longest * step
-    return step, -float(g.dot(step)) - norm(region.metric.r @ step) ** 2 / 2, 1.0
 
 
 def _claim(
@@ -103,10 +98,12 @@ def _claim(
         return stalled("the model has broken down")
     if convergence.claim(point, step, predicted) is None:
         return None
-    if claim := convergence.claim(point, *region.step(point.x, g, math.inf)):
+    newton = region.step(point.x, g, math.inf)
+    if claim := convergence.claim(point, newton, region.fall(g, newton)):
         return claim
     sizes = context.evaluator.sizes(point.x)
-    if region.step(point.x, g, norm(region.scale * sizes))[1] <= convergence.ftol * abs(point.f):
+    ordinary = region.step(point.x, g, norm(region.scale * sizes))
+    if region.fall(g, ordinary) <= convergence.ftol * abs(point.f):
         return Stop(Status.SINGULAR, "no step of ordinary length can lower f")
     if predicted <= EPS * abs(point.f) or (np.abs(step) <= 100 * EPS * sizes).all():
         return stalled("the trust region has shrunk to nothing")

@@ -13,7 +13,7 @@ from merlin.numerics.arrays import Mask, Matrix, Vector
 from merlin.numerics.bent import bent_step
 from merlin.numerics.linalg import solve_factored, triangular_factor
 
-Update = Callable[[Matrix, Vector, Vector, Matrix], Matrix]
+Update = Callable[[Matrix, Vector, Vector, float, Matrix], Matrix]
 
 
 def first_factor(context: Context, point: Point, g: Vector) -> tuple[Matrix, bool]:
@@ -57,23 +57,25 @@ class CholeskyMetric:
         return self.r if free.all() else triangular_factor(self.r[:, free])
 
     def direction(self, x: Vector, g: Vector) -> Vector:
-        if not self._box.bounded:
-            return -solve_factored(self.r, g)
+        step = -solve_factored(self.r, g)
+        if not self._box.bounded or self._box.clear_move(x, step) is not None:
+            return step
 
         def solve(free: Mask, step: Vector) -> Vector:
             return -solve_factored(self.face(free), (g + self.times(step))[free])
 
         return bent_step(self._box, x, g, self.times, solve)
 
-    def update(self, delta: Vector, gamma: Vector) -> None:
+    def update(self, delta: Vector, gamma: Vector, curvature: float) -> None:
         image = self.r.dot(delta)
         believed = float(image.dot(image))
         if not 0 < believed < math.inf:
             return
-        factor = resizing(believed, float(delta.dot(gamma)), self._guessed, self._self_scaling)
+        factor = resizing(believed, curvature, self._guessed, self._self_scaling)
         if factor != 1:
             self.r *= math.sqrt(factor)
-        self.r, self._guessed = self._update(self.r, delta, gamma, self._spare), False
+            image = self.r.dot(delta)
+        self.r, self._guessed = self._update(self.r, image, gamma, curvature, self._spare), False
 
     def diagonal(self) -> Vector:
         return np.asarray(np.einsum("ij,ij->j", self.r, self.r))

@@ -19,7 +19,7 @@ from merlin.minimizers.convergence import stalled
 from merlin.minimizers.step_limit import SHARE_BY_RESIDUALS, growth_for
 from merlin.minimizers.steps.gauss_newton import GaussNewton
 from merlin.minimizers.steps.large_model import Models
-from merlin.minimizers.steps.radius import GOOD_GAIN, clipped_step, limited_step, next_radius
+from merlin.minimizers.steps.radius import GOOD_GAIN, next_radius
 from merlin.numerics.arrays import EPS, TINY, Vector, norm
 
 _MOST_REFINEMENTS = 40
@@ -155,10 +155,10 @@ class Descent:
 
     def _limited_step(self) -> tuple[Vector, float]:
         step_for = partial(self.step, self.model, self._scale)
-        limit, x, scale = self._context.limit, self._point.x, self._scale
-        if self.model.is_large:
-            return clipped_step(limit, x, step_for, self.model.fall, scale, self._radius)
-        return limited_step(limit, x, step_for, scale, self._radius)
+        fall = self.model.fall if self.model.is_large else None
+        return self._context.limit.cut(
+            self._point.x, step_for, self._scale, self._radius, None, fall
+        )
 
     def _may_widen(self, sample: Sample, step: Vector) -> bool:
         """A large model is too dear to give up only because the step has reached the radius."""

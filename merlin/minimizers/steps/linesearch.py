@@ -46,12 +46,13 @@ class LineSearch:
 
     def _search(self, start: Point, slope: float, direction: Vector, t: float) -> Trial | None:
         evaluator, box = self._evaluator, self._evaluator.box
-        longest = box.reach(start.x, direction)
         best = origin = Trial(0.0, start.x, start.f, slope)
         beyond: Trial | None = None
-        t = min(t, longest)
+        longest = math.inf  # until a trial meets a margin
         for count in range(_MOST_TRIALS):
-            x = box.move(start.x, direction if t == 1 else t * direction)
+            if (x := box.clear_move(start.x, direction if t == 1 else t * direction)) is None:
+                t = min(t, longest := box.reach(start.x, direction))
+                x = box.move(start.x, t * direction)
             # Rounding would hide whatever is left to gain.
             if count and (
                 abs((t - best.t) * slope) <= evaluator.accuracy.precision * abs(best.f)
@@ -60,7 +61,7 @@ class LineSearch:
                 break
             if count > 2 and unresolved(evaluator, start.x, x):
                 break
-            f = evaluator.value(x)
+            f = evaluator.sample(x).f
             if f > start.f + self._rho * t * slope or f >= best.f:  # eq. 1
                 beyond = Trial(t, x, f)
                 t = section(best, beyond, hasty=count > 2 and best is origin)

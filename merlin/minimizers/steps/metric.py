@@ -15,8 +15,8 @@ class Metric(Protocol):
         """The quasi-Newton step, which does not leave the box at once."""
         ...
 
-    def update(self, delta: Vector, gamma: Vector) -> None:
-        """Learn from a step δ and the change γ of the gradient over it, where δᵀγ > 0."""
+    def update(self, delta: Vector, gamma: Vector, curvature: float) -> None:
+        """Learn from a step δ and the change γ of the gradient over it, and δᵀγ > 0."""
         ...
 
     def diagonal(self) -> Vector:

@@ -65,7 +65,7 @@ def _step(
     slope, curvature = float(g.dot(delta)), float(gamma.dot(delta))
     if not 0 < -0.01 * slope < curvature < -20 * slope:  # too far from the model to trust
         return None
-    metric.update(delta, gamma)
+    metric.update(delta, gamma, curvature)
     # A run of steps ends on a measured gradient, unless that step went too far to lower f.
     if not slide and curvature < -1.9 * slope:
         return Point(moved, f + slope + curvature / 2), there, True

@@ -76,7 +76,8 @@ def _learn(
     if curvature > 1e-10 * abs(slope):
         if by_values_too and fall > 1e3 * context.evaluator.accuracy.precision * abs(found.f):
             gamma *= _stiffening(fall - expected, curvature)
-        metric.update(delta, gamma)
+            curvature = float(delta.dot(gamma))
+        metric.update(delta, gamma, curvature)
     return new, by_values_too and is_quadratic(fall, expected)
 
 

@@ -5,7 +5,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from merlin.minimizers.step_limit import StepLimit
 from merlin.numerics.arrays import Mask, Matrix, Vector, norm
 from merlin.numerics.bent import bent_step
 from merlin.numerics.box import Box
@@ -13,9 +12,6 @@ from merlin.numerics.interpolation import tangent_minimum
 from merlin.numerics.sphere import trust_step
 
 GOOD_GAIN = 0.75  # of the predicted one: the model holds that far (Moré 1978)
-_MOST_CUTS, _MOST_CLIPS = 4, 8
-_FAR_WITHIN = 16.0  # a step that the limit would allow so many times over is too timid
-_NEARLY_WITHIN = 0.8  # a step for a radius is itself only that exact
 
 
 def next_radius(radius: float, length: float, gain: float, predicted: float, slope: float) -> float:
@@ -30,59 +26,6 @@ def next_radius(radius: float, length: float, gain: float, predicted: float, slo
         return radius
     share = tangent_minimum(0.0, 0.0, slope, 1.0, -gain)
     return length * (0.1 if math.isnan(share) else min(max(share, 0.1), 0.5))
-
-
-def limited_step(
-    limit: StepLimit, x: Vector, step_for: Callable[[float], Vector], scale: Vector, radius: float
-) -> tuple[Vector, float]:
-    """The step for the largest radius that keeps the limit, and the share of the limit it uses."""
-    step = step_for(radius)
-    if (longest := limit.longest(x, step)) >= 1:
-        return step, 1 / longest
-    for _ in range(_MOST_CUTS):
-        too_long = norm(scale * step)
-        step = step_for(longest * too_long)
-        if (longest := limit.longest(x, step)) >= _NEARLY_WITHIN:
-            break
-    else:
-        return longest * step, 1.0
-    # The step turns as the radius shrinks, so a cut in proportion can be far too deep.
-    for _ in range(_MOST_CUTS):
-        if longest < _FAR_WITHIN:
-            break
-        between = step_for(radius := math.sqrt(too_long) * math.sqrt(norm(scale * step)))
-        if (room := limit.longest(x, between)) >= _NEARLY_WITHIN:
-            step, longest = between, room
-        else:
-            too_long = radius
-    return step, 1.0
-
-
-def clipped_step(
-    limit: StepLimit,
-    x: Vector,
-    step_for: Callable[[float], Vector],
-    fall: Callable[[Vector], float],
-    scale: Vector,
-    radius: float,
-) -> tuple[Vector, float]:
-    """As `limited_step`, but each parameter is cut to its own limit if the model then falls more.
-
-    Among thousands there is always one that wants to pass its limit, and it would hold all back.
-    """
-    step, moves = step_for(radius), limit.begin(x)
-    if (longest := limit.longest(x, step)) >= 1:
-        return step, 1 / longest
-    best, most = longest * step, fall(longest * step)
-    for _ in range(_MOST_CLIPS):
-        clipped, whole = np.clip(step, -moves, moves), fall(step)
-        if (gain := fall(clipped)) > most:
-            best, most = clipped, gain
-        if longest >= _NEARLY_WITHIN or most >= whole / 2:
-            break
-        step = step_for(min(math.sqrt(longest), 0.5) * norm(scale * step))
-        longest = limit.longest(x, step)
-    return best, 1.0
 
 
 def radius_left(radius: float, taken: Vector) -> float:
