@@ -121,9 +121,7 @@ def covariance(
             return _from_hessian(workspace, evaluator, level, f)
         evaluator.sharpen()
         x, accuracy, tolerance = evaluator.best.x, evaluator.accuracy, _FLAT_JACOBIAN["exact"]
-        if linear is None and not evaluator.exact_jacobian:
-            evaluator.differences.finds_errors(x)
-        linear = linear or evaluator.linear_model(x)
+        linear = linear or _linear_model(evaluator, x)
         if not evaluator.exact_jacobian:
             tolerance = max(_FLAT_JACOBIAN["differences"], accuracy.relative_step(2) ** 2)
         f = abs(f)  # only its size matters from here on, and −2·ln L may be negative
@@ -133,6 +131,14 @@ def covariance(
             return replace(found, noise=noise)
         linear = Linear(dense(linear.matrix, "the whole covariance"), linear.vector)
         return replace(_from_jacobian(workspace, level, f, linear, tolerance), noise=noise)
+
+
+def _linear_model(evaluator: Evaluator, x: Vector) -> Linear:
+    """A slight noise passes the review of differences, and yet would spoil their last digits."""
+    linear = evaluator.linear_model(x)
+    terms = norm(norms_of_columns(linear.matrix) * evaluator.sizes(x))
+    is_noisy = not evaluator.exact_jacobian and evaluator.differences.finds_errors(x, terms**2)
+    return evaluator.linear_model(x) if is_noisy else linear
 
 
 def covariance_at_level(

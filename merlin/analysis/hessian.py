@@ -15,6 +15,7 @@ from merlin.minimizers.verification.local_model import measure_axes
 from merlin.numerics.arrays import Matrix, Vector
 from merlin.numerics.linalg import eigen
 
+_ACCURATE = 1e12  # noises: a larger f has nearly all its digits
 _PASSES, _ABOVE_NOISE, _MOST_GROWTH = 3, 200.0, 16.0  # the last, of a step in one pass
 
 Source = Literal["auto", "values", "gradients", "analytic"]
@@ -62,13 +63,15 @@ def hessian(
 def _natural_steps(evaluator: Evaluator, centre: Point, power: float) -> Vector:
     """Signed steps over which the curvature changes f by noise^power · size^(1 − power)."""
     x, f = centre
-    noise, sizes = measure_noise(evaluator, x), evaluator.sizes(x)
-    size = abs(f)
-    if size < 1e12 * noise:  # f is noisy, or near a zero, where its value says nothing of its size
-        around = evaluator.values([evaluator.box.move(x, share * sizes) for share in (0.01, -0.01)])
-        size = max(size, np.abs(around[np.isfinite(around)] - f).max(initial=0.0))
-        noise = measure_noise(evaluator, x, size=size)
+    sizes = evaluator.sizes(x)
+    around = evaluator.values([evaluator.box.move(x, share * sizes) for share in (0.01, -0.01)])
+    rises = np.abs(around[np.isfinite(around)] - f).tolist() or [0.0]
+    noise = measure_noise(evaluator, x, size := max(abs(f), *rises))
+    if abs(f) >= _ACCURATE * noise:
+        size, rises = abs(f), [0.0]
+    # Near a zero of f, its value says nothing of its size, and its errors grow with the step.
     wanted = noise * min(max((size / noise) ** (1 - power), 1e3), 1e9)
+    wanted = max(wanted, min(rises) / _ACCURATE)
     guesses = 2.0**-14 * sizes
     found = measure_axes(evaluator, centre, guesses, wanted)
     return np.where(found.flat, guesses, found.steps)

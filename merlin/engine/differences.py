@@ -128,12 +128,12 @@ class Differences:
         if f and abs(self._gate.value(near) - f) > _SUSPECT * usual:
             self.gradient(x, f, np.ones(len(x), bool), 1)
 
-    def finds_errors(self, x: Vector, settled: bool = False) -> bool:
+    def finds_errors(self, x: Vector, size: float = 0.0, settled: bool = False) -> bool:
         """Whether the outputs, if not yet measured, prove too coarse for the steps so far."""
         accuracy, before = self._accuracy, self._accuracy.precision
         if not accuracy.is_known:
             with self._gate.differencing():
-                measure_noise(self._gate, x, settled=settled)
+                measure_noise(self._gate, x, size, settled=settled)
         return accuracy.precision > before
 
     def values(self, points: Sequence[Vector]) -> list[float | None]:
@@ -154,7 +154,8 @@ class Differences:
         estimate = partial(self._estimate, stencils, x, centre, squares=squares)
         if self._accuracy.stated.noise:
             self.finds_errors(x)
-        new = wanted & ~self._reviewed & bool(centre.any())
+        is_sized = squares or bool(centre.any())  # residuals have the size of their terms
+        new = wanted & ~self._reviewed & is_sized
         if points > 1 and new.any() and self._prescribed is None:
             estimate(new, 1)  # a central difference that spans a narrow peak is zero
             new = new & ~self._reviewed
@@ -163,7 +164,7 @@ class Differences:
         steps[at_zero] = self._accuracy.relative_step(points)
         with self._gate.differencing():
             search = StepSearch(stencils, x, centre, steps, points, wanted)
-            if not (new.any() or (at_zero.any() and centre.any())):
+            if not (new.any() or (at_zero.any() and is_sized)):
                 return search.entries
             size = self._size(search, x, centre, squares)
             if self._is_rounded(search, x, centre, new) or self._scatters(search, x, new, size):

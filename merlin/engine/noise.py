@@ -12,7 +12,8 @@ from merlin.engine.gate import Gate, Sample
 from merlin.numerics.arrays import EPS, TINY, Vector, norm, uneven_shares
 
 # Uneven, since evenly spaced points can meet the same rounding error each time.
-_PLACES = np.array([0.0, 0.137, 0.361, 0.523, 0.809, 1.0])
+_PARTS = 64
+_PLACES = np.array([0, 9, 23, 34, 53, _PARTS]) / _PARTS
 _PARABOLAS = np.linalg.qr(np.vander(_PLACES, 3))[0]
 # Spans are shares of the parameters. No smooth feature shows over the first, and a stair wider than
 # the last is a feature of f and no rounding.
@@ -171,6 +172,8 @@ class _Lines:
 
     def _at(self, span: float, place: float) -> Vector:
         move = span * (self._far() if abs(span) > EPS**0.5 else self._near)
+        grid = _PARTS * np.spacing(np.abs(self._centre.x))  # lest the rounding of x pass for noise
+        move = np.where(np.abs(move) * EPS < grid, np.round(move / grid) * grid, move)
         return self._gate.box.move(self._centre.x, place * move)
 
     def _sample_end(self, span: float) -> Sample:

@@ -71,7 +71,7 @@ class StepLimit:
         uses of that. `step` is the one for the whole radius, if it is known.
 
         Among thousands of parameters there is always one that wants to pass its limit, and it would
-        hold all back. So with the model's `fall`, each is cut to its own limit if that costs little.
+        hold all back. So given the model's `fall`, each is cut to its limit if that costs little.
         """
         step = step_for(radius) if step is None else step
         if (longest := self.longest(x, step)) >= 1:

@@ -56,9 +56,14 @@ class Linearizer:
         return self.exact_objective or self.evaluator.grouped_gradient
 
     @property
-    def exact(self) -> bool:
+    def is_cheap(self) -> bool:
+        """All the derivatives take a few calls, however many parameters there are."""
         given = self.layout.linear | (self.layout.has_jacobian & self.evaluator.trusts_constraints)
-        return self.exact_objective and bool(given.all())
+        return self.objective_apart and bool(given.all())
+
+    @property
+    def exact(self) -> bool:
+        return self.exact_objective and self.is_cheap
 
     def region(self, point: Linearization, radius: Vector | float = math.inf) -> Polyhedron:
         """The steps, in units of the sizes, that the margins and the linearized rows allow."""

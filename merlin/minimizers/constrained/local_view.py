@@ -89,8 +89,10 @@ class LocalView:
         upper = np.r_[outer.box.upper[self.own], (layout.upper - layout.lower)[rows]]
         centre = np.minimum(self.coordinates(self._point.x), upper)
         table = Table(centre, names, np.zeros(len(centre), bool), lower, upper, 0 * centre)
-        kinds: list[Kind] = ["objective", "gradient"] if self._linearizer.exact else ["objective"]
-        inner = outer.derived_problem(kinds, table, self, options, self.own)
+        kinds: tuple[Kind, ...] = "objective", "gradient"
+        inner = outer.derived_problem(
+            kinds[: 1 + self._linearizer.is_cheap], table, self, options, self.own
+        )
         inner.scales.at_zero[len(self.own) :] = inner.typical[len(self.own) :] = self._facets.norms[
             rows
         ]

@@ -11,6 +11,8 @@ from merlin.minimizers.steps.radius import exact_step
 from merlin.numerics.arrays import Matrix, Vector
 from merlin.numerics.interpolant import Interpolant
 
+_ROUNDING = 1e-13  # of a model's largest coefficient
+
 
 def most_points(n: int) -> int:
     """Enough for a full quadratic in few dimensions; in many, that would cost O(n⁶) a step."""
@@ -76,6 +78,10 @@ class InterpolationSet:
             gradient, hessian = self._fit_values(offsets * self.scale, values)
         self._fitted = bool(np.isfinite(hessian).all() and np.isfinite(gradient).all())
         if self._fitted:
+            # Else a step would spend its whole radius on a parameter that f does not depend on.
+            effects = np.abs(gradient) + np.abs(hessian).max(axis=0)
+            ignored = effects < _ROUNDING * effects.max()
+            gradient[ignored], hessian[ignored], hessian[:, ignored] = 0.0, 0.0, 0.0
             self.gradient = gradient * self.scale
             self.hessian = hessian * self.scale * self.scale[:, None]
         return self._fitted
