@@ -46,7 +46,7 @@ class Differences:
         self._gate, self._scales, self._accuracy = gate, gate.scales, gate.accuracy
         self._measured: Vector | None = None
         self._prescribed: tuple[Vector, bool] | None = None
-        self._largest, self._reach = np.zeros((2, gate.n))
+        self._largest, self._reach = np.zeros(gate.n), np.full(gate.n, math.inf)
         self._reviewed = np.zeros(gate.n, bool)
 
     def calibrate(self, steps: Vector, known: Mask) -> None:
