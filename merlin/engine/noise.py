@@ -55,7 +55,9 @@ def measure_noise(
 
 def looks_rounded(gate: Gate) -> bool:
     """Whether the latest values of f have few digits. That costs no call, and proves nothing."""
-    return _digits_of(_recent_values(gate)) is not None
+    first = abs(gate.history[0][1]) if gate.history else 0.0
+    # Squares of a few rounding units, near a zero of f, are round in any arithmetic.
+    return _digits_of([f for f in _recent_values(gate) if abs(f) > EPS * first]) is not None
 
 
 def _recent_values(gate: Gate) -> list[float]:

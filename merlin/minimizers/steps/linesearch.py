@@ -40,7 +40,7 @@ class LineSearch:
         allowed = self._limit.longest(start.x, direction)
         t = first_length(self._evaluator, self._limit, start, slope, min(t, allowed))
         found = self._search(start, slope, direction, t)
-        if found is not None:
+        if found is not None and (self._limit.untried or USUAL_GROWTH * found.t > allowed):
             self._limit.accept(found.x, found.t * direction, found.t / allowed)
         return found
 
