@@ -190,7 +190,7 @@ def _limits(
 
 
 def _iterates(evaluator: Evaluator, minimizer: Minimizer, settings: Settings) -> Iterates:
-    if minimizer.is_search:  # which needs no start, and leaves the constraints to its local runs
+    if minimizer.is_search and evaluator.n:  # it needs no start, and its runs keep the constraints
         return minimizer.method(evaluator, Point(*evaluator.best[:2]), settings)
     start = _first_sample(evaluator)
     if start.f == math.inf:

@@ -13,8 +13,8 @@ ON_VALUES = [name for name in EVERY if not MINIMIZERS[name].needs_residuals]
 class Solver:
     """One method on a sum of squares, given as residuals or as f, with a record of its calls."""
 
-    def __init__(self, method, by_residuals):
-        self.method, self.by_residuals = method, by_residuals
+    def __init__(self, method, by_residuals, **defaults):
+        self.method, self.by_residuals, self.defaults = method, by_residuals, defaults
         self.points, self.values = [], []
 
     def __call__(self, residuals, x0, **options):
@@ -27,15 +27,29 @@ class Solver:
             return terms if self.by_residuals else self.values[-1]
 
         entry = merlin.least_squares if self.by_residuals else merlin.minimize
-        return entry(recorded, x0, method=self.method, **options)
+        defaults = {"bounds": [(-9, 9)] * len(x0), **self.defaults} if self.defaults else {}
+        return entry(recorded, x0, method=self.method, **defaults | options)
 
 
 _WAYS = [(name, name not in ON_VALUES) for name in EVERY] + [("auto", True), ("quadra", True)]
 
 
-@pytest.fixture(params=_WAYS, ids=lambda way: way[0] + "-residuals" * way[1], scope="module")
+_SEARCHES = [(name, way) for name in MINIMIZERS if name not in EVERY for way in (False, True)]
+
+
+def _label(way):
+    return way[0] + "-residuals" * way[1]
+
+
+@pytest.fixture(params=_WAYS, ids=_label, scope="module")
 def solve(request):
     return Solver(*request.param)
+
+
+@pytest.fixture(params=_WAYS + _SEARCHES, ids=_label, scope="module")
+def any_solve(request):
+    """With the searches too, which need bounds and a budget, and keep to no start."""
+    return Solver(*request.param, **({"noc": 3000} if request.param in _SEARCHES else {}))
 
 
 @pytest.fixture(params=ON_VALUES)

@@ -31,21 +31,21 @@ def triples(low, high):
 
 @quick
 @given(lower=triples(-2, 2), widths=triples(0, 2), shares=triples(0, 1), held=st.integers(0, 2))
-def test_margins_and_fixed_parameters_hold_at_every_call(solve, lower, widths, shares, held):
+def test_margins_and_fixed_parameters_hold_at_every_call(any_solve, lower, widths, shares, held):
     upper = lower + widths
     x0 = np.minimum(lower + shares * widths, upper)
-    solve(rosenbrock, x0, bounds=list(zip(lower, upper, strict=True)), fixed=[held], noc=300)
-    points = np.array(solve.points)
+    any_solve(rosenbrock, x0, bounds=list(zip(lower, upper, strict=True)), fixed=[held], noc=300)
+    points = np.array(any_solve.points)
     assert ((lower <= points) & (points <= upper)).all()
     assert (points[:, held] == x0[held]).all()
 
 
 @quick
 @given(x0=triples(-3, 3), noc=st.integers(1, 150))
-def test_the_budget_is_hard_and_the_lowest_point_comes_back(solve, x0, noc):
-    found = solve(rosenbrock, x0, noc=noc)
-    assert found.nfev == len(solve.values) <= noc
-    assert found.fun == min(solve.values)
+def test_the_budget_is_hard_and_the_lowest_point_comes_back(any_solve, x0, noc):
+    found = any_solve(rosenbrock, x0, noc=noc)
+    assert found.nfev == len(any_solve.values) <= noc
+    assert found.fun == min(any_solve.values)
     assert found.fun == rosenbrock(found.x) @ rosenbrock(found.x)
 
 
@@ -62,21 +62,21 @@ def test_a_budget_below_one_gradient_is_kept(solve):
     assert "noc" in found.message
 
 
-def test_calls_of_the_derivatives_are_counted(solve):
+def test_calls_of_the_derivatives_are_counted(any_solve):
     calls = []
 
     def derivative(x):
         calls.append(x)
         jacobian = np.array([[1, 0.3], [0.04 * (x[0] - 3), 1], [0, 0]])
-        return jacobian if solve.by_residuals else 2 * np.array(bowl(x)) @ jacobian
+        return jacobian if any_solve.by_residuals else 2 * np.array(bowl(x)) @ jacobian
 
-    found = solve(bowl, [0.5, 1.0], jac=derivative)
-    assert (found.nfev, found.njev) == (len(solve.values), len(calls))
+    found = any_solve(bowl, [0.5, 1.0], jac=derivative)
+    assert (found.nfev, found.njev) == (len(any_solve.values), len(calls))
     assert_allclose(found.x, [3, 4], rtol=1e-5)
 
 
-def test_equal_margins_fix_a_parameter(solve):
-    found = solve(rosenbrock, [2.0, 2.0, 2.0], bounds=[(0, 10), (0, 10), (2, 2)])
+def test_equal_margins_fix_a_parameter(any_solve):
+    found = any_solve(rosenbrock, [2.0, 2.0, 2.0], bounds=[(0, 10), (0, 10), (2, 2)])
     assert found.success
     assert_allclose(found.x, [1.188614, 1.413597, 2], atol=1e-5)
 
@@ -88,8 +88,8 @@ def test_a_start_outside_is_moved_onto_the_margin_with_a_warning(solve):
     assert_allclose(found.x, [3, 4], rtol=1e-5)
 
 
-def test_nothing_is_free(solve):
-    found = solve(bowl, [1.0, 2.0], fixed=[0, 1])
+def test_nothing_is_free(any_solve):
+    found = any_solve(bowl, [1.0, 2.0], fixed=[0, 1])
     assert (found.status, found.nfev, list(found.x)) == ("fixed", 1, [1, 2])
 
 
@@ -106,16 +106,16 @@ def _raising(error):
      _raising(merlin.Undefined)],
     ids=["nan", "inf", "division", "domain", "Undefined"],
 )  # fmt: skip
-def test_it_steps_back_from_where_f_is_undefined(solve, undefined):
+def test_it_steps_back_from_where_f_is_undefined(any_solve, undefined):
     refused = []
 
     def fenced(x):
-        if x[0] > 3.0001 or x[1] > 4.0001 or len(solve.points) == 7:
+        if x[0] > 3.0001 or x[1] > 4.0001 or len(any_solve.points) == 7:
             refused.append(x)
             return [undefined()] * 3
         return bowl(x)
 
-    found = solve(fenced, [1.0, 1.0])
+    found = any_solve(fenced, [1.0, 1.0])
     assert refused
     assert_allclose(found.x, [3, 4], rtol=1e-4)
 
@@ -125,22 +125,22 @@ def test_undefined_at_the_start_fails_after_one_call(solve):
     assert (found.status, found.success, found.nfev) == ("undefined", False, 1)
 
 
-def test_any_other_exception_reaches_the_caller(solve):
+def test_any_other_exception_reaches_the_caller(any_solve):
     def faulty(x):
-        return bowl(x) if len(solve.points) < 6 else {}["missing"]
+        return bowl(x) if len(any_solve.points) < 6 else {}["missing"]
 
     with pytest.raises(KeyError, match="missing"):
-        solve(faulty, [1.0, 1.0])
+        any_solve(faulty, [1.0, 1.0])
 
 
-def test_an_interrupt_keeps_the_lowest_point(solve):
+def test_an_interrupt_keeps_the_lowest_point(any_solve):
     def interrupted(x):
-        if len(solve.points) == 9:
+        if len(any_solve.points) == 9:
             raise KeyboardInterrupt
         return rosenbrock(x)
 
-    found = solve(interrupted, [-1.2, 1.0])
-    assert (found.status, found.fun) == ("interrupted", min(solve.values))
+    found = any_solve(interrupted, [-1.2, 1.0])
+    assert (found.status, found.fun) == ("interrupted", min(any_solve.values))
 
 
 def test_target_iterations_and_time_end_a_run(solve):
@@ -196,16 +196,16 @@ def test_a_start_near_zero_is_no_trap(solve, x0):
     assert_allclose(found.x, [3, 4], rtol=1e-6)
 
 
-def test_the_same_input_gives_the_same_run_even_if_f_alters_its_argument(solve):
+def test_the_same_input_gives_the_same_run_even_if_f_alters_its_argument(any_solve):
     def careless(x):
         terms = x - 1
         x[:] = 0
         return terms
 
-    solve(lambda x: x - 1, [3.0, 3.0])
-    tidy = solve.points
-    found = solve(careless, [3.0, 3.0])
-    assert_array_equal(solve.points, tidy)
+    any_solve(lambda x: x - 1, [3.0, 3.0])
+    tidy = any_solve.points
+    found = any_solve(careless, [3.0, 3.0])
+    assert_array_equal(any_solve.points, tidy)
     assert_allclose(found.x, [1, 1], rtol=1e-6)
 
 
@@ -237,6 +237,12 @@ def test_a_saddle_is_not_taken_for_a_minimum(method):
     found = merlin.minimize(saddle, [0.0, 0.0], method=method)
     assert found.success
     assert found.fun == pytest.approx(-0.5)
+
+
+def test_a_saddle_of_a_sum_of_squares_is_not_taken_for_a_minimum(any_solve):
+    found = any_solve(lambda x: [x[0] * x[1] - 1, (x[0] - x[1]) / 8], [0.0, 0.0])
+    assert found.success, found.message
+    assert found.fun < 1e-12
 
 
 def test_a_point_of_inflection_is_not_taken_for_a_minimum(method):

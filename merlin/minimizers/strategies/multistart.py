@@ -47,8 +47,8 @@ def sobol_starts(table: Table, count: int, seed: int) -> Matrix:
             f"multistart needs both bounds (margins) of every free parameter; set them for "
             f"{listing(open_ended)}"
         )
-    if not 0 < len(free) <= _MOST_DIMENSIONS:
-        raise MerlinError(f"multistart needs 1 to {_MOST_DIMENSIONS} free parameters")
+    if len(free) > _MOST_DIMENSIONS:
+        raise MerlinError(f"multistart allows {_MOST_DIMENSIONS} free parameters")
     if count * len(table) > _MOST_NUMBERS:
         raise MerlinError(f"{len(table)} parameters allow {_MOST_NUMBERS // len(table)} starts")
     from scipy.stats import qmc
