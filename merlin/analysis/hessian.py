@@ -16,7 +16,7 @@ from merlin.numerics.arrays import Matrix, Vector
 from merlin.numerics.linalg import eigen
 
 _ACCURATE = 1e12  # noises: a larger f has nearly all its digits
-_PASSES, _ABOVE_NOISE, _MOST_GROWTH = 3, 200.0, 16.0  # the last, of a step in one pass
+_PASSES, _ABOVE_NOISE, _MOST_GROWTH = 3, 800.0, 16.0  # the last, of a step in one pass
 
 Source = Literal["auto", "values", "gradients", "analytic"]
 
@@ -95,11 +95,11 @@ def _by_values(evaluator: Evaluator, centre: Point) -> Matrix:
     steps = (x + steps) - x
     edges = np.diag(steps)
     bends = _second_differences(evaluator, x, edges)
+    wanted = max(_ABOVE_NOISE * evaluator.accuracy.noise, float(np.median(np.diag(bends))))
     # Noise needs long steps, whose errors would swamp a narrow valley's own curvature. So measure
     # again along the axes of what was found, where every direction changes f alike.
     for _ in range(_PASSES if evaluator.accuracy.is_coarse and np.isfinite(bends).all() else 0):
         values, vectors = eigen(bends)
-        wanted = _ABOVE_NOISE * evaluator.accuracy.noise
         turned = (
             vectors * np.sqrt(wanted / np.maximum(np.abs(values), wanted / _MOST_GROWTH**2))
         ).T @ edges

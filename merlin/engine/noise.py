@@ -18,6 +18,7 @@ _PARABOLAS = np.linalg.qr(np.vander(_PLACES, 3))[0]
 # Spans are shares of the parameters. No smooth feature shows over the first, and a stair wider than
 # the last is a feature of f and no rounding.
 FIRST_SPAN, _WIDENING, _LAST_SPAN = 2.0**-34, 16.0, 2.0**-5
+_SMOOTH_SPAN = 2.0**-14  # one widening from here, a smooth f still leaves its parabola by 1e-9
 _NARROWING = 64.0  # over so much less, a smooth feature scatters 1/_WIDENING as much at most
 _STAIR_SPANS = 2.0 ** np.arange(-40, -15, 3)
 _ROUNDING = 1e-12  # of a value: a scatter this small needs no second look
@@ -116,6 +117,9 @@ class _Lines:
             if span >= _LAST_SPAN:
                 return _Scatter(0.0)
             span *= _WIDENING
+        is_small = line.jumps and _ROUNDING * max(value, size) < line.size <= SMALL_JUMP * value
+        if self._centre.residuals is None and (span > self._least or is_small):
+            return self._over_many_stairs(output, line)
         if span > self._least or line.size <= _ROUNDING * max(value, size):
             return line
         # Noise is the same over any span and to either side. A narrow feature or a wall is not.
@@ -127,6 +131,15 @@ class _Lines:
             if closer is None or closer.size > line.size / _WIDENING:
                 break
             line = closer
+        return line
+
+    def _over_many_stairs(self, output: Output, line: _Scatter) -> _Scatter:
+        """Of many rounded terms, few have crossed a stair at the first change of their sum."""
+        while line.span < _SMOOTH_SPAN:
+            wider = self._scatter_over(output, line.span * _WIDENING)
+            if wider is None or not (wider.jumps or wider.size > 2 * line.size):
+                break
+            line = wider
         return line
 
     def samples(self, span: float) -> list[Sample]:

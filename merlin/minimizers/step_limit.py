@@ -22,6 +22,9 @@ _MOST_CUTS, _MOST_CLIPS = 4, 8
 _FAR_WITHIN = 16.0  # a step that the limit would allow so many times over is too timid
 _NEARLY_WITHIN = 0.8  # a step for a radius is itself only that exact
 
+StepFor = Callable[[float], Vector]  # from a radius
+Fall = Callable[[Vector], float]  # that a model predicts for a step
+
 
 class StepLimit:
     """The longest move that is justified for each parameter."""
@@ -61,29 +64,22 @@ class StepLimit:
     def cut(
         self,
         x: Vector,
-        step_for: Callable[[float], Vector],
+        step_for: StepFor,
         scale: Vector,
         radius: float,
         step: Vector | None = None,
-        fall: Callable[[Vector], float] | None = None,
+        fall: Fall | None = None,
     ) -> tuple[Vector, float]:
         """A trust region's step for the largest radius that keeps the limit, and the share that it
-        uses of that. `step` is the one for the whole radius, if it is known.
-
-        Among thousands of parameters there is always one that wants to pass its limit, and it would
-        hold all back. So given the model's `fall`, each is cut to its limit if that costs little.
-        """
+        uses of that. `step` is the one for the whole radius, if it is known. A large model
+        gives its `fall`."""
         step = step_for(radius) if step is None else step
         if (longest := self.longest(x, step)) >= 1:
             return step, 1 / longest
-        for _ in range(_MOST_CLIPS if fall else _MOST_CUTS):
-            if (
-                fall
-                and fall(clipped := np.clip(step, -self.begin(x), self.begin(x))) >= fall(step) / 2
-            ):
-                return clipped, 1.0
-            too_long = norm(scale * step)
-            step = step_for((min(math.sqrt(longest), 0.5) if fall else longest) * too_long)
+        if fall:
+            return self._clipped(x, step_for, scale, step, fall), 1.0
+        for _ in range(_MOST_CUTS):
+            step = step_for(longest * (too_long := norm(scale * step)))
             if (longest := self.longest(x, step)) >= _NEARLY_WITHIN:
                 break
         else:
@@ -98,6 +94,19 @@ class StepLimit:
             else:
                 too_long = radius
         return step, 1.0
+
+    def _clipped(
+        self, x: Vector, step_for: StepFor, scale: Vector, step: Vector, fall: Fall
+    ) -> Vector:
+        """Among thousands of parameters there is always one that wants to pass its limit, and it
+        would hold all back. So each is cut to its own limit, if the model then falls more."""
+        moves, best = self.begin(x), self.longest(x, step) * step
+        for _ in range(_MOST_CLIPS):
+            best = max(best, np.clip(step, -moves, moves), key=fall)
+            if (longest := self.longest(x, step)) >= _NEARLY_WITHIN or fall(best) >= fall(step) / 2:
+                break
+            step = step_for(min(math.sqrt(longest), 0.5) * norm(scale * step))
+        return best
 
     def accept(
         self,
