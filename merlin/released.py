@@ -1,7 +1,7 @@
-"""The names of the first release, which users' files abbreviate and their plug-ins avoid.
+"""The names of each release, which users' files abbreviate and their plug-ins avoid.
 
-A built-in name that is not listed here never takes an abbreviation from one that is, and gives way
-to a user's alias or plug-in of the same name. So a new command or keyword needs no entry.
+A built-in name never takes an abbreviation from one of an earlier release, and unless it is of the
+first, it gives way to a user's alias or plug-in. So a new command or keyword needs no entry.
 """
 
 _COMMANDS = """
@@ -57,9 +57,21 @@ _KEYWORDS = {
 KEYWORDS = {command: frozenset(words.split()) for command, words in _KEYWORDS.items()}
 
 
+_LATER_COMMANDS = """
+    bootstrap bound calc cd cmaes constrain define free global models posterior prior pwd redo sqp
+    unconstrain
+"""
+LATER_COMMANDS = frozenset(_LATER_COMMANDS.split())
+"""Those that the second release added, as are the keywords below."""
+
 _LATER_KEYWORDS = {
+    "bootstrap": "level seed corner resample",
+    "cmaes": "noc population restarts trend seed ftol xtol iter target time print cancel",
     "data": "block times parameters where by sigma_x data_covariance weights trials extended bins",
+    "global": "noc time target seed iter print cancel",
+    "plot": "logx logy components panels title xlabel ylabel size view",
+    "posterior": "level seed corner",
     "report": "table curve residuals",
+    "sqp": "noc ftol violation print cancel iter target time",
 }
 LATER_KEYWORDS = {command: frozenset(words.split()) for command, words in _LATER_KEYWORDS.items()}
-"""Those of the second release, for the panels that have grown since."""

@@ -8,6 +8,7 @@ from typing import Any, TextIO
 
 import numpy as np
 
+from merlin import released
 from merlin.engine.problem import Problem, Runner
 from merlin.engine.result import Calls, Result
 from merlin.engine.table import Table
@@ -55,7 +56,8 @@ class Context:
             return [word]
         fitting = [name for name in self.command_names() if word and name.startswith(word)]
         older = [name for name in fitting if not self.is_newer(name)]
-        return older if len(older) == 1 else fitting
+        second = [name for name in fitting if name in older or name in released.LATER_COMMANDS]
+        return next((names for names in (older, second) if len(names) == 1), fitting)
 
     def is_newer(self, name: str) -> bool:
         return COMMANDS.is_newer(name) and name not in self.state.aliases

@@ -1,4 +1,4 @@
-"""Whatever named a command, a keyword or a choice in the first release still does."""
+"""Whatever named a command, a keyword or a choice in a release still does."""
 
 import json
 from pathlib import Path
@@ -10,7 +10,9 @@ from merlin.shell.language.call import Usage, divide
 from merlin.shell.language.registry import COMMANDS, Command
 
 # For each command, each keyword's number and then its choices.
-RELEASED = json.loads((Path(__file__).parent / "samples" / "names-1.json").read_text())
+RELEASES = [
+    json.loads((Path(__file__).parent / "samples" / f"names-{k}.json").read_text()) for k in (1, 2)
+]
 
 
 def abbreviations(names):
@@ -34,23 +36,39 @@ def newer_built_in():
     del COMMANDS.declared._items["sample"], COMMANDS.declared._built_ins["sample"]
 
 
-def test_every_abbreviation_of_a_command(shell, newer_built_in):
-    for word, name in abbreviations([*RELEASED, "exit"]):
+@pytest.mark.parametrize("released", RELEASES, ids=["first", "second"])
+def test_every_abbreviation_of_a_command(shell, newer_built_in, released):
+    for word, name in abbreviations([*released, "exit"]):
         assert shell.session.dispatcher.resolve(word) == name, word
     assert shell("sam") == "built in\n"
 
 
-@pytest.mark.parametrize("name", [name for name in RELEASED if RELEASED[name]])
-def test_every_abbreviation_and_number_of_a_keyword_or_a_choice(name):
+@pytest.mark.parametrize(
+    ("name", "keywords"), [item for release in RELEASES for item in release.items() if item[1]]
+)
+def test_every_abbreviation_and_number_of_a_keyword_or_a_choice(name, keywords):
     panel = COMMANDS[name].panel
-    for word, keyword in abbreviations(RELEASED[name]):
+    for word, keyword in abbreviations(keywords):
+        if (name, word) == ("plot", "x"):  # its value decides; see test_fit_sessions.py
+            continue
         with pytest.raises(merlin.MerlinError, match=f"^{keyword} needs a value"):
             divide(name, Usage(), panel, [word])
-    for keyword, (number, *choices) in RELEASED[name].items():
+    for keyword, (number, *choices) in keywords.items():
         entry = panel.entry(number)
         assert entry.keyword == keyword
         for word, choice in [*abbreviations(choices), *enumerate(choices, 1)]:
             assert entry.convert(word) == choice
+
+
+def test_a_newer_command_takes_no_abbreviation_of_the_second_release(shell):
+    def handler(session, call): ...
+
+    handler.__module__ = "merlin.shell.commands"
+    COMMANDS.declared.add("glow", Command("glow", handler, Usage(), {}, (), ""))
+    try:
+        assert shell.session.meanings("glo") == ["global"]
+    finally:
+        del COMMANDS.declared._items["glow"], COMMANDS.declared._built_ins["glow"]
 
 
 def test_a_newer_keyword_takes_no_abbreviation():
