@@ -32,6 +32,7 @@ from merlin.engine.result import (
     Status,
     Stop,
 )
+from merlin.engine.table import listing
 from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError
 from merlin.numerics import interruptible
@@ -83,7 +84,16 @@ def run_named(workspace: Workspace, method: str, /, **panel: Any) -> Result:
 
 
 def require_fit(workspace: Workspace, minimizer: Minimizer) -> None:
-    """Refuse a method that needs residuals where none are on offer."""
+    """Refuse a method that cannot keep to the domains, or needs residuals and has none."""
+    table = workspace.table
+    if (
+        not minimizer.keeps_domains
+        and (discrete := np.flatnonzero(table.free & table.discrete)).size
+    ):
+        raise MerlinError(
+            f"{minimizer.name} cannot vary integers or choices; use auto or global, or fix "
+            f"{listing([table.label(i) for i in discrete.tolist()])}"
+        )
     if minimizer.needs_residuals and not workspace.evaluator().has_residuals:
         lack = "the mode is general" if workspace.problem.is_sum_of_squares else "there are none"
         raise MerlinError(f"{minimizer.name} works on residuals, but {lack}; try bfgs or auto")
@@ -101,8 +111,8 @@ def child(
     if parent.left < 1:
         raise parent.out_of_calls()
     settings = {**settings, **child_limits(parent, min(max(calls, 1), parent.left))}
-    options, result = replace(parent.options, origin=origin, trials=math.inf), None
-    made = branch.calls.function
+    options = replace(parent.options, origin=origin, trials=math.inf, memory=parent.memory)
+    made, result = branch.calls.function, None
     try:
         result = run(branch, minimizer, settings, Observer(warning=parent.on_warning), options)
     finally:

@@ -107,6 +107,7 @@ class Evaluator(Gate):
         )
         self.has_residuals = modes.sos and problem.is_sum_of_squares
         self.options = options = options or Options()
+        self.memory = options.memory or self.memory
         self.typical, self.sizes = self.scales.typical, self.scales.sizes
         self.differences = Differences(self)
         if options.difference_steps is not None:

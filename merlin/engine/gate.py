@@ -25,6 +25,7 @@ from merlin.numerics.box import Box
 _BOTTOMLESS = -1e150
 _TIE = 64 * EPS  # of f: the rounding of a sum of many terms
 _FEW_POINTS, _MOST_AT_ONCE = 4, 1 << 17  # between these, a copy of a batch pays for itself
+_MOST_REMEMBERED = 1 << 24  # numbers in points and answers: 128 MB
 _COUNTERS = {"gradient": "gradient", "hessian": "hessian", "jacobian": "jacobian",
              "linearization": "jacobian"}  # fmt: skip
 
@@ -68,11 +69,26 @@ class Limits:
     """Of the calls that are not made for differences."""
 
 
+class Memory:
+    """The answers that a run with discrete parameters has paid for, as far as there is room."""
+
+    def __init__(self) -> None:
+        self.answers: dict[tuple[Kind, bytes], Answer] = {}
+        self._room = _MOST_REMEMBERED
+
+    def keep(self, key: tuple[Kind, bytes], answer: Answer) -> None:
+        parts = (answer.of_f, *answer.rows) if isinstance(answer, Evaluation) else (answer,)
+        self._room -= len(key[1]) // 8 + sum(getattr(part, "size", 1) for part in parts)
+        if self._room >= 0:
+            self.answers[key] = answer
+
+
 class Gate:
     """Hides fixed parameters, counts calls, holds the budget and remembers the best point: the
     lowest that is feasible or, until there is one, the least infeasible.
 
     Points hold the free parameters only. Reaching a limit raises Halt, which the driver catches.
+    With discrete parameters, a point is moved to the nearest allowed one, and paid for only once.
     """
 
     def __init__(
@@ -89,6 +105,8 @@ class Gate:
         self.n = len(self.free)
         self._all_free = self.n == len(table)
         self.box = Box(table.lower[self.free], table.upper[self.free])
+        self.domains = table.allowed(self.free)
+        self.memory = Memory() if self.domains else None
         self.best = self.latest = Sample(table.values[self.free], math.inf)
         self.history: list[tuple[int, float]] = []
         self.steps = table.steps[self.free]
@@ -176,6 +194,8 @@ class Gate:
 
     def whole(self, x: Vector) -> Vector:
         """A new array of all the parameters, the fixed ones included."""
+        if self.domains.of:
+            x = self.domains.snap(x)
         if self._all_free:
             return x.copy()
         everything = self.table.values.copy()
@@ -203,7 +223,7 @@ class Gate:
         return np.array([sample.f for sample in self.samples(points)])
 
     def sample(self, x: Vector) -> Sample:
-        if self.runner is not None or not self._admits(x):
+        if self.runner is not None or self.memory or not self._admits(x):
             return self.samples([x])[0]
         if self.spent >= self._most:
             raise self.out_of_calls()
@@ -222,7 +242,10 @@ class Gate:
 
     def samples(self, points: Sequence[Vector]) -> list[Sample]:
         """A batch runs to its end or the budget's, so workers make the calls of a serial run."""
-        found = {k: self._record(points[k], a) for k, a in self._counted(self._kind, points)}
+        if self.domains and len(points):
+            points = list(self.domains.snap(np.array(points)))
+        calls = self._counted_once if self.memory else self._counted
+        found = {k: self._record(points[k], a) for k, a in calls(self._kind, points)}
         self.check_depth()
         return [found.get(k) or Sample(x, math.inf) for k, x in enumerate(points)]
 
@@ -352,6 +375,19 @@ class Gate:
         if len(afforded) < len(wanted):
             self.check_depth()
             raise self.out_of_calls()
+
+    def _counted_once(self, kind: Kind, points: Sequence[Vector]) -> Iterator[tuple[int, Answer]]:
+        """As `_counted`, but a point that is remembered, or repeated in the batch, is free."""
+        memory = cast("Memory", self.memory)
+        places: dict[tuple[Kind, bytes], list[int]] = {}
+        for k, x in enumerate(points):
+            places.setdefault((kind, self.whole(x).tobytes()), []).append(k)
+        fresh = [key for key in places if key not in memory.answers]
+        for key in filter(memory.answers.__contains__, places):
+            yield from ((k, memory.answers[key]) for k in places[key])
+        for j, answer in self._counted(kind, [points[places[key][0]] for key in fresh]):
+            memory.keep(fresh[j], answer)
+            yield from ((k, answer) for k in places[fresh[j]])
 
     def _admitted(self, points: Sequence[Vector]) -> Sequence[int]:
         """The places of those that `_admits`, at one look if the batch suits that."""

@@ -28,6 +28,8 @@ class Options:
     """The settings of a search's local method."""
     origin: Point | None = None
     """Where the way here began, if this run only finishes it."""
+    memory: Any = None
+    """The `Memory` of the run that starts this one."""
     claim: Stop | None = None
     """That the start is a minimum. It is checked before any descent."""
 

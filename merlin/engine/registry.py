@@ -25,6 +25,8 @@ class Minimizer:
     entries: Mapping[str, Any] | str
     needs_residuals: bool = False
     keeps_constraints: bool = False
+    keeps_domains: bool = False
+    """It can minimize over integers and choices."""
     is_search: bool = False
     """It starts runs of local methods, and ends with a `SearchEnd`."""
 

@@ -1,4 +1,4 @@
-"""The parameter table: value, name, fix status, margins and search step of each parameter."""
+"""The parameter table: value, name, fix status, margins, search step and domain of each."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from merlin.engine.domains import INTEGER, Domain, Domains
 from merlin.errors import MerlinError, suggestion
 from merlin.numerics.arrays import Mask, Matrix, Vector
 
@@ -18,6 +19,7 @@ class Table:
     """An immutable table, so that a change either happens whole or not at all.
 
     Indices count from 0. An empty name is no name; a step of 0 leaves the choice to the minimizer.
+    A real parameter has None for its domain.
     """
 
     values: Vector
@@ -26,6 +28,7 @@ class Table:
     lower: Vector
     upper: Vector
     steps: Vector
+    domains: tuple[Domain | None, ...] = ()
 
     def __post_init__(self) -> None:
         for column in (self.values, self.fixed, self.lower, self.upper, self.steps):
@@ -39,6 +42,14 @@ class Table:
             self.lower > self.upper, "would have its lower bound (margin) above its upper one"
         )
         self._refuse_duplicate_names()
+        if not self.domains:
+            object.__setattr__(self, "domains", (None,) * len(self))
+        elif self.has_domains:
+            allowed = self.allowed()
+            self._refuse(
+                allowed.lower > allowed.upper,
+                "would have no allowed value within its bounds (margins)",
+            )
 
     @classmethod
     def create(cls, x0: Any, names: Sequence[str] | None = None, bounds: Any = None) -> Self:
@@ -57,6 +68,24 @@ class Table:
     def free(self) -> Mask:
         """The parameters that a minimizer may move. Equal margins fix a parameter too."""
         return ~self.fixed & (self.lower < self.upper)
+
+    @cached_property
+    def has_domains(self) -> bool:
+        return self.domains.count(None) < len(self.domains)
+
+    @cached_property
+    def discrete(self) -> Mask:
+        return self.allowed().discrete
+
+    def allowed(self, which: Any = slice(None)) -> Domains:
+        """The points that these parameters may take."""
+        each = np.array(self.domains, object)[which].tolist() if self.has_domains else ()
+        return Domains(each, self.lower[which], self.upper[which])
+
+    def word(self, index: int) -> str | None:
+        """The word for which the parameter's value stands, if it is a choice among words."""
+        domain = self.domains[index]
+        return domain.word(self.values[index]) if domain else None
 
     def label(self, index: int) -> str:
         """The parameter's name, or x1, x2, ... if it has none."""
@@ -101,18 +130,52 @@ class Table:
             self, lower=_changed(self.lower, lower or {}), upper=_changed(self.upper, upper or {})
         )
 
+    def with_domains(self, domains: Mapping[int, Domain | None]) -> Self:
+        """None makes a parameter real. Values stay where they are: see `inside`."""
+        each = tuple(domains.get(i, old) for i, old in enumerate(self.domains))
+        return replace(self, domains=each)
+
+    def with_discrete(self, integrality: Any = None, choices: Any = None) -> Self:
+        """Domains from what a user writes.
+
+        `integrality` is a flag for each parameter, as in SciPy, or the names of the integers.
+        `choices` maps names or indices to lists of numbers or of words.
+        """
+        if integrality is None and choices is None:
+            return self
+        domains: dict[int, Domain | None] = dict.fromkeys(self._integers(integrality), INTEGER)
+        if not isinstance(choices, Mapping | None):
+            raise MerlinError("choices must map parameters to lists, such as {0: [6, 8, 10]}")
+        for key, given in (choices or {}).items():
+            index = self.index(key)
+            domains[index] = Domain.listed(self.label(index), given)
+        return self.with_domains(domains)
+
     def contains(self, points: Matrix) -> Mask:
         """Which rows lie within the margins."""
         return np.asarray(((self.lower <= points) & (points <= self.upper)).all(axis=1))
 
     def inside(self) -> tuple[Self, str | None]:
-        """The table with every value inside its margins, and a warning if any had to move."""
-        moved = np.flatnonzero((self.values < self.lower) | (self.values > self.upper)).tolist()
+        """The table with every value allowed, and a warning if any had to move."""
+        values = self.allowed().snap(self.values)
+        moved = np.flatnonzero(values != self.values).tolist()
         if not moved:
             return self, None
-        table = self.at(np.clip(self.values, self.lower, self.upper))
+        table = self.at(values)
+        place = "to an allowed value" if self.discrete[moved].any() else "onto a bound (margin)"
         moves = [f"{self.label(i)} from {self.values[i]:g} to {table.values[i]:g}" for i in moved]
-        return table, f"moved onto a bound (margin): {listing(moves)}"
+        return table, f"moved {place}: {listing(moves)}"
+
+    def _integers(self, integrality: Any) -> list[int]:
+        flags = np.array([] if integrality is None else integrality, object, ndmin=1).tolist()
+        if all(isinstance(flag, str) for flag in flags):
+            return [self.index(name) for name in flags]
+        if len(flags) not in (1, len(self)) or not all(flag in (0, 1) for flag in flags):
+            raise MerlinError(
+                f"integrality must be {len(self)} flags (true or false), one for each parameter, "
+                f"or a list of names, not {integrality!r:.60}"
+            )
+        return np.flatnonzero(np.broadcast_to(flags, len(self))).tolist()
 
     def _index_of_label(self, label: str) -> int:
         for column in (self.names, self.labels):

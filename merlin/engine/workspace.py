@@ -50,7 +50,8 @@ class Workspace:
         table = _settled(self._problem, table)
         old, self._table = self._table, table
         columns = ("values", "fixed", "lower", "upper")
-        if not all(np.array_equal(getattr(old, c), getattr(table, c)) for c in columns):
+        same = all(np.array_equal(getattr(old, c), getattr(table, c)) for c in columns)
+        if not same or old.domains != table.domains:
             sample = self.derived.sample if np.array_equal(old.values, table.values) else None
             self.derived = Derived(sample and sample._replace(x=table.values[table.free]))
 
