@@ -151,7 +151,7 @@ class Accuracy:
         self.noise, self._measured_at, self.is_known = noise.f, abs(f), True
         self.is_random = self.is_random or noise.is_random
         self.row_noise = noise.outputs[1:] if len(noise.outputs) > 1 else 0.0
-        if noise.digits and noise.f > _COARSE * abs(f) > 0:
+        if noise.digits and f and noise.outputs[0] > _COARSE * sizes[0]:
             self.digits = noise.digits
             self._rounding = SINGLE if noise.digits < 0 else 10.0**-noise.digits
         before, self._errors, self.sizes = self.precision, noise.outputs, np.zeros(len(sizes))

@@ -42,7 +42,8 @@ class Differences:
     the check of a minimum has measured steps of its own, `calibrate` takes over.
     """
 
-    def __init__(self, gate: Gate) -> None:
+    def __init__(self, gate: Gate, first: float) -> None:
+        self._first = first  # |f| where the search began that this run goes on with, or else 0
         self._gate, self._scales, self._accuracy = gate, gate.scales, gate.accuracy
         self._measured: Vector | None = None
         self._prescribed: tuple[Vector, bool] | None = None
@@ -133,7 +134,7 @@ class Differences:
         accuracy, before = self._accuracy, self._accuracy.precision
         if not accuracy.is_known:
             with self._gate.differencing():
-                measure_noise(self._gate, x, size, settled=settled)
+                measure_noise(self._gate, x, max(size, self._first), settled=settled)
         return accuracy.precision > before
 
     def values(self, points: Sequence[Vector]) -> list[float | None]:

@@ -109,7 +109,7 @@ class Evaluator(Gate):
         self.options = options = options or Options()
         self.memory = options.memory or self.memory
         self.typical, self.sizes = self.scales.typical, self.scales.sizes
-        self.differences = Differences(self)
+        self.differences = Differences(self, abs(options.origin.f) if options.origin else 0.0)
         if options.difference_steps is not None:
             self.differences.prescribe(options.difference_steps, options.steps_are_relative)
         self.central = False

@@ -117,10 +117,12 @@ class _Lines:
             if span >= _LAST_SPAN:
                 return _Scatter(0.0)
             span *= _WIDENING
-        is_small = line.jumps and _ROUNDING * max(value, size) < line.size <= SMALL_JUMP * value
-        if self._centre.residuals is None and (span > self._least or is_small):
+        if line.size <= _ROUNDING * max(value, size):
+            return line
+        is_stair = span > self._least or (line.jumps and line.size <= SMALL_JUMP * value)
+        if is_stair and self._centre.residuals is None:
             return self._over_many_stairs(output, line)
-        if span > self._least or line.size <= _ROUNDING * max(value, size):
+        if span > self._least:
             return line
         # Noise is the same over any span and to either side. A narrow feature or a wall is not.
         if line.jumps and line.size > SMALL_JUMP * value:
