@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from merlin.engine.constraints import Layout, Standing, standings
+from merlin.engine.differencing.stencils import Stencils
 from merlin.engine.evaluator import Evaluator
-from merlin.engine.stencils import Stencils
 from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError
 from merlin.minimizers.constrained.facets import Facets

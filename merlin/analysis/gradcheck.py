@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from merlin.engine.differencing.stencils import Sampler, Stencils
 from merlin.engine.evaluator import Evaluator
 from merlin.engine.noise import measure_noise
 from merlin.engine.result import Point
-from merlin.engine.stencils import Sampler, Stencils
 from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError
 from merlin.numerics.arrays import EPS, Mask, Matrix, Vector

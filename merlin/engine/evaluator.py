@@ -9,7 +9,8 @@ from typing import Any, Literal, NamedTuple, cast
 import numpy as np
 
 from merlin.engine.constraints import title
-from merlin.engine.differences import Differences
+from merlin.engine.differencing.differences import Differences
+from merlin.engine.differencing.stencils import Stencils
 from merlin.engine.gate import Gate, Limits, Sample
 from merlin.engine.options import Options
 from merlin.engine.problem import Evaluation, Kind, Problem, Runner
@@ -17,7 +18,6 @@ from merlin.engine.residuals import Form
 from merlin.engine.result import Calls, Observer
 from merlin.engine.sparse import answers
 from merlin.engine.sparse.grouped_stencils import GroupedStencils
-from merlin.engine.stencils import Stencils
 from merlin.engine.table import Table, listing
 from merlin.errors import MerlinError
 from merlin.numerics.arrays import Mask, Matrix, Vector, same

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from merlin.engine.stencils import Nodes, Sampler, Stencils, slopes
+from merlin.engine.differencing.stencils import Nodes, Sampler, Stencils, slopes
 from merlin.numerics.arrays import EPS, Mask, Matrix, Vector, norm
 from merlin.numerics.box import Box
 from merlin.numerics.linear.colouring import column_groups

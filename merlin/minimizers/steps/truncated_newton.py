@@ -8,7 +8,7 @@ from merlin.minimizers.context import Context
 from merlin.minimizers.convergence import stalled
 from merlin.minimizers.steps.value_search import ValueSearch
 from merlin.minimizers.verification.hessian_products import HessianProducts
-from merlin.minimizers.verification.krylov import conjugate_gradients
+from merlin.numerics.linear.lanczos import conjugate_gradients
 
 _FORCING = 1e-4  # of the gradient's square: what the residual's may be
 _MOST_PRODUCTS = 200

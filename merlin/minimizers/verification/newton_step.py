@@ -7,11 +7,11 @@ import numpy as np
 
 from merlin.engine.evaluator import Evaluator
 from merlin.engine.result import Point
-from merlin.minimizers.verification.krylov import Product, conjugate_gradients, negative_curvature
 from merlin.minimizers.verification.local_model import LocalModel, product_by_values
 from merlin.minimizers.verification.probes import LEAST_CHANGE
 from merlin.numerics.arrays import TINY, Matrix, Vector, norm
 from merlin.numerics.linalg import eigen
+from merlin.numerics.linear.lanczos import Product, conjugate_gradients, negative_curvature
 
 _NEARBY = 2.0**-6  # of the sizes: a longer step is reached in stages
 _WELL_POSED = 1e-6  # the least eigenvalue, at a unit diagonal, that differences can vouch for

@@ -10,7 +10,7 @@ import numpy as np
 
 from merlin.fitting.data.dataset import FEWEST_ROWS
 from merlin.fitting.data.strings import Places
-from merlin.fitting.data.text.headings import numbers_columns
+from merlin.fitting.data.text.layout import numbers_columns
 from merlin.fitting.data.text.rows import Line
 from merlin.numerics.arrays import Vector
 

@@ -2,12 +2,12 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from itertools import dropwhile, pairwise, takewhile, zip_longest
-from typing import TYPE_CHECKING
+from itertools import pairwise, takewhile, zip_longest
 
 from merlin.fitting.data.cells import NUMBER, TEXT, UNIT, is_number, kind
 from merlin.fitting.data.dataset import Header
 from merlin.fitting.data.strings import Strings
+from merlin.fitting.data.text.layout import Layout, numbers_columns
 from merlin.fitting.data.text.separators import (
     BLANKS,
     WIDE_BLANKS,
@@ -18,9 +18,6 @@ from merlin.fitting.data.text.separators import (
     split,
 )
 from merlin.fitting.data.times import are_date_and_clock, is_time
-
-if TYPE_CHECKING:
-    from merlin.fitting.data.text.layout import Layout
 
 _LINES_ABOVE = 40
 _MOST_HEADERS = 4
@@ -35,11 +32,10 @@ _ENTRY = re.compile(
     re.IGNORECASE,
 )
 _EXPLAINED = re.compile(r"(\S+): [^[]*(\[[^]]*])?")  # prDM: Pressure, Digiquartz [db]
-_FEWEST_NUMBERED = 4  # 1, 2, 3 is as likely to be a row of data
 
 
 def above(
-    lines: Sequence[str], rows: Sequence[Cells], layout: "Layout"
+    lines: Sequence[str], rows: Sequence[Cells], layout: Layout
 ) -> tuple[list[Header], Header | None]:
     """The possible headers, best first, and a line in a header's place that does not fit."""
     headers: list[Header] = []
@@ -69,7 +65,7 @@ def above(
     return _names_first(headers, layout.numeric), misfit
 
 
-def are_numbers(rows: Sequence[Cells], k: int, layout: "Layout") -> bool:
+def are_numbers(rows: Sequence[Cells], k: int, layout: Layout) -> bool:
     """Whether line k has numbers as headings, after a corner unlike the cells below it."""
     row, below = rows[k], rows[layout.start]
     words = list(takewhile(lambda cell: cell[:1].isalpha() and kind(cell) == TEXT, row))
@@ -85,12 +81,12 @@ def are_numbers(rows: Sequence[Cells], k: int, layout: "Layout") -> bool:
     return len({b > a for a, b in pairwise(values)}) == 1
 
 
-def _numbers_a_plate(cells: Cells, layout: "Layout") -> bool:
+def _numbers_a_plate(cells: Cells, layout: Layout) -> bool:
     return numbers_columns(cells) and (layout.numeric[0] > 0 or len(cells) != layout.width)
 
 
 def _spellings(
-    lines: Sequence[str], rows: Sequence[Cells], k: int, layout: "Layout"
+    lines: Sequence[str], rows: Sequence[Cells], k: int, layout: Layout
 ) -> Iterator[Header]:
     """The ways in which a line may be cut into names. A far-fetched one is not firm."""
     line, top, separator = lines[k], rows[layout.start], layout.separator
@@ -120,7 +116,7 @@ def _cuts(text: str, separator: str) -> Iterator[Cells]:
     yield from (split(text, other) for other in (WIDE_BLANKS, ",") if other in text)
 
 
-def _fits(cells: Sequence[str], rows: Sequence[Cells], layout: "Layout") -> bool:
+def _fits(cells: Sequence[str], rows: Sequence[Cells], layout: Layout) -> bool:
     count = filled(cells)
     pairs = zip(cells, rows[layout.start][:_LEADING], strict=False)
     if any(is_time(name) and is_time(cell) for name, cell in pairs):
@@ -185,13 +181,3 @@ def from_legend(preamble: Sequence[tuple[int, str]], count: int) -> Header | Non
             places, names = zip(*entries.values(), strict=True)
             return Header(names, places[0], firm=False, units=("",) * count)
     return None
-
-
-def numbers_columns(cells: Sequence[str]) -> bool:
-    """Whether a line is 1, 2, 3, ..., as above the wells of a plate. Labels may lead a long one."""
-    if "1" not in cells[:4] and "01" not in cells[:4]:
-        return False
-    words = [cell.lstrip("0") for cell in cells if any(map(str.isalnum, cell))]
-    numbers = list(dropwhile(lambda word: word[:1].isalpha(), words))
-    least = _FEWEST_NUMBERED * (1 if len(numbers) == len(words) else 2)
-    return len(numbers) >= least and numbers == [str(k + 1) for k in range(len(numbers))]

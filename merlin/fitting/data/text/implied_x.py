@@ -9,8 +9,7 @@ import numpy as np
 
 from merlin.fitting.data.cells import Ambiguous, Notation, is_number
 from merlin.fitting.data.dataset import Column, Dataset, Header, Spacing
-from merlin.fitting.data.text.headings import numbers_columns
-from merlin.fitting.data.text.layout import Layout
+from merlin.fitting.data.text.layout import Layout, numbers_columns
 from merlin.fitting.data.text.lines import Lines
 from merlin.fitting.data.text.separators import split
 

@@ -5,8 +5,7 @@ from typing import Literal, NamedTuple, Self
 
 from merlin.fitting.data.cells import ABSENT, TEXT, TIME, VALUE, is_missing, is_number, kind
 from merlin.fitting.data.dataset import COMMENT
-from merlin.fitting.data.text.headings import numbers_columns
-from merlin.fitting.data.text.layout import Layout
+from merlin.fitting.data.text.layout import Layout, numbers_columns
 from merlin.fitting.data.text.separators import (
     BLANKS,
     Cells,

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from merlin.engine.stencils import Sampler, Stencils
+from merlin.engine.differencing.stencils import Sampler, Stencils
 from merlin.numerics.arrays import Matrix, Vector
 from merlin.numerics.box import Box
 from merlin.numerics.elimination import Elimination, eliminate, unit_rows

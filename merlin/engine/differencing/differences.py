@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 
 from merlin.engine.accuracy import printed_digits
+from merlin.engine.differencing.stencils import Sampler, Stencils
+from merlin.engine.differencing.step_search import StepSearch
+from merlin.engine.differencing.tangent_stencils import TangentStencils, clear_of_margins
 from merlin.engine.feasibility import RELATIVE_TOLERANCE
 from merlin.engine.gate import Gate
 from merlin.engine.noise import measure_noise
-from merlin.engine.stencils import Sampler, Stencils
-from merlin.engine.step_search import StepSearch
-from merlin.engine.tangent_stencils import TangentStencils, clear_of_margins
 from merlin.numerics.arrays import EPS, Mask, Matrix, Vector, norm
 
 _SUSPECT = 2.0**12  # times the usual change over a step

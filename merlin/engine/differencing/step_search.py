@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from merlin.engine.stencils import Stencils
+from merlin.engine.differencing.stencils import Stencils
 from merlin.numerics.arrays import EPS, Mask, Matrix, Vector
 
 _SMALLEST_SCALE = 2.0**-66  # of a step worth trying at zero: the usual 2⁻²⁶ of a unit of 2⁻⁴⁰
