@@ -152,8 +152,9 @@ def cli(folder):
             env=os.environ | (env or {}),
             timeout=300,
         )
-        printed = (io.TextIOWrapper(io.BytesIO(data)).read() for data in (done.stdout, done.stderr))
-        return Finished(done.args, done.returncode, *printed)
+        encoding = "utf-8" if "PYTHONUTF8" in (env or {}) else "locale"
+        streams = (io.TextIOWrapper(io.BytesIO(s), encoding) for s in (done.stdout, done.stderr))
+        return Finished(done.args, done.returncode, *(stream.read() for stream in streams))
 
     return run
 
