@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -28,7 +28,7 @@ class Table:
     lower: Vector
     upper: Vector
     steps: Vector
-    domains: tuple[Domain | None, ...] = ()
+    domains: tuple[Domain | None, ...] = field(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
         for column in (self.values, self.fixed, self.lower, self.upper, self.steps):
