@@ -319,7 +319,9 @@ class Evaluator(Gate):
         stencils = Stencils(self.box, self._residuals_near(x))
         wanted: Any = self.everyone if model is None else ~np.isfinite(model.matrix).all(axis=0)
         found = self.differences.jacobian(stencils, x, residuals, wanted, 1 + self.central).T
-        return Linear(found if model is None else np.where(wanted, found, model.matrix), residuals)
+        found = found if model is None else np.where(wanted, found, model.matrix)
+        # The order in memory decides how products round, and so whether a journal replays.
+        return Linear(np.ascontiguousarray(found), residuals)
 
     @cached_property
     def everyone(self) -> Mask:
