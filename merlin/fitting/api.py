@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -72,6 +72,8 @@ def fit(
     `Fit`; with `by`, a column whose values make the groups, it is `Fits`, a mapping of them.
     With `compare`, the models are fitted one by one, and the result is the table of `compare_fits`.
     """
+    options = {k: list(one) if isinstance(one, Iterator) else one for k, one in options.items()}
+    start = list(start) if isinstance(start, Iterator) else start
     panel = {name: options.pop(name) for name in [*options] if name not in OPTIONS}
     spec = FitSpec(start=start, panel=panel, **options)
     for name in (name for name in panel if name not in MINIMIZERS[spec.method].panel):

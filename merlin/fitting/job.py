@@ -1,6 +1,6 @@
 """One fit from end to end, for Python, the command line and the shell alike."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Sized
 from contextlib import closing
 from dataclasses import fields
 from functools import cached_property, partial
@@ -56,6 +56,9 @@ def job_for(
     order = (
         list(dict.fromkeys(misfit.parameters.stems.values())) if misfit.grouping else misfit.names
     )
+    of_models = {name for one in misfit.terms for name in one.model.parameters}
+    if isinstance(spec.start, Sized) and len(spec.start) == len(of_models) < len(order):
+        order = [name for name in order if name in of_models]  # a list need not start the errors
     return Job(misfit, Choices.of(spec, order), error_level(spec))
 
 

@@ -67,7 +67,7 @@ class Binomial(Likelihood):
 
     trials: Vector
     name, title, family = "binomial", "binomial deviance", "binomial"
-    can_exchange_residuals, allowed, lifts = False, "between 0 and 1", _LIFTS
+    can_exchange_residuals, fault, lifts = False, "is not between 0 and 1", _LIFTS
 
     @property
     def arrays(self) -> list[Any]:

@@ -61,7 +61,7 @@ class FittedGaussian(Likelihood):
     name, title, family = "normal", "-2 ln L", "normal"
     has_residuals = is_rowwise = can_exchange_residuals = False
     is_weighted, lifts = True, (0.0, 1.0)
-    allowed = "one that gives a positive sigma"
+    fault = "gives a sigma of 0, or none,"
 
     @property
     def parameters(self) -> tuple[str, ...]:

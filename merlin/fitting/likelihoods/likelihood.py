@@ -66,8 +66,8 @@ class Likelihood:
     """What tells its approximations apart. The search for starts tries each until `is_started`."""
 
     can_exchange_residuals = True
-    allowed = "positive"
-    """What the model's values must be, where a finite one can be wrong."""
+    fault = "is not positive"
+    """What is wrong with a finite value of the model at which f is undefined."""
 
     @property
     def parameters(self) -> tuple[str, ...]:

@@ -328,11 +328,7 @@ def require_defined(misfit: Misfit, workspace: Workspace) -> None:
                 f"{n} = {c[wrong[0]]:g}"
                 for n, c in zip(one.model.columns, one.predictors, strict=True)
             ]
-            fault = (
-                f"is not {one.likelihood.allowed}"
-                if np.isfinite(values[wrong[0]])
-                else "has no value"
-            )
+            fault = one.likelihood.fault if np.isfinite(values[wrong[0]]) else "has no value"
             raise MerlinError(
                 f"with {point}, the model {fault} at {len(wrong):,} of the rows of "
                 f"{one.account.source}, first at {', '.join(row) or 'the top'}; "

@@ -126,3 +126,18 @@ def test_error_models_can_be_compared():
     data = {"t": T, "y": TRUTH * (1 + 0.1 * NOISE)}
     fits = [merlin.fit(DECAY, data, sigma=s) for s in ("s0 + 0*fit()", "cv*fit()")]
     assert merlin.compare_fits(fits).best is fits[1]
+
+
+def test_a_list_of_starts_may_leave_out_the_errors_and_an_option_may_be_an_iterator():
+    data = {"t": T, "y": TRUTH * (1 + 0.1 * NOISE)}
+    fit = merlin.fit(DECAY, data, [10, 0.3], sigma="cv*fit()", fixed=iter("a"))
+    assert fit.flags == {"a": ("fixed",)}
+    assert fit.values == pytest.approx({"a": 10, "k": 0.4, "cv": 0.1}, rel=0.15)
+
+
+def test_the_search_finds_a_small_slow_part_under_proportional_errors():
+    t = np.geomspace(0.1, 40, 30)
+    y = 100 * np.exp(-2 * t) + 3 * np.exp(-0.1 * t)
+    y = np.random.default_rng(2).normal(y, 0.15 * y)
+    fit = merlin.fit("y = a*exp(-k*t) + b*exp(-m*t)", {"t": t, "y": y}, sigma="cv*fit()")
+    assert sorted([fit.values["k"], fit.values["m"]]) == pytest.approx([0.1, 2], rel=0.15)

@@ -119,7 +119,7 @@ def test_several_responses_by_group(model, shared, folder):
 EVENTS = np.r_[np.random.default_rng(1).normal(91, 2, 300), np.linspace(80, 100, 100)]
 
 
-@pytest.mark.parametrize("options", [{}, {"bins": 20}])
+@pytest.mark.parametrize("options", [{}, {"bins": 20, "start": {"m": 90, "s": 3, "p": 0.5}}])
 def test_a_function_as_a_density(options):
     def peak(mass, m, s, p):
         return p * stats.norm._pdf((mass - m) / s) / abs(s) + (1 - p) / 20

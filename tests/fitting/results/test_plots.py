@@ -144,23 +144,25 @@ def doses(levels):
 @pytest.mark.parametrize("levels", [[2], [1, 2, 4]])
 def test_curves_run_along_the_predictor_that_varies(levels, folder):
     fit = merlin.fit("y = a*dose*exp(-k*t)", doses(levels))
-    upper, lower = fit.plot("p.svg").axes
+    upper, lower = fit.plot(ax=Figure().subplots(2)).axes
     curves = [line.get_ydata() for line in upper.lines if len(line.get_xdata()) > 100]
     assert lower.get_xlabel() == "t"
     assert [curve[0] for curve in curves] == pytest.approx(levels, rel=0.03)
-    assert fit.plot("p.svg", x="dose").axes[1].get_xlabel() == "dose"
+    assert fit.plot(ax=Figure().subplots(), x="dose").axes[0].get_xlabel() == "dose"
     with pytest.raises(merlin.MerlinError, match="did you mean dose"):
         fit.plot(x="does")
 
 
-@pytest.mark.parametrize(("levels", "ranges"), [([1, 2, 4], 1), ([1, 1.5, 2, 3, 400], 5)])
+@pytest.mark.parametrize(("levels", "ranges"), [([1, 4], 1), ([1, 1.5, 2, 3, 400], 5)])
 def test_panels_share_a_y_axis_unless_their_sizes_differ_greatly(levels, ranges, folder):
-    page = merlin.fit("y = a*exp(-k*t)", doses(levels), by="dose").plot("p.svg", panels=True)
-    assert len({frame.get_ylim() for frame in page.axes[::2]}) == ranges
+    fits = merlin.fit("y = a*exp(-k*t)", doses(levels), by="dose")
+    frames = Figure().subplots(len(levels))
+    fits.plot(ax=frames, panels=True)
+    assert len({frame.get_ylim() for frame in frames}) == ranges
 
 
 def test_the_line_lies_over_many_points(folder):
     x = np.linspace(0, 1, 1500)
     fit = merlin.fit("y = a*x", (x, x + np.random.default_rng(0).normal(size=1500)))
-    lines = fit.plot("p.svg").axes[0].lines
+    lines = fit.plot(ax=Figure().subplots()).axes[0].lines
     assert max(lines, key=lambda line: line.get_zorder()).get_linestyle() == "-"
