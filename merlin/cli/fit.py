@@ -19,7 +19,7 @@ from merlin.fitting.comparison.candidates import compared, jobs_for
 from merlin.fitting.data.dataset import shown
 from merlin.fitting.job import Job, Plan, error_level, job_for
 from merlin.fitting.models.function import Convention
-from merlin.fitting.models.languages import draft_of, models_in, python_model
+from merlin.fitting.models.languages import draft_of, model_file, models_in, python_model
 from merlin.fitting.results import page, report
 from merlin.fitting.results.drawing.plot_options import PlotOptions
 from merlin.fitting.results.groups import Fits
@@ -209,7 +209,8 @@ class _Request:
     @property
     def _other_inputs(self) -> list[str]:
         code = (str(found[0]) for found in map(python_model, self.models) if found)
-        return [*reading.matrix_files(self.spec), *code]
+        texts = map(str, filter(None, map(model_file, self.options.formulas)))
+        return [*reading.matrix_files(self.spec), *code, *texts]
 
     def _add_matrices(self, fit: Fit | Fits) -> None:
         whole = fit.joint if isinstance(fit, Fits) else fit

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from merlin.engine.panel import Panel
-from merlin.fitting.models.languages import python_model
+from merlin.fitting.models.languages import holds_model, python_model
 from merlin.fitting.spec import OPTIONS, FitSpec, Part, options_of
 from merlin.fitting.terms.choices import assignment
 
@@ -17,12 +17,14 @@ _EPILOG = """examples:
   merlin fit run*.csv "y = a + b*x" --table lines.csv
   merlin fit hot.csv cold.csv "y = a*exp(-k*x)" --shared k
   merlin fit assay.csv "v = Vm*s/(K + s)" --by batch --where "s < 10" --plot assay.png
+  merlin fit kinetics.csv "dA/dt = -k1*A; dB/dt = k1*A - k2*B; B(0) = 0" --plot
   merlin fit events.csv "mass ~ gaussian(mass, m, s)" --range 80:100
 
 DATA is a text table, a workbook, a NumPy file, or - for standard input. In
 FORMULA a name that is a column is data, and any other is a parameter; in its
-place, model.py:decay names a Python function. Starts that are not given are
-found. `merlin -c "help formulas"` lists the functions."""
+place, model.py:decay names a Python function, and model.txt a file of
+statements. Starts that are not given are found. `merlin -c "help formulas"`
+lists the functions."""
 
 
 _MAY_BEGIN_WITH_MINUS = {"--range": ":", "--exclude": ":", "--bins": ",", "--invert": "-"}
@@ -45,6 +47,8 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
             parser.error(f"a start must be a number with a decimal point, unlike {word}")
         else:
             options.formulas.append(word)
+    if not options.formulas and len(options.data) > 1 and holds_model(options.data[-1]):
+        options.formulas.append(os.path.join(os.curdir, os.path.expanduser(options.data.pop())))
     if not options.formulas:
         parser.error('a formula must follow the data, as in: merlin fit data.csv "y = a + b*x"')
     if any({"=", "~"}.isdisjoint(one) and not python_model(one) for one in options.formulas[1:]):

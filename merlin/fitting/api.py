@@ -12,7 +12,7 @@ from merlin.execution.workers import working
 from merlin.fitting.comparison.candidates import compared, jobs_for
 from merlin.fitting.job import Plan, error_level, job_for
 from merlin.fitting.models.function import Convention
-from merlin.fitting.models.languages import ModelLike, models_in
+from merlin.fitting.models.languages import ModelLike
 from merlin.fitting.results.contents import Description
 from merlin.fitting.results.groups import data_lines
 from merlin.fitting.spec import OPTIONS, FitSpec, Option, options_of
@@ -86,8 +86,8 @@ def fit(
     ):
         raise MerlinError(f'{keyword} maps names to formulas, as in {{"b": "2*a"}}')
     reading.check(spec)
-    plan, models = Plan.of(spec), models_in(model) if isinstance(model, str) else model
-    models = models if isinstance(models, Sequence) else [models]
+    plan = Plan.of(spec)
+    models = model if isinstance(model, Sequence) and not isinstance(model, str) else [model]
     sets, conventions = zip(*map(_from_arrays, data if _is_several(data) else [data]), strict=True)
     is_list = start is not None and not hasattr(start, "keys") and np.iterable(start)
     convention = conventions[0]._replace(listed=np.size(cast(Any, start)) if is_list else 0)

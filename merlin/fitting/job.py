@@ -15,13 +15,14 @@ from merlin.execution.parallel_runs import BranchRunner, as_they_come
 from merlin.execution.pools.base import WorkerLost
 from merlin.fitting.data.dataset import Dataset
 from merlin.fitting.models.function import Convention
-from merlin.fitting.models.languages import ModelLike, draft_of
+from merlin.fitting.models.languages import ModelLike, draft_of, separate
 from merlin.fitting.results.estimates import quantities_of
 from merlin.fitting.results.groups import Fits, from_joint
 from merlin.fitting.results.outcome import Fit, conclude
 from merlin.fitting.spec import FitSpec
 from merlin.fitting.starts.progress import Progress
 from merlin.fitting.starts.strategy import Strategy
+from merlin.fitting.terms import reading
 from merlin.fitting.terms.assembly import Assembly
 from merlin.fitting.terms.choices import Choices, require_rows, workspace_for
 from merlin.fitting.terms.misfit import Misfit
@@ -42,7 +43,8 @@ def misfit_for(
     said, definitions = Choices.of(spec), Definitions(spec.define)
     named = list(dict.fromkeys([*said.names, *known]))
     convention = (convention or Convention())._replace(named=named)
-    drafts = [draft_of(model, definitions, convention) for model in models]
+    is_column = partial(reading.has_column, spec, datasets)
+    drafts = [draft_of(m, definitions, convention, is_column) for m in separate(models, is_column)]
     return Assembly(spec, named, said.start, said.bounds).misfit(drafts, datasets)
 
 

@@ -67,7 +67,7 @@ def test_the_value_at_three(text, value):
     assert expression(text).value([3.0]) == pytest.approx(value, rel=1e-13)
 
 
-@pytest.mark.parametrize("name", sorted(FUNCTIONS))
+@pytest.mark.parametrize("name", sorted(FUNCTIONS.keys() - {"interp", "convolve", "spline"}))
 def test_first_and_second_derivatives_agree_with_differences(name):
     usage = [word for word in FUNCTIONS[name].usage.split(", ") if word != "..."]
     args = ["2" if word == "order" else f"p{k}" for k, word in enumerate(usage)]

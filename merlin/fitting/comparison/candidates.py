@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 from merlin.engine.table import listing
 from merlin.errors import MerlinError, UserCodeError
@@ -9,11 +10,11 @@ from merlin.fitting.comparison.ranking import Comparison, compare_fits
 from merlin.fitting.data.dataset import Dataset
 from merlin.fitting.job import Job, Plan, misfit_for
 from merlin.fitting.models.function import Convention
-from merlin.fitting.models.languages import ModelLike
+from merlin.fitting.models.languages import ModelLike, separate
 from merlin.fitting.spec import FitSpec
 from merlin.fitting.starts.progress import Progress
 from merlin.fitting.terms.choices import Choices
-from merlin.fitting.terms.reading import names_in
+from merlin.fitting.terms.reading import has_column, names_in
 
 
 def jobs_for(
@@ -25,6 +26,7 @@ def jobs_for(
     convention: Convention | None = None,
 ) -> list[tuple[FitSpec, Job]]:
     """A start, bound, tie, prior or the like applies to each model that has all its names."""
+    models = separate(models, partial(has_column, spec, datasets))
     if len(models) < 2:
         raise MerlinError("a comparison needs at least two models")
     if not all(isinstance(one, str) for one in choices.constraints):

@@ -1,6 +1,6 @@
 """The values of its predictors at which a fitted model is asked for a prediction."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,16 @@ from merlin.fitting.data.choice import naming_for
 from merlin.fitting.data.dataset import Column, DataError
 
 
-def predictor_values(given: Sequence[Any], wanted: Sequence[str]) -> Sequence[Any]:
-    """Arrays of one shape, from an argument for each predictor or from a table that names them."""
+def predictor_values(
+    given: Sequence[Any], wanted: Sequence[str], optional: Collection[str] = ()
+) -> Sequence[Any]:
+    """Arrays of one shape, from an argument for each predictor or from a table that names them.
+
+    The `optional` ones come last, and are NaN if they are left out.
+    """
     if wanted and len(given) == 1 and _is_table(given[0]):
-        given = _from_table(given[0], wanted)
+        given = _from_table(given[0], wanted, optional)
+    given = [*given, *(np.nan for name in wanted[len(given) :] if name in optional)]
     if len(given) != len(wanted):
         raise DataError(f"the model takes these predictors, in order: {', '.join(wanted)}")
     return np.broadcast_arrays(*map(_numbers, wanted, given))
@@ -27,12 +33,12 @@ def _is_table(data: Any) -> bool:
     return len(headings) > 1 and any(isinstance(heading, str) for heading in headings)
 
 
-def _from_table(table: Any, wanted: Sequence[str]) -> list[Any]:
+def _from_table(table: Any, wanted: Sequence[str], optional: Collection[str]) -> list[Any]:
     naming = naming_for(read_columns("the table", table), wanted)
     found = naming.resolve(wanted) if naming.header else {}
-    if missing := [name for name in wanted if name not in found]:
+    if missing := [name for name in wanted if name not in {*found, *optional}]:
         raise DataError(f"the table has no column {missing[0]}, which the model needs")
-    return [_undated(name, naming.column(found[name])) for name in wanted]
+    return [_undated(n, naming.column(found[n])) if n in found else np.nan for n in wanted]
 
 
 def _numbers(name: str, values: Any) -> Any:

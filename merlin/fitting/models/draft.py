@@ -29,7 +29,8 @@ class Response(NamedTuple):
     """A model for one measured quantity. `predictors` has the place of each of its columns.
 
     That quantity is the formula `left` of columns, or the column with that index. None means y,
-    or else the only column that is left. `notes` are warnings.
+    or else the only column that is left. `notes` are warnings. `whole` has further columns,
+    which `Model.over` reads and in which an empty cell drops no row.
     """
 
     title: str
@@ -38,6 +39,7 @@ class Response(NamedTuple):
     left: Formula | int | None = None
     notes: Sequence[str] = ()
     definitions: tuple[str, ...] = ()
+    whole: Mapping[str, int] = {}
 
 
 class Draft(ABC):

@@ -1,21 +1,29 @@
 """A formula as a model: pointwise, with exact derivatives, and with a structure to recognize."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from merlin.errors import suggestion
 from merlin.fitting.data.naming import Naming
 from merlin.fitting.models.draft import DENSITY_EXAMPLE, Draft, Response, Scope
-from merlin.fitting.models.model import Columns, Component, Model
+from merlin.fitting.models.measured import Summaries, axis_among, with_convolutions
+from merlin.fitting.models.model import Columns, Component, Data, Model, at_row
 from merlin.fitting.models.roles import columns_among, doubts_about, require_spelling
 from merlin.numerics.arrays import Matrix, Vector
-from merlin.objectives.formula.definitions import Definitions, summands
+from merlin.objectives.formula.definitions import (
+    COEFFICIENT,
+    Definitions,
+    summands,
+    with_coefficients,
+)
 from merlin.objectives.formula.expression import Expression
-from merlin.objectives.formula.graph import Node, in_order
+from merlin.objectives.formula.graph import Node, constant, in_order, substitute
 from merlin.objectives.formula.program import Program
+from merlin.objectives.formula.roots import Roots
 from merlin.objectives.formula.syntax import FIT, Formula, normalized, parse
 
 THE_UNIT = "the imaginary unit is written 1j"
@@ -51,13 +59,90 @@ class FormulaModel(Expression, Model):
         texts, labels = summands(self.formula.text), summands(title)
         if self.is_complex or len(texts) < 2:
             return []
-        models = [FormulaModel(parse(text), self.parameters, self.columns) for text in texts]
+        models = [self._part(parse(text)) for text in texts]
         return [
             Component(label, model, is_polynomial(model.graph, self.columns))
             for label, model in zip(
                 labels if len(labels) == len(texts) else texts, models, strict=True
             )
         ]
+
+    def _part(self, formula: Formula) -> "FormulaModel":
+        return FormulaModel(formula, self.parameters, self.columns)
+
+
+class ExtendedModel(FormulaModel):
+    """A formula with roots, measured curves, splines or convolutions.
+
+    `root` is its right side with names for the `summaries`. It has values once `over` has given
+    it the data, which it needs unless it has only roots.
+    """
+
+    takes_whole_columns = True
+
+    def __init__(
+        self,
+        formula: Formula,
+        root: Node,
+        summaries: Summaries,
+        parameters: Sequence[str],
+        columns: Sequence[str],
+        axis: str | None = None,
+        data: Data | None = None,
+    ) -> None:
+        self._given = formula, root, summaries, parameters, columns, axis
+        self.axis, self._data, self.folded = axis, data, folded_among(parameters, [formula])
+        self.pointwise = all(node.op != "convolve" for node in in_order([root]))
+        if data:
+            known = summaries.values(root.names, data)
+            root = substitute(root, {label: constant(one) for label, one in known.items()})
+            own = {name: data.columns[name] for name in columns}
+            root = with_convolutions(root, own, formula, axis)
+        super().__init__(replace(formula, right=root), parameters, columns)
+        self._roots = [node for node in in_order([root]) if node.op == "roots"]
+        self.logarithmic = frozenset(
+            n for n in parameters if any(n in r.names for r in self._roots)
+        )
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return type(self), (*self._given, self._data)
+
+    def over(self, data: Data) -> Self:
+        return type(self)(*self._given, data)
+
+    def is_pointwise_at(self, x: Vector, columns: Columns) -> bool:
+        return self.pointwise
+
+    def components(self, title: str) -> list[Component]:
+        return [] if self._roots else super().components(title)
+
+    def _part(self, formula: Formula) -> FormulaModel:
+        root = (summaries := Summaries()).named_in(formula)
+        return ExtendedModel(formula, root, summaries, *self._given[3:], self._data)
+
+    def doubts(self, x: Vector, columns: Columns) -> Iterator[str]:
+        for roots in self._solutions(x, columns):
+            with np.errstate(all="ignore"):
+                rows = np.flatnonzero(roots.are_several())
+            if len(rows):
+                yield (
+                    f"{roots.equations.statement}: there are several roots at {len(rows):,} of the "
+                    f"rows, first at {at_row(self, columns, rows[0])}, and the fit may have the "
+                    "wrong one; give a range that holds only one, as in `for x in 0:1`"
+                )
+
+    def why_undefined(self, x: Vector, columns: Columns) -> str:
+        failed = (one for one in self._solutions(x, columns) if np.isnan(one.x).any())
+        return next((f"no root was found for `{one.equations.statement}`" for one in failed), "")
+
+    def _solutions(self, x: Vector, columns: Columns) -> list[Roots]:
+        with np.errstate(all="ignore"):
+            return self._program(self._roots)([*x, *columns])
+
+
+def folded_among(parameters: Sequence[str], formulas: Sequence[Formula]) -> frozenset[str]:
+    has_spline = any("spline" in formula.column_functions for formula in formulas)
+    return frozenset(name for name in parameters if has_spline and COEFFICIENT.fullmatch(name))
 
 
 def component_values(parts: Sequence[Component], x: Vector, columns: Columns, rows: int) -> Matrix:
@@ -85,7 +170,8 @@ def _model(text: str, parameters: tuple[str, ...], columns: tuple[str, ...]) -> 
 
 class FormulaDraft(Draft):
     def __init__(self, text: str, definitions: Definitions) -> None:
-        self.formula = formula = parse(definitions.expand(text))
+        formula = parse(definitions.expand(text))
+        self.formula = formula = parse(with_coefficients(formula.text, formula.left_text or "y"))
         self._title = normalized(text)
         self._definitions = definitions.texts if self._title != formula.text else ()
         left = formula.left
@@ -99,6 +185,7 @@ class FormulaDraft(Draft):
                     f"the left side of ~ must be one column, as in {DENSITY_EXAMPLE}"
                 )
             self.variable = left.label
+            formula.refuse_column_functions()
         self.names = [name for name in formula.places if name in formula.right.names]
         self._on_left = [name for name in formula.places if left and name in left.names]
         self.fitted = self._on_left or ["y"]
@@ -109,12 +196,22 @@ class FormulaDraft(Draft):
         fitted = self._on_left or ["y"] * ("y" not in self.names)
         columns = columns_among(naming, self.names, fitted, started, quoted)
         self._check_columns(scope, columns)
-        predictors = {name: columns[name] for name in self.names if name in columns}
+        root = (summaries := Summaries()).named_in(formula)
+        whole = {name: columns[name] for name in sorted(summaries.columns(columns))}
+        predictors = {n: columns[n] for n in self.names if n in columns and n in root.names}
+        axis = None
+        if "convolve" in formula.column_functions:
+            axis = axis_among({name: naming.column(k).values for name, k in predictors.items()})
+            predictors = dict(sorted(predictors.items(), key=lambda item: item[0] != axis))
         parameters = [name for name in self.names if name not in columns]
         self._check_parameters(scope, predictors, parameters)
         measured = {name: columns[name] for name in fitted if name in columns}
         require_spelling(naming, predictors, {*quoted, *started, *measured})
-        model = _model(formula.text, tuple(parameters), tuple(predictors))
+        model = (
+            ExtendedModel(formula, root, summaries, parameters, list(predictors), axis)
+            if formula.column_functions
+            else _model(formula.text, tuple(parameters), tuple(predictors))
+        )
         notes = list(doubts_about(naming, predictors, measured, parameters, {*quoted, *started}))
         notes += [
             f"{name} is taken as a parameter; {THE_UNIT}"
@@ -123,7 +220,7 @@ class FormulaDraft(Draft):
         ]
         notes += self._doubts_of_the_sides(naming, predictors)
         left = parse(formula.left_text) if formula.left else None
-        return [Response(self._title, model, predictors, left, notes, self._definitions)]
+        return [Response(self._title, model, predictors, left, notes, self._definitions, whole)]
 
     def _check_columns(self, scope: Scope, columns: Mapping[str, int]) -> None:
         formula = self.formula
@@ -172,5 +269,5 @@ class FormulaDraft(Draft):
             yield (
                 f"{name} stands on both sides, and on the right it is the measured {name}, noise "
                 "and all; that biases the fit and makes its errors unreliable, so rearrange the "
-                f"equation for {name} if you can"
+                f"equation for {name}, or write `solve {left} = ... for {name}`"
             )

@@ -6,7 +6,7 @@ resampling, plots and reports ask these methods, and never what kind of model th
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -32,6 +32,13 @@ class Context(NamedTuple):
     """The columns at all the rows that a model predicts, and which of those rows are scored."""
 
     columns: tuple[Vector, ...]
+    scored: Places
+
+
+class Data(NamedTuple):
+    """Every row of a data set or group, with NaN in empty cells, and which rows are scored."""
+
+    columns: Mapping[str, Vector]
     scored: Places
 
 
@@ -67,6 +74,18 @@ class Model(ABC):
 
     starts: Mapping[str, float] = {}
     """Those that count as the user's own, unless the user gives others."""
+
+    axis: str | None = None
+    """The column along which its rows are one curve, whatever the other columns do."""
+
+    folded: frozenset[str] = frozenset()
+    """The parameters that mean nothing one by one, such as a spline's. A report sums them up."""
+
+    logarithmic: frozenset[str] = frozenset()
+    """The parameters that may span decades. A fit first steps in the logarithms of their sizes."""
+
+    digits: int | None = None
+    """The significant digits of its values, if it has fewer than the arithmetic does."""
 
     @abstractmethod
     def value(self, x: Vector, columns: Columns) -> Any:
@@ -124,6 +143,18 @@ class Model(ABC):
             raise MerlinError("errors in x need a model whose rows do not depend on one another")
         return self
 
+    def over(self, data: Data) -> "Model":
+        """The model for this data set or group, with whatever it takes from whole columns."""
+        return self
+
+    def doubts(self, x: Vector, columns: Columns) -> Iterator[str]:
+        """Warnings about the model at a fitted point."""
+        return iter(())
+
+    def why_undefined(self, x: Vector, columns: Columns) -> str:
+        """The cause of a missing value at these rows, if more can be said than that it is NaN."""
+        return ""
+
     def accepts(self, context: Context) -> bool:
         """Whether it can be given all these rows, and not just those that are scored."""
         return True
@@ -131,6 +162,43 @@ class Model(ABC):
     def split(self, given: Sequence[Any]) -> Sequence[Any]:
         """The arguments of `Fit.predict` as one for each column."""
         return given
+
+
+class Surrogate(NamedTuple):
+    """A cheap least-squares fit whose minimum lies near that of a costly one."""
+
+    model: Model
+    predictors: tuple[Vector, ...]
+    y: Vector
+
+
+class Costly(ABC):
+    """A model that is too slow for thousands of trials, and helps the search for starts instead."""
+
+    dear: frozenset[str]
+    """The parameters whose change costs much."""
+
+    @property
+    @abstractmethod
+    def work(self) -> float:
+        """A count of all that it has done so far, in units of about a second."""
+
+    @abstractmethod
+    def roughly(self) -> Model:
+        """The same model with fewer digits, and quicker."""
+
+    @abstractmethod
+    def typical(self, known: Mapping[str, float]) -> Mapping[str, float]:
+        """For each parameter, a value that suits the data and the `known` values of others."""
+
+    @abstractmethod
+    def surrogate(self) -> Surrogate | None:
+        """It has the same parameters, though it may not depend on them all."""
+
+
+def at_row(model: Model, columns: Columns, row: int) -> str:
+    own = zip(model.columns, columns, strict=True)
+    return ", ".join(f"{name} = {x[row]:g}" for name, x in own if name not in model.optional)
 
 
 def differences(

@@ -40,6 +40,8 @@ class Curve:
     @cached_property
     def varying(self) -> list[int]:
         model = self.term.model
+        if model.axis:
+            return [model.columns.index(model.axis)]
         own = zip(model.columns, self.term.predictors, strict=True)
         return [j for j, (name, x) in enumerate(own) if name not in model.optional and np.ptp(x)]
 

@@ -45,6 +45,8 @@ def _doubts_of_residuals(
     for one in (one for one in sample.terms if len(one.y) > 2 and one.y[0] == one.y[-1]):
         if one.predictors and len(one.model.parameters) > 1 and not np.ptp(one.y):
             yield f"{one.labels[0]} is {one.y[0]:g} in every row, so the data show no shape to fit"
+    for one, own in sample.each(x):
+        yield from one.model.doubts(one.own(own), one.predictors)
     if is_exact:
         return
     if goodness.pattern(sample, x) > _PATTERN:

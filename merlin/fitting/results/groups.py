@@ -160,7 +160,7 @@ class _Share(Fit):
         yield from report.term_lines(
             self._misfit.member(self._member, self._misfit.parameters.stems)
         )
-        yield from report.parameter_lines(self._estimates, indices)
+        yield from report.parameter_lines(self._estimates, indices, self._misfit.folded)
         yield from closing_lines(self)
 
     @property
@@ -269,10 +269,10 @@ def group_report(fits: Fits) -> Iterator[Line]:
         estimates = estimates_of(joint)
         where = misfit.parameters.homes(estimates.formulas)
         common = [i for i, name in enumerate(estimates.names) if len(where[name]) != 1]
-        yield from [*report.parameter_lines(estimates, common), Line("")] if common else ()
-    yield from _table(
-        fits, [name for name in misfit.names if misfit.parameters.stems[name] == name]
-    )
+        yield from report.parameter_lines(estimates, common, misfit.folded) if common else ()
+        yield from [Line("")] * bool(common)
+    shared = [name for name in misfit.names if misfit.parameters.stems[name] == name]
+    yield from _table(fits, [*shared, *(misfit.parameters.stems[name] for name in misfit.folded)])
     yield Line("")
     if joint:
         yield from closing_lines(joint)
@@ -317,7 +317,7 @@ def _response_lines(grouping: Grouping, terms: Sequence[Term]) -> Iterator[Line]
     roles = [role for role in first.roles if all(role in one.roles for one in terms)]
     varying = [f"{role.name} (each group's column)" for role in first.roles if role not in roles]
     yield Line(f"  data: {', '.join([*varying, *map(str, roles)])}")
-    yield Line(f"  parameters: {shown(', '.join(first.parameters), 2000)}")
+    yield report.names_line(first)
     yield from report.scatter_lines(terms)
 
 

@@ -20,6 +20,7 @@ from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError
 from merlin.fitting.data.dataset import shown
 from merlin.fitting.data.new_rows import predictor_values
+from merlin.fitting.models.model import at_row
 from merlin.fitting.results import report
 from merlin.fitting.results.curves import Curve
 from merlin.fitting.results.diagnosis import doubts
@@ -67,7 +68,7 @@ class Fit(Record, Presentable):
         """
         curve = self._curve(dataset)
         model = curve.term.model
-        arrays = predictor_values(model.split(columns), model.columns)
+        arrays = predictor_values(model.split(columns), model.columns, model.optional)
         shape, flat = arrays[0].shape if arrays else (), [array.ravel() for array in arrays]
 
         values = curve.values(flat, math.prod(shape)).reshape(shape)[()]
@@ -189,7 +190,7 @@ def misfit_of(fit: Fit) -> Misfit:
 def report_of(fit: Fit) -> Iterator[Line]:
     yield from report.term_lines(fit._misfit)
     yield Line("")
-    yield from report.parameter_lines(fit._estimates)
+    yield from report.parameter_lines(fit._estimates, folded=fit._misfit.folded)
     yield Line("")
     yield from closing_lines(fit)
 
@@ -223,6 +224,8 @@ def conclude(
     require_defined(misfit, workspace)
     covariance, figures = goodness.assess(misfit, workspace, level)
     constraints = workspace_standings(workspace)
+    if misfit.costly and verdict and verdict.status == Status.STALLED and covariance.is_at_minimum:
+        verdict = None  # the last digits were not pursued, and make no difference
     is_falling = bool(verdict and verdict.status == Status.UNBOUNDED and not misfit.has_events)
     if is_falling or _has_settled(verdict, covariance):
         covariance, away = with_runaways(workspace, covariance, is_falling)
@@ -324,14 +327,12 @@ def require_defined(misfit: Misfit, workspace: Workspace) -> None:
                 z = one.sizes(one.deviations(x[places]))
             wrong = np.flatnonzero(~np.isfinite(z))
         if len(wrong):
-            row = [
-                f"{n} = {c[wrong[0]]:g}"
-                for n, c in zip(one.model.columns, one.predictors, strict=True)
-            ]
+            row = at_row(one.model, one.predictors, wrong[0]) or "the top"
+            cause = one.model.why_undefined(one.own(x[places]), one.predictors)
             fault = one.likelihood.fault if np.isfinite(values[wrong[0]]) else "has no value"
             raise MerlinError(
                 f"with {point}, the model {fault} at {len(wrong):,} of the rows of "
-                f"{one.account.source}, first at {', '.join(row) or 'the top'}; "
+                f"{one.account.source}, first at {row}{f': {cause}' * bool(cause)}; "
                 "give other starts, or leave those rows out"
             )
     raise MerlinError(f"with {point}, the misfit is too large for a number; rescale the data")

@@ -1,7 +1,7 @@
 """The words and tables in which a fit, its errors and its intervals are reported."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from numbers import Real
 
 from merlin.analysis.intervals import Region
@@ -52,9 +52,18 @@ def term_lines(misfit: Misfit, notes: bool = False) -> Iterator[Line]:
         if (one.roles, one.parameters) != roles:
             roles = one.roles, one.parameters
             yield Line(f"  data: {', '.join(map(str, one.roles))}")
-            yield Line(f"  parameters: {shown(', '.join(one.parameters), 2000)}")
+            yield names_line(one)
         yield from scatter_lines([one])
         yield from (warning(note) for note in one.notes if notes)
+
+
+def names_line(term: Term) -> Line:
+    names = [name for name in term.parameters if name not in term.model.folded]
+    return Line(f"  parameters: {shown(', '.join(names + _splines(term.model.folded)), 2000)}")
+
+
+def _splines(folded: Collection[str]) -> list[str]:
+    return [f"{len(folded):,} spline coefficients"] if folded else []
 
 
 def title_lines(term: Term) -> Iterator[Line]:
@@ -118,11 +127,16 @@ def omission_lines(account: Account, omissions: Sequence[Omission]) -> Iterator[
         yield Line(f"  {text}", "warning" if suspect else "faint", gist=text)
 
 
-def parameter_lines(estimates: Estimates, indices: Sequence[int] | None = None) -> list[Line]:
-    rows = []
+def parameter_lines(
+    estimates: Estimates, indices: Sequence[int] | None = None, folded: Collection[str] = ()
+) -> list[Line]:
+    rows, hidden = [], []
     for i in range(len(estimates.names)) if indices is None else indices:
         name, error = estimates.names[i], float(estimates.errors[i])
         flags = estimates.flags.get(name, ())
+        if name in folded:
+            hidden.append(name)
+            continue
         value, spread = rounded(float(estimates.values[i]), error)
         spread = "" if "fixed" in flags or math.isnan(error) else f"± {spread}"
         rows.append((name, value, spread, ", ".join(_remark(estimates, i, flag) for flag in flags)))
@@ -130,7 +144,7 @@ def parameter_lines(estimates: Estimates, indices: Sequence[int] | None = None) 
     return [
         Line(text, "warning" if troubled & set(estimates.flags.get(row[0], ())) else "", True)
         for row, text in zip(rows, aligned(rows, "<><<"), strict=True)
-    ]
+    ] + [Line(f"and {text}, which --table lists", "faint") for text in _splines(hidden)]
 
 
 def _remark(estimates: Estimates, i: int, flag: str) -> str:

@@ -6,6 +6,7 @@ import numpy as np
 
 from merlin.engine.table import Table
 from merlin.engine.workspace import Workspace
+from merlin.fitting.starts.costly import CostlySearch
 from merlin.fitting.starts.distributions.candidates import DensityStart
 from merlin.fitting.starts.progress import Progress
 from merlin.fitting.starts.sampling import with_narrow_features
@@ -13,7 +14,7 @@ from merlin.fitting.starts.search import CLEAR_PATTERN, ROWS, Search
 from merlin.fitting.starts.subproblem import member_of
 from merlin.fitting.terms.goodness import pattern
 from merlin.fitting.terms.misfit import Misfit
-from merlin.numerics.arrays import Mask, Vector
+from merlin.numerics.arrays import TINY, Mask, Vector
 from merlin.numerics.box import Box
 
 _MOST_AT_ONCE = 3  # beyond this, random draws are seldom right for all of them
@@ -21,10 +22,18 @@ _VOTERS = 8  # members whose own fits give the starts of the shared parameters
 
 
 def best_start(
-    misfit: Misfit, workspace: Workspace, unknown: Mask, seed: int, progress: Progress
+    misfit: Misfit,
+    workspace: Workspace,
+    unknown: Mask,
+    seed: int,
+    progress: Progress,
+    near: Vector | None = None,
 ) -> Vector:
-    """Values for the `unknown` parameters. An interrupt moves the workspace to the best so far."""
-    starts = _Starts(workspace, seed, progress)
+    """Values for the `unknown` parameters. An interrupt moves the workspace to the best so far.
+
+    `near` is a start that has led to a poor fit, though it may not be far from a good one.
+    """
+    starts = _Starts(workspace, seed, progress, near)
     shared, count = misfit.parameters.shared, len(misfit.parameters.members)
     separable = count > 1 and ((unknown & ~shared).any() or misfit.has_events)
     try:
@@ -56,8 +65,10 @@ def started_errors(misfit: Misfit, table: Table, unknown: Mask) -> Vector:
 class _Starts:
     """Collects the outcomes of searches, which the fit's own loss on all its rows then ranks."""
 
-    def __init__(self, workspace: Workspace, seed: int, progress: Progress) -> None:
-        self._workspace, self._seed, self._progress = workspace, seed, progress
+    def __init__(
+        self, workspace: Workspace, seed: int, progress: Progress, near: Vector | None
+    ) -> None:
+        self._workspace, self._seed, self._progress, self._near = workspace, seed, progress, near
         self.found: list[Vector] = []
 
     def best(self) -> Vector:
@@ -113,6 +124,11 @@ class _Starts:
                     votes.get(i, []).append(value)
         for i, values in votes.items():
             x[i] = np.quantile(values, 0.5, method="lower")
+        if misfit.costly and len({len(values) for values in votes.values()}) == 1:
+            # Rates may change places from one fit to the next, so their medians may fit nothing.
+            table = np.array(list(votes.values())).T
+            logs = np.log(np.abs(table) + TINY)
+            x[list(votes)] = table[np.abs(logs - logs[:, np.newaxis]).sum(axis=(1, 2)).argmin()]
         for k, places in enumerate(members):
             x[places] = self._alone(misfit, k, x, unknown & ~shared)
 
@@ -130,9 +146,10 @@ class _Starts:
 
     def _search(self, misfit: Misfit, unknown: Mask) -> None:
         """Narrow features may be the signal, or spikes that mislead a search."""
-        narrow = with_narrow_features(misfit, ROWS)
+        narrow = None if misfit.costly else with_narrow_features(misfit, ROWS)
         for sample in [None] if narrow is None else [narrow, None]:
-            search = Search(misfit, self._workspace, unknown, self._seed, sample)
+            given = misfit, self._workspace, unknown, self._seed
+            search = CostlySearch(*given, self._near) if misfit.costly else Search(*given, sample)
             search.on_trial = self._tell
             try:
                 search.incumbent = search.best()

@@ -12,9 +12,11 @@ import numpy as np
 
 from merlin.engine.driver import run_named
 from merlin.engine.workspace import Workspace
+from merlin.fitting.data.dataset import Places
 from merlin.fitting.starts.equivalent_fits import Aliases, EquivalentFits
 from merlin.fitting.starts.guesses import Guesser
 from merlin.fitting.starts.locations import Location, Peak, locations, peaks
+from merlin.fitting.starts.logarithms import Patience, descend_in_logarithms
 from merlin.fitting.starts.subproblem import branch_for
 from merlin.fitting.starts.symmetry import ordered
 from merlin.fitting.terms.goodness import pattern
@@ -63,7 +65,7 @@ class Search:
         )
         self._random = np.random.default_rng(seed)
         terms = self._misfit.terms
-        self._guesser = Guesser(misfit.thinned(_ROWS_SURVEYED).terms, self._random)
+        self._whole = misfit
         self._target = np.concatenate([s.weighted(s.y) for s in terms])
         self._negligible = 1e-20 * float(self._target @ self._target)
         self._aliases, self._avoids_aliases = Aliases(self._misfit), False
@@ -71,6 +73,10 @@ class Search:
         self.linear = self._linear_parameters()
         self._sought = np.flatnonzero(unknown & ~self.linear)
         self._locations = list(locations(self._misfit, unknown & ~self.linear))
+
+    @cached_property
+    def _guesser(self) -> Guesser:
+        return Guesser(self._whole.thinned(_ROWS_SURVEYED).terms, self._random)
 
     def solved(self) -> Vector:
         """The present point, with the unknown linear parameters at their best."""
@@ -203,6 +209,11 @@ class Search:
 
     def _refined(self, x: Vector) -> tuple[Vector, float]:
         side = self._workspace.branch(self._table.at(x))
+        if (logarithmic := self._misfit.logarithmic).any():
+            f = descend_in_logarithms(
+                side, logarithmic, Patience(1e-8, 1e-2, _REFINE_ITERATIONS)
+            ).fun
+            return side.table.values, f
         f = run_named(side, "leve", iter=_REFINE_ITERATIONS, ftol=1e-8, noc=self._budget).fun
         return side.table.values, f if np.isfinite(f) else np.inf
 
@@ -229,9 +240,12 @@ class Search:
 
     def _linear_parameters(self) -> Mask:
         """A set of unknowns in which the model is affine: tested at the middle of random pairs."""
-        which = np.flatnonzero(self._unknown)
+        which = np.flatnonzero(self._unknown & ~self._misfit.logarithmic)  # 0 may have no value
         count = max(min(24, 20 * _MOST_NUMBERS // len(self._target)), 4)
         here, there = (self._drawn(self._table.values, count, which) for _ in range(2))
+        return self._linear_among(which, here, there)
+
+    def _linear_among(self, which: Places, here: Matrix, there: Matrix) -> Mask:
         linear = np.zeros(len(self._table), bool)
         first = self._curves(here)
         for i in which:

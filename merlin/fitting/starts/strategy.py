@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice
+from typing import Any
 
 import numpy as np
 
@@ -12,8 +13,10 @@ from merlin.engine.result import Result, Status
 from merlin.engine.table import listing
 from merlin.engine.workspace import Workspace
 from merlin.fitting.starts.best_start import best_start
+from merlin.fitting.starts.costly import is_plausible
 from merlin.fitting.starts.distributions.descent import most_likely
 from merlin.fitting.starts.fitted_errors import with_fitted_errors
+from merlin.fitting.starts.logarithms import COSTLY_PANEL, approach, in_a_valley
 from merlin.fitting.starts.progress import Progress
 from merlin.fitting.starts.search import CLEAR_PATTERN, Search
 from merlin.fitting.starts.subproblem import branch_for
@@ -55,7 +58,8 @@ class Strategy:
                 np.array_equal(unknown, self.workspace.table.free)
             )
             names = [self.workspace.table.label(int(i)) for i in np.flatnonzero(unknown)]
-            self.notes.append(f"found a start for {listing(names, 10)}")
+            names = [name for name in names if name not in self.misfit.folded]
+            self.notes += [f"found a start for {listing(names, 10)}"] if names else []
 
     def minimize(self) -> Result:
         """The verdict of the run that reached the point at which the workspace is left."""
@@ -146,9 +150,11 @@ class Strategy:
 
     def _is_settled(self, result: Result) -> bool:
         """Converged, with residuals that give no reason to suspect a better minimum."""
+        x, sample = self.workspace.table.values, self._sample
+        if self.misfit.costly and not math.isnan(result.fun):
+            return self._searched or is_plausible(sample, x)
         if not result.success or result.status == Status.SINGULAR:
             return False
-        x, sample = self.workspace.table.values, self._sample
         if self._searched or is_exact(sample, x):
             return True
         # A search of many groups takes long, and one at a wrong minimum leaves a clear pattern.
@@ -158,7 +164,7 @@ class Strategy:
     def _second_tries(self, start: Vector) -> Iterator[tuple[str, Vector, str]]:
         if self.misfit.is_sparse and not self._searched:  # to search each group is quicker
             return
-        if not self.misfit.likelihood.has_residuals:
+        if self.misfit.costly or not self.misfit.likelihood.has_residuals:
             return
         if self.workspace.problem.is_sum_of_squares:
             yield "with steps scaled by the parameters", start, "sizes"
@@ -185,12 +191,13 @@ class Strategy:
         """
         if self._searched:
             return result
-        side, found = self._attempt(self._search(self.workspace.table.free), "largest")
+        start = self._search(self.workspace.table.free, self._start)
+        side, found = self._attempt(start, "largest")
         if not _is_better(found, result):
             return result
         x = side.table.values
         explains = 0 <= found.fun < 1e-3 * result.fun or pattern(self._sample, x) < 3
-        if not result.success or (found.success and explains):
+        if self.misfit.costly or not result.success or (found.success and explains):
             return self._adopt(side, found, f"{_fault(result)}, so other starts were searched")
         place = listing(
             [f"{name}={value:.6g}" for name, value in zip(side.table.labels, x, strict=True)], 12
@@ -205,15 +212,23 @@ class Strategy:
         return side, self._descend(side, scaling)
 
     def _descend(self, workspace: Workspace, scaling: str) -> Result:
-        """`leve`, in turn with a scan of each step's position, which has no derivative."""
         self.progress.update("fitting")
         if self.misfit.has_events:
             return most_likely(self.misfit, workspace)
+        if ended := approach(self.misfit, workspace):
+            return ended
         if not self.misfit.likelihood.has_residuals:
             return with_fitted_errors(self.misfit, workspace)
         if not workspace.problem.is_sum_of_squares:
             return run_named(workspace, "auto")
-        result = run_named(workspace, "leve", iter=_ITERATIONS, scaling=scaling)
+        panel = COSTLY_PANEL if self.misfit.costly else {"iter": _ITERATIONS}
+        result = run_named(workspace, "leve", scaling=scaling, **panel)
+        if self.misfit.costly and result.status == Status.ITERATIONS:
+            return in_a_valley(workspace, result)
+        return self._with_steps_scanned(workspace, result, scaling=scaling, **panel)
+
+    def _with_steps_scanned(self, workspace: Workspace, result: Result, **panel: Any) -> Result:
+        """`leve`, in turn with a scan of each step's position, which has no derivative."""
         for _ in range(_MOST_SCANS):
             if not (steps := steps_of(self.misfit, workspace)):
                 break
@@ -222,7 +237,7 @@ class Strategy:
                 here = Step(self.misfit, workspace, i, step.direction)  # after the others' moves
                 workspace.table = workspace.table.at(here.best_point())
             smooth = workspace.branch(workspace.table.with_fixed(steps))
-            result = run_named(smooth, "leve", iter=_ITERATIONS, scaling=scaling)
+            result = run_named(smooth, "leve", **panel)
             workspace.table = workspace.table.at(smooth.table.values)
             if result.status == Status.FIXED:
                 message = "no neighbouring gap between rows fits the step better"
@@ -232,7 +247,7 @@ class Strategy:
         return result
 
     def _adopt(self, side: Workspace, result: Result, note: str) -> Result:
-        if not self.misfit.has_events:
+        if not (self.misfit.has_events or self.misfit.costly):
             side = self._named_as_at_start(side)
         self.workspace.table, self.workspace.derived = side.table, side.derived
         self.notes.append(note)
@@ -248,8 +263,8 @@ class Strategy:
         x = ordered(self.misfit, table.values, movable, linear, self._start)
         return side if np.array_equal(x, table.values) else side.branch(table.at(x))
 
-    def _search(self, unknown: Mask) -> Vector:
-        return best_start(self.misfit, self.workspace, unknown, self.seed, self.progress)
+    def _search(self, unknown: Mask, near: Vector | None = None) -> Vector:
+        return best_start(self.misfit, self.workspace, unknown, self.seed, self.progress, near)
 
 
 def _is_better(new: Result, old: Result) -> bool:

@@ -53,7 +53,13 @@ def exchanged(misfit: Misfit, x: Vector, movable: Mask) -> Iterator[Vector]:
 
 def like_terms(root: Node, movable: Collection[str]) -> list[list[list[str]]]:
     """Groups of terms that differ only in parameters of their own, and those parameters."""
-    parts = terms(root)
+    parts = []
+    for sign, term in terms(root):
+        if term.op == "causal":  # a convolution is linear, so the terms inside it are terms too
+            parts += [(f"kernel {id(term)}", term.args[0])]
+            parts += [(f"{own} {id(term)}", part) for own, part in terms(term.args[1])]
+        else:
+            parts.append((sign, term))
     uses = Counter(name for _, term in parts for name in term.names)
     groups: dict[object, list[list[str]]] = defaultdict(list)
     for sign, term in parts:

@@ -14,7 +14,7 @@ from merlin.fitting.likelihoods.choice import Scatter
 from merlin.fitting.likelihoods.row_values import ColumnReader, RowValues
 from merlin.fitting.models.draft import Response
 from merlin.fitting.models.formula import THE_UNIT
-from merlin.fitting.models.model import Context
+from merlin.fitting.models.model import Context, Data, Model
 from merlin.fitting.models.roles import Role, role_of
 from merlin.fitting.terms.term import Term
 from merlin.numerics.arrays import Vector
@@ -65,10 +65,15 @@ class Binding:
                 )
         if abs(scattered.y[0]) < _SMALLEST and not scattered.likelihood.knows_errors:
             _require_squarable(scattered.label, scattered.y)
-        context, doubts_of_context = self._context(rows, pool)
+        numbers = np.arange(len(self.naming.dataset)) if self._needs_pool else np.zeros(0, int)
+        pool = numbers if pool is None else pool
+        model, context, doubts_of_context = self._model, None, list[str]()
+        if self._needs_pool:
+            model = model.over(self._data(scored := rows.take(numbers), pool))
+            context, doubts_of_context = self._context(model, scored, pool)
         notes = (*self._notes, *self._doubts(rows), *scattered.notes, *doubts_of_context)
         return Term(
-            self._model,
+            model,
             tuple(map(rows.take, self._predictor_values)),
             scattered.y,
             scattered.likelihood,
@@ -82,19 +87,28 @@ class Binding:
             context=context,
         )
 
-    def _context(self, rows: Selection, pool: Places | None) -> tuple[Context | None, list[str]]:
-        if self._model.pointwise or not self._predictors:
+    @property
+    def _needs_pool(self) -> bool:
+        return bool(self.response.whole) or not self._model.pointwise
+
+    def _data(self, scored: Places, pool: Places) -> Data:
+        named = {**self._predictors, **self.response.whole}
+        columns = {name: self.naming.column(k).values[pool] for name, k in named.items()}
+        return Data(columns, np.searchsorted(pool, scored))
+
+    def _context(
+        self, model: Model, scored: Places, pool: Places
+    ) -> tuple[Context | None, list[str]]:
+        if model.pointwise or not self._predictors:
             return None, []
-        numbers = np.arange(len(self.naming.dataset))
-        pool = numbers if pool is None else pool
         for name, values in zip(self._predictors, self._predictor_values, strict=True):
-            pool = pool if name in self._model.optional else pool[np.isfinite(values[pool])]
-        if len(scored := rows.take(numbers)) == len(pool):
+            pool = pool if name in model.optional else pool[np.isfinite(values[pool])]
+        if len(scored) == len(pool):
             return None, []
         context = Context(
             tuple(values[pool] for values in self._predictor_values), np.searchsorted(pool, scored)
         )
-        if self._model.accepts(context):
+        if model.accepts(context):
             return context, []
         return None, ["the model fails on all the rows, so it gets only those that are fitted"]
 
@@ -116,7 +130,7 @@ class Binding:
 
     @cached_property
     def _roles(self) -> tuple[Role, ...]:
-        columns = (self._columns | dict(self._auxiliary)).items()
+        columns = {**self._columns, **self.response.whole, **self._auxiliary}.items()
         return tuple(role_of(n, k, self.naming, self._reader.column(k).remark) for n, k in columns)
 
     @cached_property

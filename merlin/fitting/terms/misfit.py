@@ -6,15 +6,17 @@ import operator
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
+from merlin.engine.accuracy import StatedAccuracy
 from merlin.engine.problem import Problem
 from merlin.fitting.data.dataset import Places
 from merlin.fitting.likelihoods.likelihood import Factor
+from merlin.fitting.models.model import Costly, Model
 from merlin.fitting.terms.parameters import Parameters
 from merlin.fitting.terms.priors import Prior, PriorTerms
 from merlin.fitting.terms.stacks import stacked
@@ -96,6 +98,42 @@ class Misfit:
         in_models = [one.own(own) for one, own in zip(self.terms, self.places, strict=True)]
         return ~np.isin(np.arange(len(self.names)), np.concatenate(in_models))
 
+    @cached_property
+    def folded(self) -> frozenset[str]:
+        return self._labels(lambda model: model.folded)
+
+    @cached_property
+    def logarithmic(self) -> Mask:
+        return np.isin(self.names, list(self._labels(lambda model: model.logarithmic)))
+
+    @cached_property
+    def costly(self) -> list[Costly]:
+        return [one.model for one in self.terms if isinstance(one.model, Costly)]
+
+    @cached_property
+    def dear(self) -> Mask:
+        """The parameters whose change costs much."""
+        dear = self._labels(lambda model: model.dear if isinstance(model, Costly) else frozenset())
+        return np.isin(self.names, list(dear))
+
+    @property
+    def work(self) -> float:
+        """What the costly models have done. Those of one system share their count."""
+        return sum({model.work for model in self.costly})
+
+    def roughly(self) -> Self:
+        return self._with_each([
+            replace(one, model=one.model.roughly()) if isinstance(one.model, Costly) else one
+            for one in self.terms
+        ])  # fmt: skip
+
+    def _labels(self, among: Callable[[Model], frozenset[str]]) -> frozenset[str]:
+        """The fit's names for some parameters of each model."""
+        own = zip(self.terms, self.parameters.labels, strict=True)
+        return frozenset(
+            labels[one.parameters.index(name)] for one, labels in own for name in among(one.model)
+        )
+
     @property
     def observations(self) -> int:
         """What the degrees of freedom are counted from."""
@@ -110,10 +148,13 @@ class Misfit:
 
     def data_problem(self) -> Problem:
         """Its f is χ², or −2·ln L on the same scale."""
+        digits = min(filter(None, (one.model.digits for one in self.terms)), default=None)
+        new = partial(
+            Problem, names=self.names, identity=self._identity, accuracy=StatedAccuracy(0, digits)
+        )
         if not self.likelihood.has_residuals:
-            routines: Any = {"objective": self.objective, "gradient": self.gradient}
-            return Problem(**routines, names=self.names, identity=self._identity)
-        problem = Problem(residuals=self.residuals, names=self.names, identity=self._identity)
+            return new(objective=self.objective, gradient=self.gradient)
+        problem = new(residuals=self.residuals)
         if self.is_sparse and self.has_slopes:
             return replace(problem, jacobian=self.sparse_jacobian)
         if not self.has_slopes:

@@ -3,10 +3,12 @@
 import os
 import re
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import fields
 from typing import Any
 
 from merlin.errors import MerlinError
+from merlin.fitting.data.choice import naming_for
 from merlin.fitting.data.dataset import Dataset, Reading
 from merlin.fitting.data.reader import line_range, read
 from merlin.fitting.data.selection import ranges
@@ -52,6 +54,15 @@ def column_names(spec: FitSpec) -> list[str] | None:
     if isinstance(names := spec.columns, str):
         return [name.strip() for name in names.split("," if "," in names else None)]
     return None if names is None else [str(name) for name in names]
+
+
+def has_column(spec: FitSpec, datasets: Sequence[Dataset], name: str) -> bool:
+    """Or whether it is defined, which for a formula comes to the same."""
+    with suppress(MerlinError):  # the fit itself reports a fault of the data
+        namings = (naming_for(one, [name], column_names(spec)) for one in datasets[:1])
+        if any(naming.matches(name, any_case=True) for naming in namings):
+            return True
+    return Definitions(spec.define).has(name)
 
 
 def names_in(given: Iterable[str] | None) -> list[str] | None:

@@ -20,6 +20,7 @@ from merlin.numerics.arrays import Vector, norm
 # the residuals' norm by which a displacement must change them to stand out from its errors.
 _WELL_POSED = {True: 1e10, False: 1e6}
 _DISPLACEMENT = {True: 1e-5, False: 1e-2}
+_CLEAR = 1e-8  # a stated precision at which a given Jacobian is still as good as differences
 _ABOVE_ROUNDING = 1e-9  # of the terms that cancel in the residuals: the least such change
 _NEAR = 2.0**-8  # of the sizes: the longest displacement
 _UNSEEN = 1e-3  # a normal number is smaller in under one case of a thousand
@@ -32,10 +33,12 @@ def by_residuals(context: Context, model: Squares, claim: Stop) -> Evidence | No
     evaluator, f = context.evaluator, context.evaluator.best.f
     tolerance = None if claim.status == Status.STALLED else claim
     fall, error = model.fall(model.full_step()), model.error(evaluator.accuracy, f)
-    if evaluator.accuracy.is_coarse or not (tolerance or fall <= error):
+    accuracy = evaluator.accuracy
+    is_clear = evaluator.exact_jacobian and accuracy.stated.digits and accuracy.precision < _CLEAR
+    if (accuracy.is_coarse and not is_clear) or not (tolerance or fall <= error):
         return None
     vanishes = not f or context.convergence.at_floor(f)  # then no sum of squares is lower
-    if not model.has_condition_below(_WELL_POSED[evaluator.exact_jacobian]):
+    if not model.has_condition_below(_WELL_POSED[_is_exact(evaluator)]):
         flat = "the Jacobian is close to singular where the residuals vanish"
         return Evidence(fall, tolerance, error, flat=flat) if vanishes and model.is_large else None
     problem = evaluator.problem
@@ -52,6 +55,10 @@ def by_residuals(context: Context, model: Squares, claim: Stop) -> Evidence | No
     return Evidence(fall, tolerance, error, f - evaluator.best.f, error)
 
 
+def _is_exact(evaluator: Evaluator) -> bool:
+    return evaluator.exact_jacobian and not evaluator.accuracy.is_coarse
+
+
 def _steps_return(evaluator: Evaluator, model: Squares, f: float) -> bool:
     x, box, g = model.x, evaluator.box, model.half_gradient
     free = ~(box.blocked(x, -g) & (np.abs(g) > _PRESSED * math.sqrt(abs(f)) * model.norms))
@@ -59,7 +66,7 @@ def _steps_return(evaluator: Evaluator, model: Squares, f: float) -> bool:
         return True
     move = model.solve(np.random.default_rng(0).standard_normal(len(model.b)) @ model.a, free)
     move = np.where(box.blocked(x, move), -move, move)
-    size = _DISPLACEMENT[evaluator.exact_jacobian] * math.sqrt(abs(f))
+    size = _DISPLACEMENT[_is_exact(evaluator)] * math.sqrt(abs(f))
     size = max(size, _ABOVE_ROUNDING * norm(model.norms * x))
     size = min(size, _NEAR / float(np.abs(move / evaluator.sizes(x)).max()))
     move, left = size * move, min(_FEWEST_STEPS + len(x) // 2, _MOST_STEPS)

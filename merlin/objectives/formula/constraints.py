@@ -53,6 +53,7 @@ def formula_constraint(
     if others and output is None:
         hint = suggestion(others[0], labels)
         raise formula.error(f"no parameter is named {others[0]}{hint}", others[0])
+    formula.refuse_column_functions()
     if not formula.places:
         raise formula.error("a constraint needs a parameter")
     if formula.right.is_complex or (formula.left and formula.left.is_complex):

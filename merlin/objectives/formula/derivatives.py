@@ -7,7 +7,7 @@ most models do not wait half a second for SymPy to load.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from functools import cache, reduce
 from typing import Any
 
@@ -15,23 +15,28 @@ from merlin.objectives.formula.graph import ONE, ZERO, Node, in_order, name, num
 from merlin.objectives.formula.operations import TESTS
 
 PIECEWISE_CONSTANT = {*TESTS, "sign", "floor", "ceil", "round"}
+_FLAT = ("piece", "knot", "gradient", "roots")  # the slope of a root is taken in "root"
 _TWO_BY_ROOT_PI = 2 / math.sqrt(math.pi)
 
 
-def derivative(root: Node, label: str) -> Node:
-    """∂root/∂label."""
+def derivative(root: Node, label: str, through: Mapping[str, Node] | None = None) -> Node:
+    """∂root/∂label. `through` has the derivatives of other names that depend on it."""
     slopes: dict[Node, Node] = {}
-    for node in in_order([root], having=label):
-        slopes[node] = _slope(node, [slopes.get(arg, ZERO) for arg in node.args])
+    seeds = {label: ONE, **(through or {})}
+    for node in in_order([root], having=None if through else label):
+        inner = [slopes.get(arg, ZERO) for arg in node.args]
+        slopes[node] = _slope(node, inner) if inner else seeds.get(node.label, ZERO)
     return slopes.get(root, ZERO)
 
 
 def _slope(node: Node, inner: list[Node]) -> Node:
     """The derivative of a node, given those of its arguments."""
-    if node.op == "name":
-        return ONE
-    if node.op in PIECEWISE_CONSTANT or all(slope.equals(0) for slope in inner):
+    if node.op in PIECEWISE_CONSTANT or node.op in _FLAT or all(one.equals(0) for one in inner):
         return ZERO
+    if node.op in ("causal", "total"):  # linear in each argument but the last
+        moved = [k for k, slope in enumerate(inner[:-1]) if not slope.equals(0)]
+        parts = [Node(node.op, *node.args[:k], inner[k], *node.args[k + 1 :]) for k in moved]
+        return reduce(Node.__add__, parts) if parts else ZERO
     # A choice picks between the slopes, since the one not taken may be undefined.
     if node.op == "if":
         return Node("if", node.args[0], inner[1], inner[2])
@@ -43,10 +48,13 @@ def _slope(node: Node, inner: list[Node]) -> Node:
         return Node("imag", inner[0] / node.args[0])
     if node.op == "abs" and node.args[0].is_complex:
         return node * Node("real", inner[0] / node.args[0])
-    terms = [
-        _times(_partial(node, k), slope) for k, slope in enumerate(inner) if not slope.equals(0)
-    ]
-    return reduce(Node.__add__, terms)
+    return dot((_partial(node, k), slope) for k, slope in enumerate(inner) if not slope.equals(0))
+
+
+def dot(pairs: Iterable[tuple[Node, Node]]) -> Node:
+    """The sum of the products that are not plainly zero."""
+    terms = [_times(a, b) for a, b in pairs if not (a.equals(0) or b.equals(0))]
+    return reduce(Node.__add__, terms) if terms else ZERO
 
 
 def _times(a: Node, b: Node) -> Node:
@@ -60,6 +68,10 @@ def _times(a: Node, b: Node) -> Node:
 
 def _partial(node: Node, k: int) -> Node:
     """The derivative of one operation by its k-th argument."""
+    if node.op == "interp":
+        return Node("gradient", *node.args)
+    if node.op == "root":
+        return Node("root_slope", *node.args[:2], k - 2)
     if node.op in _RULES:
         return _RULES[node.op][k](node, *node.args)
     pattern = _by_sympy(node.op, len(node.args), k)

@@ -18,6 +18,8 @@ _STEP = 2.0**-26
 class Expression:
     """The right side of a formula. Each name in it is one of `parameters` or of `columns`."""
 
+    takes_whole_columns = False
+
     def __init__(
         self,
         formula: Formula,
@@ -25,6 +27,8 @@ class Expression:
         columns: Sequence[str] = (),
         may_be_complex: bool = False,
     ) -> None:
+        if not self.takes_whole_columns:
+            formula.refuse_column_functions()
         self.is_complex = formula.right.is_complex
         if self.is_complex and not may_be_complex:
             raise formula.error(f"this must be a real number; {TO_REAL}")
@@ -57,8 +61,8 @@ class Expression:
                 row[:] = slope
             for j in np.flatnonzero(~np.isfinite(slopes.sum(axis=1))):
                 rows = np.flatnonzero(~np.isfinite(slopes[j]))
-                at = x if np.ndim(x) == 1 else x[:, rows]  # the rows of several series
-                slopes[j, rows] = self._difference(at, int(j), [column[rows] for column in columns])
+                found = self._difference(x, int(j), columns)
+                slopes[j, rows] = np.broadcast_to(found, slopes[j].shape)[rows]
         return value
 
     def with_slopes_by(self, indices: Sequence[int]) -> Program:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from merlin.objectives.formula import densities
+from merlin.objectives.formula import curves, densities
 from merlin.objectives.formula.graph import ONE, PARTS, Node, number
 
 Kernel = Callable[..., Any]
@@ -44,7 +44,11 @@ _NUMPY: dict[str, Kernel] = {
     "conj": np.conj,
     **{op: _as_number(test) for op, test in TESTS.items()},
     **_ELEMENTARY,
+    "causal": curves.causal, "total": curves.total,
 }  # fmt: skip
+
+# Carried out by the "object" that is their first argument.
+_METHODS = ("interp", "piece", "knot", "gradient", "roots", "root", "root_slope")
 
 # SymPy's name, then that in scipy.special.
 _SPECIAL = {
@@ -59,6 +63,8 @@ def kernel(op: str) -> Kernel:
     """The array function that carries out an operation."""
     if op in _NUMPY:
         return _NUMPY[op]
+    if op in _METHODS:
+        return lambda owner, *args: getattr(owner, op)(*args)
     from scipy import special
 
     def lambert(x: Any) -> Any:
@@ -138,6 +144,9 @@ FUNCTIONS: dict[str, Function] = {
     "weibull": Function("x, shape, scale", densities.weibull),
     "student": Function("x, centre, scale, dof", densities.student),
     "crystalball": Function("x, centre, sigma, alpha, n", densities.crystal_ball),
+    "interp": Function("at, x, y", lambda at, x, y: Node("interp", Node("table", x, y), at)),
+    "convolve": Function("kernel, formula", partial(Node, "convolve")),
+    "spline": Function("x, count, ...", curves.spline),
 }
 
 OTHER_MEANINGS = {"gamma": Function("x, shape, scale", densities.gamma)}

@@ -1,10 +1,10 @@
 """Evaluating expression graphs, as a flat list of array operations."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from merlin.objectives.formula.graph import Node, in_order
-from merlin.objectives.formula.operations import kernel
+from merlin.objectives.formula.operations import Kernel, kernel
 
 _Step = tuple[str, tuple[int, ...], int]
 
@@ -32,7 +32,9 @@ class Program:
         self._outputs = [place[node] for node in outputs]
         self._steps = list(zip(steps, _last_uses(steps, self._outputs), strict=True))
 
-    def __call__(self, inputs: Sequence[Any]) -> list[Any]:
+    def __call__(
+        self, inputs: Sequence[Any], kernel: Callable[[str], Kernel] = kernel
+    ) -> list[Any]:
         slots = [*inputs, *self._constants]
         for (op, args, result), spent in self._steps:
             slots[result] = kernel(op)(*[slots[k] for k in args])

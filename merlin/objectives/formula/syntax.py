@@ -5,14 +5,15 @@ import re
 import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from merlin.errors import MerlinError, suggestion
-from merlin.objectives.formula.graph import Node, name, number
+from merlin.objectives.formula.curves import OF_COLUMNS
+from merlin.objectives.formula.graph import Node, in_order, name, number
 from merlin.objectives.formula.operations import (
     FUNCTIONS,
     ORDER_COMES_FIRST,
@@ -84,6 +85,17 @@ class Formula:
     @property
     def has_tilde(self) -> bool:
         return self.left is not None and self.text[len(self.left_text) :].lstrip().startswith("~")
+
+    @cached_property
+    def column_functions(self) -> list[str]:
+        """Those that it uses of the functions that need whole columns."""
+        nodes = in_order(filter(None, [self.left, self.right]))
+        return [OF_COLUMNS[node.op] for node in nodes if node.op in OF_COLUMNS]
+
+    def refuse_column_functions(self) -> None:
+        for word in self.column_functions:
+            message = f"{word} serves only on the right side of a fit's model, and not after ~"
+            raise mistake(self.text, self.text.lower().index(word), message)
 
     def error(self, message: str, label: str | None = None) -> FormulaError:
         """An error that points at a name, or at the start."""
@@ -285,7 +297,8 @@ class _Parser:
 
     def checked(self, node: Node, token: Token) -> Node:
         """A constant as its value, which must be finite; anything else as it is."""
-        if node.args and all(arg.op == "number" for arg in node.args):
+        is_known = all(arg.op == "number" for arg in node.args) and node.op not in OF_COLUMNS
+        if node.args and is_known:
             with np.errstate(all="ignore"):
                 node = number(kernel(node.op)(*(arg.value for arg in node.args)))
         if not math.isfinite(node.value):
