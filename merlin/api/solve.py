@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
 from functools import partial
+from os import PathLike
 from time import monotonic
 from types import SimpleNamespace
 from typing import Any
@@ -27,6 +28,8 @@ from merlin.engine.sparse.answers import read_pattern
 from merlin.engine.table import Table
 from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError, UserCodeError
+from merlin.execution.journal.identity import known_by_code
+from merlin.execution.outages import Outage
 from merlin.execution.workers import working
 from merlin.numerics.arrays import Vector
 from merlin.objectives.constraints import read_constraints
@@ -50,6 +53,7 @@ def minimize(
     names: Sequence[str] | None = None,
     callback: Function | None = None,
     workers: int | Executor | None = None,
+    journal: str | PathLike[str] | None = None,
     options: Mapping[str, Any] | None = None,
     **panel: Any,
 ) -> Result:
@@ -63,6 +67,7 @@ def minimize(
     `hess(x)` gives the Hessian, or `hessp(x, p)` its product with a vector.
     `callback(x)` hears of each iteration and may raise StopIteration.
     `workers` is a number of processes, or an executor, to make independent calls at once.
+    `journal` names a file that records each call, so that a run cut short can be carried on.
     `noise` is the standard deviation of f, `digits` the significant ones that it has, and `step`
     the shortest change of the parameters that it resolves; MERLIN measures what is not stated.
     Other keywords set the method's panel: every one has `noc`, `iter`, `target` and `time`.
@@ -82,7 +87,7 @@ def minimize(
     workspace = _workspace(problem, x0, names, bounds, fixed, constraints)
     if isinstance(jac, str) and jac == "3-point":
         workspace.modes = Modes(gradient="quad")
-    return _solve(workspace, method, callback, workers, panel, options)
+    return _solve(workspace, method, callback, workers, journal, panel, options)
 
 
 def least_squares(
@@ -98,6 +103,7 @@ def least_squares(
     names: Sequence[str] | None = None,
     callback: Function | None = None,
     workers: int | Executor | None = None,
+    journal: str | PathLike[str] | None = None,
     args: Any = (),
     kwargs: Mapping[str, Any] | None = None,
     loss: str | Function = "linear",
@@ -119,7 +125,7 @@ def least_squares(
         sparsity=None if jac_sparsity is None else read_pattern(jac_sparsity),
     )
     workspace = _workspace(problem, x0, names, bounds, fixed, constraints)
-    return _solve(workspace, method, callback, workers, panel, options)
+    return _solve(workspace, method, callback, workers, journal, panel, options)
 
 
 def scipy_method(name: str) -> Function:
@@ -211,7 +217,7 @@ def _workspace(
     keys = [fixed] if isinstance(fixed, str | int) else fixed
     if not isinstance(constraints, tuple) or constraints:  # many labels are slow to make
         problem = replace(problem, constraints=read_constraints(constraints, table.labels))
-    return Workspace(problem, table.with_fixed(table.index(key) for key in keys))
+    return Workspace(known_by_code(problem), table.with_fixed(table.index(key) for key in keys))
 
 
 def _solve(
@@ -219,6 +225,7 @@ def _solve(
     method: str | None,
     callback: Function | None,
     workers: int | Executor | None,
+    journal: str | PathLike[str] | None,
     panel: dict[str, Any],
     options: Mapping[str, Any] | None,
 ) -> Result:
@@ -237,9 +244,14 @@ def _solve(
         raise MerlinError("cancel belongs to the shell, where a panel keeps its values")
     observer = _observer(callback, settings["print"])
     try:
-        with working(workspace, workers), live_line(partial(_progress, workspace, monotonic())):
+        with (
+            working(workspace, workers, journal),
+            live_line(partial(_progress, workspace, monotonic())),
+        ):
             result = driver.run(workspace, minimizer, settings, observer, extras)
         return replace(with_derivatives(result, workspace), _table=workspace.table)
+    except Outage as outage:
+        error: BaseException = outage
     except UserCodeError as failure:
         error = failure.error
         if error.__traceback__ is None:

@@ -7,16 +7,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from merlin import files
 from merlin.cli import resume
 from merlin.cli.signals import terminable
-from merlin.execution.journal.replay import Journal
 from merlin.execution.pools.base import MOST_WORKERS
 from merlin.execution.pools.cluster import ClusterPool
 from merlin.execution.workers import limit_calls, pool_for
 from merlin.shell.output import views
 from merlin.shell.output.display import Display
-from merlin.shell.output.replies import Text, counted, figure
+from merlin.shell.output.replies import figure
 from merlin.shell.session import Session
 
 _INTERRUPTED = 130
@@ -82,7 +80,7 @@ def _prepare(session: Session, options: argparse.Namespace) -> None:
     if resumes:
         resume.add_calling(session, options)
     if options.journal is not None:
-        _open_journal(session, options.journal)
+        session.calling.open_journal(options.journal)
     if options.cluster is not None:
         router.use(ClusterPool.at(options.cluster, session.warn))
     elif options.workers:
@@ -104,11 +102,3 @@ def _show_point(session: Session, with_value: bool = False) -> None:
         if with_value and sample:
             session.show(f"Stopped by an error. The lowest point so far has f = {figure(sample.f)}")
         session.show(views.parameters(session.table, range(min(len(session.table), _ROWS))))
-
-
-def _open_journal(session: Session, name: str) -> None:
-    journal = session.calling.router.journal = Journal(files.user_path(name), session.warn)
-    if journal.damaged:
-        session.warn(f"{name} has {counted(journal.damaged, 'damaged record')}, to be made again")
-    if journal.held:
-        session.show(Text(f"{name} holds {counted(journal.held, 'call')} to replay.", "faint"))

@@ -148,7 +148,10 @@ class _Request:
         options = self.options
         workers = None if self.sampling.requests and not job.misfit.grouping else options.workers
         progress = Progress(None if is_terminal(self.display.stream) else tell_watcher)
-        with working(job.workspace, workers), self.display.activity(progress.describe):
+        with (
+            working(job.workspace, workers, options.journal),
+            self.display.activity(progress.describe),
+        ):
             yield progress
 
     def _best_model(self, content: dict[str, Any]) -> tuple[Setup, Job, Fit | Fits]:
@@ -270,6 +273,8 @@ class _Request:
             raise MerlinError("to compare models on several files, add --by file or --together")
         if self.apart and options.workers:
             raise MerlinError("to fit several files on workers, add --by file")
+        if self.apart and options.journal:
+            raise MerlinError("to keep one journal for several files, add --by file")
         if options.by is not None and options.together:
             raise MerlinError("groups have parameters of their own; name the others with --shared")
         if not (options.plot or options.report) and self.looks != PlotOptions():

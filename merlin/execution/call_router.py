@@ -7,6 +7,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import copy_context
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import TypeVar
 
 from merlin.engine.driver import Supervisor
@@ -18,6 +19,7 @@ from merlin.execution import agreement
 from merlin.execution.cancellation import CancelScope
 from merlin.execution.failures import Failure, Outcome, attempt, attempts
 from merlin.execution.journal.replay import Journal
+from merlin.execution.outages import REPEATS, Outage, OutageWatch
 from merlin.execution.pools.base import WorkerLost, WorkerPool
 from merlin.execution.pools.cluster import ClusterPool
 from merlin.execution.pools.local import LocalPool
@@ -55,10 +57,11 @@ class CallRouter(Supervisor):
         """The most seconds for a call on a worker."""
         self._threads = ThreadPoolExecutor(1)
         self._watchdog = Watchdog(lambda: self.pool.awaited() if self.pool else "a call", warn)
+        self._outages = OutageWatch(self._record)
         self._guards: _Guards | None = None
         self._seconds = math.inf  # that the latest call took
         self._settings: Settings | None = None  # of the run in progress
-        self._calling = self._interrupted = self._refreshed = False
+        self._calling = self._interrupted = self._refreshed = self._bypassed = False
 
     def use(self, pool: WorkerPool | None) -> None:
         """Replace the workers. With none, calls are made in this process."""
@@ -69,10 +72,22 @@ class CallRouter(Supervisor):
         if pool is not None:
             self._threads = ThreadPoolExecutor(pool.slots, "merlin-call")
 
+    def open_journal(self, path: Path) -> Journal:
+        """Replace the journal. If the new one cannot be opened, the old one stays."""
+        if self.journal is None or self.journal.path.resolve() != path.resolve():
+            journal = Journal(path, self._warn)
+            self.close_journal()
+            self.journal = journal
+        return self.journal
+
+    def close_journal(self) -> None:
+        journal, self.journal = self.journal, None
+        if journal is not None:
+            journal.close()
+
     def close(self) -> None:
         self.use(None)
-        if self.journal is not None:
-            self.journal.close()
+        self.close_journal()
 
     def refresh(self) -> None:
         """Send the problem to the workers anew, for what it refers to may have changed."""
@@ -94,7 +109,7 @@ class CallRouter(Supervisor):
 
         A given noc goes to the run whole, as in a serial one. The check has what is left over.
         """
-        if self.pool is None or self._settings is not None:
+        if self._settings is not None:
             return run()
         if self._refreshed and self._guards:  # A library's state may have changed as well.
             self._guards.check.restart()
@@ -103,13 +118,17 @@ class CallRouter(Supervisor):
         try:
             result = run()
             if result.status not in (Status.INTERRUPTED, Status.TIME):
-                self._check(workspace.problem, (settings["noc"] or math.inf) - result.nfev, False)
+                spare = (settings["noc"] or math.inf) - result.nfev
+                if spare > 0:  # An outage may be what ended the run.
+                    self._stop_in_outage(workspace.problem, at_end=True)
+                self._check(workspace.problem, spare, False)
             return result
         except WorkersDiffer:
             workspace.derived = Derived()
             raise
         finally:
             self._settings = None
+            self._outages.forget_failures()
             self._watchdog.limit(None)
 
     # Calls
@@ -131,10 +150,15 @@ class CallRouter(Supervisor):
             self._seconds = outcome.seconds
             if outcome.failure:
                 self.on_failure(x, outcome.failure)
+            if outcome.answer is None:
+                self._stop_in_outage(problem)
             yield outcome
 
     def execute(self, problem: Problem, task: Task[T], within: CancelScope) -> T:
         """Give a worker something other than a call. The journal does not hear of it."""
+        if self.journal is not None and not self._bypassed:
+            self._bypassed = True
+            self._warn("the journal does not record whole fits that are sent to workers")
         with _batch(within) as batch:
             future: Future[T] = self._submit(self._task, problem, task, batch)
             return self._watchdog.result(future, is_call=False)
@@ -164,7 +188,8 @@ class CallRouter(Supervisor):
     ) -> Iterator[Outcome]:
         # A thread is busy until its call is recorded: a crash costs one call a worker at most.
         def call(x: Vector) -> Outcome:
-            return self._recorded(problem, kind, x, self._on_worker(problem, kind, x, batch))
+            began = self._outages.heard
+            return self._heard(problem, kind, x, self._on_worker(problem, kind, x, batch), began)
 
         replayed = [self._replay(problem, kind, x) for x in points]
         pending = [
@@ -185,10 +210,12 @@ class CallRouter(Supervisor):
     ) -> Iterator[Outcome]:
         chunks = [points[first : first + size] for first in range(0, len(points), size)]
         tasks = [partial(attempts, kind=kind, points=chunk) for chunk in chunks]
+        began = self._outages.heard
         pending = [self._submit(self._task, problem, task, batch) for task in tasks]
         for chunk, future in zip(chunks, pending, strict=True):
             try:
-                yield from self._watchdog.result(future)
+                for x, outcome in zip(chunk, self._watchdog.result(future), strict=True):
+                    yield self._heard(problem, kind, x, outcome, began)
             except WorkerLost:  # only calls made singly can tell which point is to blame
                 for x in chunk:
                     yield from self._singly(problem, kind, [x], batch)
@@ -219,26 +246,48 @@ class CallRouter(Supervisor):
                 raise KeyboardInterrupt
 
     def _here(self, problem: Problem, kind: Kind, x: Vector) -> Outcome:
-        return self._recorded(problem, kind, x, self._attempt(problem, kind, x))
+        return self._heard(problem, kind, x, self._attempt(problem, kind, x), self._outages.heard)
 
     # The journal and the checks
 
     def _replay(self, problem: Problem, kind: Kind, x: Vector) -> Outcome | None:
         if self.journal is None:
             return None
-        return self.journal.replay(problem, kind, x, partial(self._unrecorded, problem))
+        outcome = self.journal.replay(problem, kind, x, partial(self._repeated, problem))
+        if outcome and outcome.answer is not None:
+            self._outages.recall(problem, kind, x)
+        return outcome
 
-    def _unrecorded(self, problem: Problem, kind: Kind, x: Vector) -> Answer:
+    def _stop_in_outage(self, problem: Problem, at_end: bool = False) -> None:
+        if agreement.is_wanted():
+            self._outages.check(problem, partial(self._repeated, problem), at_end)
+
+    def _repeated(self, problem: Problem, kind: Kind, x: Vector) -> Answer:
+        """A call that once succeeded. It is neither counted nor recorded."""
+        for _ in range(REPEATS):
+            if (outcome := self._unrecorded(problem, kind, x)).answer is not None:
+                return outcome.answer
+        self._outages.forget_failures()
+        raise Outage.shown_by(outcome, self.journal is not None)
+
+    def _unrecorded(self, problem: Problem, kind: Kind, x: Vector) -> Outcome:
         if self.pool is None:
-            return self._attempt(problem, kind, x).answer
+            return self._attempt(problem, kind, x)
         with _batch(None) as batch:
             future = self._submit(self._on_worker, problem, kind, x, batch)
-            return self._watchdog.result(future).answer
+            return self._watchdog.result(future)
 
-    def _recorded(self, problem: Problem, kind: Kind, x: Vector, outcome: Outcome) -> Outcome:
-        if self.journal:
-            self.journal.record(problem, kind, x, outcome)
+    def _heard(
+        self, problem: Problem, kind: Kind, x: Vector, outcome: Outcome, began: int
+    ) -> Outcome:
+        """A NaN or `Undefined` may come of an outage too, but only a journal makes it last."""
+        if outcome.answer is not None or outcome.failure or self.journal:
+            self._outages.hear(problem, kind, x, outcome, began)
         return outcome
+
+    def _record(self, problem: Problem, kind: Kind, x: Vector, outcome: Outcome) -> None:
+        if journal := self.journal:
+            journal.record(problem, kind, x, outcome)
 
     def _guards_of(self, problem: Problem) -> _Guards:
         assert self.pool is not None
@@ -271,7 +320,7 @@ class CallRouter(Supervisor):
         if self._guards and self._guards.problem is problem:
             self._guards.check.make(call, int(min(spare, agreement.MOST_CALLS)), may_wait)
         for kind, x, outcome in made:
-            self._recorded(problem, kind, x, outcome)
+            self._record(problem, kind, x, outcome)
 
 
 @contextmanager

@@ -13,6 +13,7 @@ from merlin.errors import Undefined
 from merlin.numerics.arrays import Vector
 
 KEPT_OUTPUT = 1 << 16  # bytes, from the end of a call's error output
+_LINES_QUOTED = 4
 
 
 class Failure(NamedTuple):
@@ -20,6 +21,13 @@ class Failure(NamedTuple):
 
     reason: str
     output: str = ""
+
+    @property
+    def brief(self) -> str:
+        """The reason with the last lines of the output, but not a backtrace's bare addresses."""
+        lines = self.output.partition("\nBacktrace for this error:")[0].splitlines()
+        said = [f"  {line:.200}" for line in lines if line.strip() and not line.startswith("#")]
+        return "\n".join([self.reason, *said[-_LINES_QUOTED:]])
 
 
 class Outcome(NamedTuple):

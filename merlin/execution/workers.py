@@ -1,4 +1,4 @@
-"""From what a user asks for as `workers` to a pool of them."""
+"""From what a user asks for as `workers` and `journal` to the runner that has them."""
 
 import os
 import warnings
@@ -7,6 +7,7 @@ from concurrent.futures import Executor
 from contextlib import closing, contextmanager
 from numbers import Integral
 
+from merlin import files
 from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError
 from merlin.execution.call_router import CallRouter
@@ -54,15 +55,22 @@ def _processors() -> int:
 
 
 @contextmanager
-def working(workspace: Workspace, workers: Workers) -> Iterator[None]:
-    """Have workers make the workspace's calls for a while. A failed call is a warning."""
+def working(
+    workspace: Workspace, workers: Workers, journal: str | os.PathLike[str] | None = None
+) -> Iterator[None]:
+    """Have workers make the workspace's calls for a while, and a journal record them. A failed
+    call is a warning."""
+    if not isinstance(journal, str | os.PathLike | None):
+        raise MerlinError(f"journal must be the name of a file, not {journal!r:.40}")
     pool = pool_for(workers)
-    if pool is None:
+    if pool is None and journal is None:
         yield
         return
     before = workspace.runner
     with closing(CallRouter(_warn_of_failure, _warn)) as router:
         router.use(pool)
+        if journal is not None:
+            router.open_journal(files.user_path(os.fspath(journal)))
         workspace.runner = router
         try:
             yield

@@ -103,7 +103,7 @@ def fit(
         if line.style == "warning":
             warnings.warn(line.gist, stacklevel=2)
     try:
-        with working(jobs[0].workspace, spec.workers), watched() as progress:
+        with working(jobs[0].workspace, spec.workers, spec.journal), watched() as progress:
             return compared(jobs, plan, progress) if spec.compare else jobs[0].run(plan, progress)
     except UserCodeError as failure:
         error = failure.error

@@ -143,6 +143,7 @@ class FitSpec:
     workers: Any = _option(
         "run", "Fit groups, or make draws, on N processes or on `all`", "N", kind="workers"
     )
+    journal: Any = _option("run", "Record each call, and replay those recorded before", "FILE")
     scale: bool | None = _option(
         "run", "Scale errors by reduced chi-square; the default without --sigma", kind="either"
     )

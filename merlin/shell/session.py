@@ -12,6 +12,7 @@ from merlin.engine.problem import Problem, Routine
 from merlin.engine.result import Result, Search, Status
 from merlin.engine.table import Table
 from merlin.errors import MerlinError
+from merlin.execution.journal.identity import known_by_code
 from merlin.minimizers import MINIMIZERS
 from merlin.numerics.arrays import Vector
 from merlin.objectives.python_file import draft_of
@@ -161,7 +162,7 @@ class Session(Context):
         if isinstance(problem, str | os.PathLike):
             problems.load(self, files.user_path(problem), n, m)
         elif isinstance(problem, Problem) or callable(problem):
-            whole = problem if isinstance(problem, Problem) else Problem(problem)
+            whole = problem if isinstance(problem, Problem) else known_by_code(Problem(problem))
             problems.offer(self, draft_of(whole), None, n, m)
         else:
             raise MerlinError(f"a problem is a file or a function of x, not {problem!r:.40}")

@@ -304,8 +304,9 @@ def test_nothing_outlives_merlin_and_the_cut_call_is_not_recorded(folder, number
 
 
 def test_a_journal_replays_failures_and_notices_an_edited_program(folder, cli_here):
-    script(f"print(file=open({str(folder / 'calls')!r}, 'a')), sys.exit('torn')")
-    run = ("-c", "program ./sim.py n 1; shortdis; failures", "--journal", "j")
+    fails = f"print(file=open({str(folder / 'calls')!r}, 'a')), sys.exit('torn')"
+    script(f"print(1) if float(input()) else ({fails})")
+    run = ("-c", "program ./sim.py n 1; shortdis; point 1 1; shortdis; failures", "--journal", "j")
     assert "torn" in cli_here(*run).stdout
     assert "torn" in cli_here(*run).stdout
     assert Path("calls").read_text() == "\n"

@@ -16,14 +16,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import cast
 
-from merlin.engine import constraints
 from merlin.engine.problem import Answer, Kind, Problem
 from merlin.errors import MerlinError, UserCodeError
 from merlin.execution import agreement
 from merlin.execution.failures import Failure, Outcome
 from merlin.execution.journal.file import JournalFile, Place
+from merlin.execution.journal.identity import identity_of
 from merlin.execution.journal.lines import Points, Record, decoded, encoded, line_of
-from merlin.execution.pools.serialization import serialize
 from merlin.numerics.arrays import Vector
 from merlin.numerics.linear.forms import is_operator
 
@@ -74,10 +73,8 @@ class Journal:
         self._points = Points()
         self._loaded: _Loaded | None = None
         self._file = JournalFile(path, self._index)
-
-    @property
-    def damaged(self) -> int:
-        return self._file.damaged + self._orphans
+        if damaged := self._file.damaged + self._orphans:
+            warn(f"{path} has {damaged:,} damaged record{'s' * (damaged > 1)}, to be made again")
 
     def close(self) -> None:
         with self._writing:
@@ -117,7 +114,7 @@ class Journal:
         """A session may add problems, but must begin with a known one."""
         if self._loaded is not None and self._loaded.problem is problem:
             return self._loaded
-        identity = _identity(problem, n)
+        identity = identity_of(problem, n)
         loaded = _Loaded(problem, identity, [s for s in self._sections if s.identity == identity])
         if not loaded.sections and self._file.version == 1:
             self._adopt_by_value(loaded, n, call)
@@ -207,13 +204,3 @@ def _disagreement(section: _Section, call: Call) -> str | None:
 
 def _key(kind: str, x: Vector) -> tuple[str, bytes]:
     return kind, hashlib.blake2b(x.astype(float).tobytes(), digest_size=16).digest()
-
-
-def _identity(problem: Problem, n: int) -> str:
-    text = (
-        problem.identity().encode(errors="surrogatepass")
-        if problem.identity
-        else serialize(problem)
-    )
-    text += constraints.identity(problem.constraints).encode(errors="surrogatepass")
-    return hashlib.sha256(b"%d %b" % (n, text)).hexdigest()

@@ -87,6 +87,21 @@ def workers(session: Session, call: Call) -> Reply:
     return Reply(f"{said}{limit}.", workers=router.pool.width if router.pool else 1)
 
 
+@command(usage="[FILE]", results=["replayed"], topic=TOPIC)
+def journal(session: Session, call: Call) -> Reply:
+    """Record each call in a file, and replay those that it holds; `journal off` ends that."""
+    router = session.calling.router
+    if call.words and call.words[0].lower() == "off":
+        router.close_journal()
+    elif call.words:
+        session.calling.open_journal(call.words[0])
+    if router.journal is None:
+        return Reply("No journal is kept.", replayed=0)
+    count = router.journal.replayed
+    so_far = f"; {counted(count, 'call')} came from it" if count else ""
+    return Reply(f"Calls are recorded in {router.journal.path}{so_far}.", replayed=count)
+
+
 @command(usage="[K]", results=["count"], topic=TOPIC)
 def failures(session: Session, call: Call) -> Reply:
     """List the calls that failed, with the error output of the latest or of number K."""

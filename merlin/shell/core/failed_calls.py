@@ -1,13 +1,12 @@
 """Who makes a session's calls to f, and how its user hears of those that fail."""
 
+from merlin import files
 from merlin.execution.call_router import CallRouter
 from merlin.execution.failure_log import FailureLog
 from merlin.execution.failures import Failure
 from merlin.numerics.arrays import Vector
 from merlin.shell.core.context import Context
-from merlin.shell.output.replies import counted
-
-_LINES_QUOTED = 4
+from merlin.shell.output.replies import Text, counted
 
 
 class FailureReporter:
@@ -22,19 +21,18 @@ class FailureReporter:
         session.after_command.append(self._sum_up)
         session.on_close.append(self.router.close)
 
+    def open_journal(self, name: str) -> None:
+        journal = self.router.open_journal(files.user_path(name))
+        if journal.held:
+            held = counted(journal.held, "call")
+            self._session.show(Text(f"{name} holds {held} to replay.", "faint"))
+
     def _hear(self, x: Vector, failure: Failure) -> None:
         if self.failures.add(x, failure).number == self._reported + 1:
-            self._session.warn(f"a call failed and counts as undefined: {_brief(failure)}")
+            self._session.warn(f"a call failed and counts as undefined: {failure.brief}")
 
     def _sum_up(self) -> None:
         count, self._reported = self.failures.count - self._reported, self.failures.count
         if count:
             kept = f", and so does {self.failures.path}" if self.failures.path else ""
             self._session.warn(f"{counted(count, 'call')} failed; `failures` says why{kept}")
-
-
-def _brief(failure: Failure) -> str:
-    """The reason with the last lines of the output, but not of a backtrace's bare addresses."""
-    lines = failure.output.partition("\nBacktrace for this error:")[0].splitlines()
-    said = [f"  {line:.200}" for line in lines if line.strip() and not line.startswith("#")]
-    return "\n".join([failure.reason, *said[-_LINES_QUOTED:]])
