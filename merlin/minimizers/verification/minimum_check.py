@@ -95,6 +95,7 @@ class MinimumCheck:
             _IDLE_IN_NOISE * accuracy.noise if noisy else 100 * max(wanted, accuracy.uncertainty)
         )
         is_idle = gain <= min(little, _IDLE * (convergence.first - f))
+        is_idle |= bool(convergence.negligible(f, gain))  # f may fall towards zero for ever
         self._idle_rounds = self._idle_rounds + 1 if is_idle else 0
         if gain > 0 and self._idle_rounds < _MOST_IDLE_ROUNDS:
             shape = (

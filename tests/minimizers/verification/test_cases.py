@@ -145,6 +145,18 @@ def test_a_parameter_that_f_ignores_is_not_sent_far_away(method):
     assert np.abs(seen).max() <= 10
 
 
+def test_a_zero_near_which_f_always_curves_down_somewhere():
+    def f(x):
+        terms = np.r_[x[:10] ** 3 - x[1:11] * x[2:12], x[10] - x[0], x[11] - x[1]]
+        return terms @ terms
+
+    def gradient(x):
+        return np.array([f(x + 1e-30j * axis).imag / 1e-30 for axis in np.eye(12)])
+
+    found = merlin.minimize(f, np.full(12, 1000.0), jac=gradient, noc=3000)
+    assert (found.success, found.fun < 1e-20) == (True, True), found.message
+
+
 def test_the_tip_of_a_cone_with_concave_sides(method):
     def ackley(x):
         radius, ripple = np.sqrt(np.mean(x * x)), np.mean(np.cos(2 * np.pi * x))
