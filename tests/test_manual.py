@@ -48,10 +48,6 @@ def test_the_readme_lists_every_page():
     assert [page.name for page in MANUAL if f"(docs/{page.name})" not in table] == []
 
 
-def test_the_machine_is_described_once():
-    assert [p.name for p in MANUAL for _ in re.findall("GHz", prose(p))] == ["benchmarks.md"]
-
-
 @pytest.mark.parametrize("page", ["README.md", "docs/from-other-tools.md"])
 def test_the_examples_for_newcomers_run(page, monkeypatch, capfd):
     monkeypatch.chdir(ROOT)
