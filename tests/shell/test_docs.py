@@ -66,6 +66,7 @@ def test_the_members_that_plugins_may_use_exist(shell):
 def test_the_stored_keys_are_those_described(shell, folder, cli_here):
     shell("save s")
     saved = json.loads((folder / "s").read_text().partition("\n")[2])
-    assert set(saved) == set(first_column("formats", "Sessions"))
+    only_for_resume = {"calling"}
+    assert set(saved) == set(first_column("formats", "Sessions")) - only_for_resume
     printed = cli_here("--json", "-c", "fix 1").json
     assert set(printed) == set(first_column("formats", "JSON output"))
