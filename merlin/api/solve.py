@@ -49,6 +49,8 @@ def minimize(
     hessp: Function | None = None,
     bounds: Any = None,
     constraints: Any = (),
+    integrality: Any = None,
+    choices: Mapping[int | str, Sequence[float] | Sequence[str]] | None = None,
     fixed: Iterable[int | str] = (),
     names: Sequence[str] | None = None,
     callback: Function | None = None,
@@ -64,6 +66,8 @@ def minimize(
     parameters by name or by index from 0, or maps them to values.
     `constraints` are SciPy's LinearConstraint, NonlinearConstraint or dictionaries, or formulas
     such as "x1 + x2 <= 1".
+    `integrality` flags or names the integers, and `choices` maps parameters to the numbers or
+    words that they may take; `fun` gets the index of a word.
     `hess(x)` gives the Hessian, or `hessp(x, p)` its product with a vector.
     `callback(x)` hears of each iteration and may raise StopIteration.
     `workers` is a number of processes, or an executor, to make independent calls at once.
@@ -84,7 +88,7 @@ def minimize(
     if hessp is not None:
         product = HessianProduct(_routine("hessp", hessp, ()), _as_tuple(args))
         problem = replace(problem, hessian_product=product)
-    workspace = _workspace(problem, x0, names, bounds, fixed, constraints)
+    workspace = _workspace(problem, x0, names, bounds, fixed, constraints, integrality, choices)
     if isinstance(jac, str) and jac == "3-point":
         workspace.modes = Modes(gradient="quad")
     return _solve(workspace, method, callback, workers, journal, panel, options)
@@ -99,6 +103,8 @@ def least_squares(
     jac_sparsity: Any = None,
     bounds: Any = None,
     constraints: Any = (),
+    integrality: Any = None,
+    choices: Mapping[int | str, Sequence[float] | Sequence[str]] | None = None,
     fixed: Iterable[int | str] = (),
     names: Sequence[str] | None = None,
     callback: Function | None = None,
@@ -124,7 +130,7 @@ def least_squares(
         loss=robust_loss(loss, f_scale),
         sparsity=None if jac_sparsity is None else read_pattern(jac_sparsity),
     )
-    workspace = _workspace(problem, x0, names, bounds, fixed, constraints)
+    workspace = _workspace(problem, x0, names, bounds, fixed, constraints, integrality, choices)
     return _solve(workspace, method, callback, workers, journal, panel, options)
 
 
@@ -208,10 +214,12 @@ def _workspace(
     bounds: Any,
     fixed: Iterable[int | str],
     constraints: Any,
+    integrality: Any = None,
+    choices: Any = None,
 ) -> Workspace:
     if bounds is not None:
         bounds = bound_pairs(bounds, Table.create(x0).values, problem.is_sum_of_squares)
-    table = Table.create(x0, names, bounds)
+    table = Table.create(x0, names, bounds).with_discrete(integrality, choices)
     if isinstance(fixed, Mapping):
         table = table.with_values({table.index(key): value for key, value in fixed.items()})
     keys = [fixed] if isinstance(fixed, str | int) else fixed

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from merlin.engine.evaluator import Evaluator
+from merlin.engine.evaluator import Derived, Evaluator
 from merlin.engine.gate import Limits, Sample
 from merlin.engine.options import Options
 from merlin.engine.panel import Settings
@@ -116,11 +116,19 @@ def child(
     try:
         result = run(branch, minimizer, settings, Observer(warning=parent.on_warning), options)
     finally:
-        parent.absorb(
-            branch.derived, branch.calls.function - made, result.history if result else ()
-        )
+        end = seen_by(parent, branch)
+        parent.absorb(end, branch.calls.function - made, result.history if result else ())
     end_with_child(parent, result)
     return result
+
+
+def seen_by(parent: Evaluator, branch: Workspace) -> Derived:
+    """What a branch knows, over the parent's free parameters, of which it may have fixed some."""
+    derived = branch.derived
+    if derived.sample is None or len(derived.sample.x) == parent.n:
+        return derived
+    sample = derived.sample._replace(x=branch.table.values[parent.free])
+    return Derived(sample, multipliers=derived.multipliers)
 
 
 def child_limits(parent: Evaluator, calls: float | None) -> dict[str, Any]:

@@ -274,6 +274,8 @@ class Gate:
         has = "pair" if sample.gradient is not None else "objective"
         if self._routine != ("residuals" if sample.residuals is not None else has):
             return
+        if self.domains:
+            sample = sample._replace(x=self.domains.snap(sample.x))
         if self.feasibility is None:
             self.best = sample
         elif sample.rows is not None:

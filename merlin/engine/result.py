@@ -207,6 +207,13 @@ class Result(Report):
         """Half of `fun`: SciPy's figure for a sum of squares."""
         return self.fun / 2
 
+    @property
+    def words(self) -> dict[str, str]:
+        """The word of each parameter that is a choice among words, by its name."""
+        if (table := self._table) is None:
+            return {}
+        return {table.label(i): word for i in range(len(table)) if (word := table.word(i))}
+
     def keys(self) -> list[str]:
         return [entry.name for entry in fields(self) if not entry.name.startswith("_")]
 
@@ -270,6 +277,8 @@ class Result(Report):
     def _remark(self, i: int) -> str:
         if (table := self._table) is None:
             return ""
+        if word := table.word(i):
+            return printable(word) + ", fixed" * (not table.free[i])
         if not table.free[i]:
             return "fixed"
         sides = {table.lower[i]: "on its lower bound", table.upper[i]: "on its upper bound"}

@@ -66,8 +66,9 @@ class Table:
 
     @cached_property
     def free(self) -> Mask:
-        """The parameters that a minimizer may move. Equal margins fix a parameter too."""
-        return ~self.fixed & (self.lower < self.upper)
+        """The parameters that a minimizer may move. Margins that allow one value fix one too."""
+        allowed = self.allowed() if self.has_domains else self
+        return ~self.fixed & (allowed.lower < allowed.upper)
 
     @cached_property
     def has_domains(self) -> bool:
@@ -84,7 +85,7 @@ class Table:
 
     def word(self, index: int) -> str | None:
         """The word for which the parameter's value stands, if it is a choice among words."""
-        domain = self.domains[index]
+        domain = self.domains[index] if self.has_domains else None
         return domain.word(self.values[index]) if domain else None
 
     def label(self, index: int) -> str:
@@ -109,8 +110,13 @@ class Table:
         """The same table with all its values replaced."""
         return replace(self, values=np.array(x, dtype=float))
 
-    def with_values(self, values: Mapping[int, float]) -> Self:
-        return replace(self, values=_changed(self.values, values))
+    def with_values(self, values: Mapping[int, float | str]) -> Self:
+        """A choice among words may be given by its word."""
+        numbers = {
+            i: domain.value_of(v) if isinstance(v, str) and (domain := self.domains[i]) else v
+            for i, v in values.items()
+        }
+        return replace(self, values=_changed(self.values, numbers))
 
     def with_steps(self, steps: Mapping[int, float]) -> Self:
         return replace(self, steps=_changed(self.steps, steps))

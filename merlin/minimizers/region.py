@@ -19,7 +19,8 @@ class Region:
 
     def __init__(self, table: Table) -> None:
         self.start, self._steps = table.values[table.free], np.abs(table.steps[table.free])
-        self.margins = Box(table.lower[table.free], table.upper[table.free])
+        self._domains = table.allowed(table.free)
+        self.margins = Box(self._domains.lower, self._domains.upper)
         reach = np.maximum(self._reach(self.start), 1.0)
         self._open_below = self.start / _ABSENT - self.margins.lower / _ABSENT > reach
         self._open_above = self.margins.upper / _ABSENT - self.start / _ABSENT > reach
@@ -46,6 +47,11 @@ class Region:
         decades = (self.lower > 0) & (self.upper / _MANY_DECADES > self.lower)
         low, high = np.log(self.lower[decades]), np.log(self.upper[decades])
         points[::2, decades] = np.exp(low + (high - low) * unit[::2, decades])
+        for i, domain in self._domains.of.items():  # each allowed value gets an equal share
+            if values := [v for v in domain.values if self.lower[i] <= v <= self.upper[i]]:
+                points[:, i] = np.take(values, (unit[:, i] * len(values)).astype(int))
+            elif not decades[i]:
+                points[:, i] += unit[:, i] - 0.5
         return self.margins.clip(points)
 
     def draw_central(self, rng: "np.random.Generator") -> Vector:
@@ -59,4 +65,5 @@ class Region:
     def _reach(self, x: Vector) -> Vector:
         sizes = np.maximum(np.abs(x), np.where(self.start == 0, 1.0, np.abs(self.start)))
         reach = np.where(self._steps > 0, _STEPS * self._steps, _SIZES * sizes)
+        reach = np.maximum(reach, _STEPS * self._domains.discrete)  # an integer's step is 1
         return np.clip(reach, 4 * np.spacing(np.abs(x)), _LONGEST)

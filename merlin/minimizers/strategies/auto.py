@@ -24,6 +24,7 @@ from merlin.minimizers.convergence import Convergence
 from merlin.minimizers.costs import MOST_FOR_PAIRS
 from merlin.minimizers.strategies.alternation import Alternation, Candidate
 from merlin.minimizers.strategies.axis_search import other_basins
+from merlin.minimizers.strategies.discrete import DiscreteDescent
 from merlin.minimizers.strategies.method_choice import careful_candidate, choose_methods
 from merlin.minimizers.strategies.noisy import descent as noisy_descent
 from merlin.minimizers.verification.checked_run import descend_and_check
@@ -217,9 +218,12 @@ class _Strategy:
                 return
 
 
-@built_in(keeps_constraints=True)
+@built_in(keeps_constraints=True, keeps_domains=True)
 def auto(evaluator: Evaluator, start: Point, settings: Settings) -> Iterates:
     """Choose and change methods as the problem demands"""
+    if evaluator.domains:
+        evaluator.note("starting with a search of neighbouring values, since some are discrete")
+        return DiscreteDescent(evaluator, MINIMIZERS["auto"], settings).checked()
     if evaluator.feasibility:
         return by_auto(evaluator, start, settings)
     return _Strategy(evaluator, start, settings).run()

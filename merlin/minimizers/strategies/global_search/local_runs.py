@@ -14,6 +14,7 @@ from merlin.engine.result import Iterates, Point, Status, Stop
 from merlin.minimizers.context import Context, lowest
 from merlin.minimizers.convergence import Convergence
 from merlin.minimizers.region import Region
+from merlin.minimizers.strategies.discrete import DiscreteDescent
 from merlin.minimizers.strategies.global_search.basins import Basin, Basins
 from merlin.minimizers.strategies.global_search.budget import Budget
 from merlin.minimizers.strategies.method_choice import choose_methods
@@ -100,7 +101,7 @@ class LocalRuns:
 
     def _quick_run(self, start: Sample, steps: Vector, record: float, is_futile: Test) -> Basin:
         budget = self._budget
-        if budget.evaluator.feasibility:  # SQP has no form without its check
+        if budget.evaluator.feasibility and not budget.evaluator.domains:  # SQP, with its check
             calls: float = _CONSTRAINED_CALLS * (budget.n + 1)
             if not budget.best.feasible:  # showing that constraints conflict takes longer
                 calls = max(calls, budget.total / 4)
@@ -110,7 +111,7 @@ class LocalRuns:
                 end.verdict = None
             return end
         follow = partial(self._follow, record=record, is_futile=is_futile)
-        quick = Minimizer("descent", follow, {})
+        quick = Minimizer("descent", follow, {}, keeps_constraints=True, keeps_domains=True)
         result, found = budget.run(quick, Derived(start), self._settings, steps)
         return Basin(found, False, result.status in _CONVERGED)
 
@@ -118,6 +119,13 @@ class LocalRuns:
         self, evaluator: Evaluator, start: Point, settings: Settings, record: float, is_futile: Test
     ) -> Iterates:
         """A descent, until it cannot win, is on known ground, or has had its share."""
+        if evaluator.domains:
+            follow = partial(self._follow, record=record, is_futile=_never)
+            descent = DiscreteDescent(evaluator, Minimizer("descent", follow, {}), settings)
+            rough = descent.rough(
+                lambda: self._budget.left > self.spare and not is_futile(lowest(evaluator))
+            )
+            return (yield from rough)
         iterates = _descent(evaluator, start, settings, record)
         values, window = [start.f], min(2 + evaluator.n // 4, 8)
         while len(values) < 60 + 10 * evaluator.n and self._budget.left > self.spare:
@@ -131,7 +139,8 @@ class LocalRuns:
             negligible = _NEGLIGIBLE * min(self._budget.fall, 1.0)
             if gain < max(_HOPELESS * (point.f - record), negligible) or is_futile(point):
                 break
-            if (known := self.basins.at(*point)) and known.settled and known.sample.f <= point.f:
+            known = self.basins.at(evaluator.whole(point.x)[self._budget.evaluator.free], point.f)
+            if known and known.settled and known.sample.f <= point.f:
                 break
         return _GIVEN_UP
 

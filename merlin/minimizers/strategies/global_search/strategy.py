@@ -103,7 +103,8 @@ class _Strategy:
         """In calls of f: the quadratic that the check measures, and a few steps before it."""
         n, problem = self._budget.n, self._evaluator.problem
         cheap = self._has_gradient or problem.is_sum_of_squares
-        return min(10 * n + 30 + (0 if cheap else n * n / 2), self._budget.total / 4)
+        runs = 1 + 2 * int(self._evaluator.domains.discrete.sum())  # one for each neighbour too
+        return min(runs * (10 * n + 30 + (0 if cheap else n * n / 2)), self._budget.total / 4)
 
     def _reserve(self) -> float:
         """For step 3. Noise, a kink or a flat direction can double the cost of a check."""
@@ -236,7 +237,7 @@ class _Strategy:
         )
 
 
-@built_in("global", is_search=True)
+@built_in("global", is_search=True, keeps_domains=True)
 def global_search(evaluator: Evaluator, start: Point, settings: Settings) -> Iterates:
     """Search for the lowest of many minima, within a budget of calls or time"""
     if not evaluator.n:
