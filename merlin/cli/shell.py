@@ -145,6 +145,7 @@ def summary(session: Session) -> dict[str, Any]:
                 "fixed": not table.free[i],
                 "lower": table.lower[i],
                 "upper": table.upper[i],
+                **table.domain_fields(i),
             }
             for i in range(len(table))
         ]

@@ -32,7 +32,6 @@ from merlin.engine.result import (
     Status,
     Stop,
 )
-from merlin.engine.table import listing
 from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError
 from merlin.numerics import interruptible
@@ -85,14 +84,9 @@ def run_named(workspace: Workspace, method: str, /, **panel: Any) -> Result:
 
 def require_fit(workspace: Workspace, minimizer: Minimizer) -> None:
     """Refuse a method that cannot keep to the domains, or needs residuals and has none."""
-    table = workspace.table
-    if (
-        not minimizer.keeps_domains
-        and (discrete := np.flatnonzero(table.free & table.discrete)).size
-    ):
-        raise MerlinError(
-            f"{minimizer.name} cannot vary integers or choices; use auto or global, or fix "
-            f"{listing([table.label(i) for i in discrete.tolist()])}"
+    if not minimizer.keeps_domains:
+        workspace.table.require_real(
+            f"{minimizer.name} cannot vary integers or choices, as auto and global can"
         )
     if minimizer.needs_residuals and not workspace.evaluator().has_residuals:
         lack = "the mode is general" if workspace.problem.is_sum_of_squares else "there are none"

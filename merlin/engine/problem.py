@@ -90,6 +90,8 @@ class Problem:
     hessian_product: Routine | None = None
     tangent_residuals: Routine | None = None
     accuracy: StatedAccuracy = field(default_factory=StatedAccuracy)
+    integrality: Any = None
+    choices: Any = None
 
     def __post_init__(self) -> None:
         if self.objective is None and self.residuals is None:

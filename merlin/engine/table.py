@@ -83,10 +83,22 @@ class Table:
         each = np.array(self.domains, object)[which].tolist() if self.has_domains else ()
         return Domains(each, self.lower[which], self.upper[which])
 
+    def require_real(self, reason: str) -> None:
+        """Refuse work that cannot vary an integer or a choice."""
+        if self.has_domains and (moving := np.flatnonzero(self.free & self.discrete).tolist()):
+            raise MerlinError(f"{reason}; fix {listing([self.label(i) for i in moving])} first")
+
     def word(self, index: int) -> str | None:
         """The word for which the parameter's value stands, if it is a choice among words."""
         domain = self.domains[index] if self.has_domains else None
         return domain.word(self.values[index]) if domain else None
+
+    def domain_fields(self, index: int) -> dict[str, Any]:
+        """What a parameter's object in JSON gains by a domain."""
+        if (domain := self.domains[index]) is None:
+            return {}
+        fields = {"choices": list(domain.choices)} if domain.values else {"integer": True}
+        return {**fields, "word": self.word(index)} if domain.words else dict(fields)
 
     def label(self, index: int) -> str:
         """The parameter's name, or x1, x2, ... if it has none."""

@@ -26,6 +26,7 @@ class Workspace:
     def __init__(self, problem: Problem, table: Table | None = None) -> None:
         if table is None:
             table = Table.create(problem.x0, problem.names, problem.bounds)
+            table = table.with_discrete(problem.integrality, problem.choices)
         self._problem, self._table, self._modes = problem, _settled(problem, table), Modes()
         self.derived = Derived()
         self.runner: Runner | None = None
@@ -82,6 +83,13 @@ class Workspace:
             other.table = table
         return other
 
+    def smooth(self) -> "Workspace":
+        """This one, or a branch with the integers and choices fixed, for work with derivatives."""
+        table = self.table
+        if not (table.has_domains and (table.free & table.discrete).any()):
+            return self
+        return self.branch(table.with_fixed(np.flatnonzero(table.discrete).tolist()))
+
     @classmethod
     def of(cls, evaluator: Evaluator, table: Table | None = None) -> Self:
         """A workspace for the runs that a run starts. It shares that run's counters."""
@@ -134,7 +142,9 @@ class Workspace:
         return f
 
     def gradient(self) -> Vector:
-        """∇f at the current point for all N parameters, with NaN for the fixed ones."""
+        """∇f at the current point for all N parameters, with NaN for fixed or discrete ones."""
+        if (smooth := self.smooth()) is not self:
+            return smooth.gradient()
         whole = np.full(len(self.table), math.nan)
         if self.derived.gradient is None and self.table.free.any():
             f = self.defined_value()

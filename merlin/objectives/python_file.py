@@ -2,14 +2,15 @@
 
 import ast
 import hashlib
+import re
 import sys
-from collections.abc import Iterator, Sized
+from collections.abc import Iterable, Iterator, Mapping, Sized
 from contextlib import contextmanager
 from dataclasses import replace
 from importlib.util import decode_source
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
@@ -41,6 +42,7 @@ def load(path: Path) -> Draft:
     given = namespace.get("constraints")
     start["constraints"] = tuple(as_list(given)) if looks_like_constraints(given) else ()
     structure, faults = _structure(namespace, bool(routines["residuals"]))
+    structure |= _discrete(namespace, faults)
     try:
         structure["accuracy"] = _accuracy(namespace, path, faults)
         draft = draft_of(Problem(**routines, **start, **structure))
@@ -72,6 +74,22 @@ def _structure(namespace: dict[str, Any], has_residuals: bool) -> tuple[dict[str
     elif hessp is not None:
         faults.append("`hessp` is not used, since it is no function of x and a vector")
     return structure, faults
+
+
+def _discrete(namespace: dict[str, Any], faults: list[str]) -> dict[str, Any]:
+    """`choices` is a common name, so it speaks to us only if it maps parameters to lists."""
+    choices, names = namespace.get("choices"), namespace.get("names")
+    if not isinstance(choices, Mapping) or not all(map(_is_list, choices.values())):
+        choices = {}
+    known = [*names] if _is_list(names) else []
+    if strays := [k for k in choices if k not in known and not re.fullmatch(r"x?\d+", str(k))]:
+        faults.append(f"`choices` is not used, since no parameter is named {strays[0]}")
+        choices = {}
+    return {"integrality": namespace.get("integrality"), "choices": dict(choices) or None}
+
+
+def _is_list(given: Any) -> TypeGuard[Iterable[Any]]:
+    return isinstance(given, list | tuple | range | set | np.ndarray)
 
 
 def _accuracy(namespace: dict[str, Any], path: Path, faults: list[str]) -> StatedAccuracy:

@@ -60,7 +60,8 @@ class Estimates:
     def __init__(
         self, workspace: Workspace, covariance: Covariance, derived: Mapping[str, str]
     ) -> None:
-        self.workspace, self.covariance = workspace, covariance
+        self.workspace, self.covariance = workspace.smooth(), covariance
+        self.discrete = np.flatnonzero(workspace.table.free & workspace.table.discrete)
         quantities, x = quantities_of(workspace, derived), workspace.table.values
         self.names, self.formulas = quantities.names, quantities.formulas
         self.steps = covariance.steps if isinstance(covariance, StepCovariance) else {}
@@ -79,6 +80,7 @@ class Estimates:
                 self._spread = covariance.spread(self._gradients)
                 self.errors = column_norms(self._spread.T)
                 self._undetermined = covariance.undetermined(self._gradients)
+        self.errors[self.discrete] = math.nan
 
     def gradients(self, indices: Any) -> Matrix:
         """The derivatives of those quantities by all the parameters."""
@@ -120,7 +122,7 @@ class Estimates:
 
     @cached_property
     def flags(self) -> dict[str, tuple[str, ...]]:
-        """By name: fixed, tied, derived, margin, constrained, undetermined, step, correlated."""
+        """By name, such as fixed, discrete, tied, margin, undetermined, step or correlated."""
         table, count = self.covariance.table, len(self.names)
         n = len(table)
 
@@ -133,7 +135,8 @@ class Estimates:
         marks = {
             "derived": at(slice(n, None)),
             "tied": by_formula & at(slice(n)),
-            "fixed": at(np.flatnonzero(~table.free)) & ~by_formula,
+            "fixed": at(np.flatnonzero(~table.free)) & ~by_formula & ~at(self.discrete),
+            "discrete": at(self.discrete),
             "margin": at(np.flatnonzero(self.covariance.on_margin)),
             "constrained": at(np.flatnonzero(self._constrained)),
             "undetermined": self._undetermined,
@@ -164,6 +167,11 @@ class Estimates:
             found.append(
                 f"undetermined: {listing(names, 12)}; other values fit as well, so fix or remove "
                 "a parameter, or try another start"
+            )
+        if names := self.flagged("discrete"):
+            found.append(
+                f"discrete, and so without a standard error: {listing(names, 12)}; the other "
+                "errors assume that this value is right"
             )
         if names := self.flagged("margin"):
             found.append(

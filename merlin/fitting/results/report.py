@@ -139,6 +139,8 @@ def parameter_lines(
             continue
         value, spread = rounded(float(estimates.values[i]), error)
         spread = "" if "fixed" in flags or math.isnan(error) else f"± {spread}"
+        if i < len(table := estimates.workspace.table):
+            value = shown(table.word(i) or value)
         rows.append((name, value, spread, ", ".join(_remark(estimates, i, flag) for flag in flags)))
     troubled = {"margin", "undetermined", "correlated"}
     return [

@@ -33,6 +33,8 @@ class Ties:
     def __call__(self, table: Table) -> Table:
         """The table with the tied parameters at their values."""
         for i in self.tied:
+            if table.domains[i]:
+                raise MerlinError(f"{table.label(i)} cannot be tied and be an integer or a choice")
             if np.isfinite([table.lower[i], table.upper[i]]).any():
                 name = table.label(i)
                 raise MerlinError(

@@ -105,6 +105,7 @@ _SOURCES = {
 def hessian(session: Session, call: Call) -> Reply:
     """Calculate the Hessian, say whether it is positive definite, and store it for `useh 1`."""
     workspace = session.workspace
+    workspace.table.require_real("an integer or a choice has no second derivative")
     derived, shown = workspace.derived, []
     if call["do"] == "calculate" or derived.hessian is None:
         source = call["use"] or best_source(workspace)
@@ -155,8 +156,8 @@ def _triangle(table: Table, matrix: Matrix) -> list[Grid | Text]:
 def gradcheck(session: Session, call: Call) -> Reply:
     """Compare the gradient, Jacobian and Hessian routines with differences."""
     routines = [choice(word, ROUTINES) for word in call.words]
-    checks = check_derivatives(session.workspace, routines, call["tol"])
-    shown = [part for check in checks for part in _report(session.table, check)]
+    checks = check_derivatives(smooth := session.workspace.smooth(), routines, call["tol"])
+    shown = [part for check in checks for part in _report(smooth.table, check)]
     return Reply(*shown, wrong=sum(len(_entries(check, check.wrong)) for check in checks))
 
 

@@ -1,12 +1,14 @@
-"""Commands that set the parameters' values, names, fix status, margins and steps."""
+"""Commands that set the parameters' values, names, fix status, margins, steps and domains."""
 
 import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache, partial
 
 from merlin import files
 from merlin.analysis.steps import search_steps
+from merlin.engine.domains import INTEGER, Domain
 from merlin.engine.panel import read_number
 from merlin.engine.table import Table
 from merlin.errors import MerlinError
@@ -23,16 +25,17 @@ TOPIC = "Parameters"
 PAIRS = "PARAMETER VALUE ..."
 
 
-def _assignments(table: Table, words: Sequence[str], finite: bool = True) -> dict[int, float]:
+def _assignments(table: Table, words: Sequence[str], finite: bool = True, by_word: bool = False) -> dict[int, float]:
     if _is_closed(words):
         words = words[:-1]
     if words and (first := read_number(words[0])) is not None and (first < 0 or first % 1):
         raise MerlinError(f"a parameter must come before each value, as in `1 {words[0]:.40}`")
     return {
-        index: value
+        index: domain.value_of(word) if domain and domain.words else value()
         for key, word in pairs(words)
-        for indices, value in [(select(table, [key]), number(word, finite))]
-        for index in indices
+        for value in [cache(partial(number, word, finite))]
+        for index in select(table, [key])
+        for domain in [table.domains[index] if by_word else None]
     }
 
 
@@ -44,11 +47,11 @@ def _is_closed(words: Sequence[str]) -> bool:
 @command(usage=PAIRS, topic=TOPIC)
 def point(session: Session, call: Call) -> None:
     """Set parameters' values."""
-    words, values = call.words, _assignments(session.table, call.words)
+    words, values = call.words, _assignments(session.table, call.words, by_word=True)
     # After a bare `point`, a deck may go on for several lines.
     while call.own_line and words and not _is_closed(words) and (line := call.more()):
         words = line.words
-        values |= _assignments(session.table, words)
+        values |= _assignments(session.table, words, by_word=True)
     records.shelve(session, "dispo", [records.current(session, "before point")])
     session.table = session.table.with_values(values)
 
@@ -143,6 +146,34 @@ def loosall(session: Session, call: Call) -> None:
     session.table = session.table.with_fixed(range(len(session.table)), False)
 
 
+@command(usage="PARAMETER ...", topic=TOPIC)
+def integer(session: Session, call: Call) -> None:
+    """Let parameters take whole numbers only."""
+    chosen = select(session.table, call.words)
+    session.table = session.table.with_domains(dict.fromkeys(chosen, INTEGER))
+
+
+@command(usage="PARAMETER VALUE [VALUE ...]", topic=TOPIC)
+def choice(session: Session, call: Call) -> None:
+    """List the numbers or the words that a parameter may take."""
+    table, (key, *words) = session.table, call.words
+    chosen, are_numbers = select(table, [key]), all(map(_is_number, words))
+    domain = Domain.listed(key, [*map(number, words)] if are_numbers else words)
+    # The old value means nothing among words, unless it stood for one of them.
+    kept = {i: word if (word := table.word(i) or "") in words else words[0] for i in chosen}
+    session.table = table.with_domains(dict.fromkeys(chosen, domain)).with_values(kept if domain.words else {})
+
+
+def _is_number(word: str) -> bool:
+    return read_number(word.replace("−", "-")) is not None
+
+
+@command(usage="PARAMETER ...", topic=TOPIC)
+def real(session: Session, call: Call) -> None:
+    """Let integers and choices take any value again."""
+    session.table = session.table.with_domains(dict.fromkeys(select(session.table, call.words)))
+
+
 @command(usage=PAIRS, topic=TOPIC)
 def lmargin(session: Session, call: Call) -> None:
     """Set lower bounds (left margins)."""
@@ -233,6 +264,7 @@ def _set_steps(session: Session, gradient: Vector | None) -> Reply:
     workspace, table = session.workspace, session.table
     if not table.free.any():
         raise MerlinError("every parameter is fixed")
+    table.require_real("an integer or a choice has no slope to choose a step by")
     before = workspace.defined_value()
     with workspace.exploring() as evaluator:
         steps = search_steps(evaluator, table.values[table.free], before, gradient)

@@ -95,7 +95,9 @@ def graddis(session: Session, call: Call) -> Reply:
     chosen = _chosen(session, call)
     gradient, tied = session.workspace.gradient(), annotations.of(session).ties
     held = {i: "tied" if table.label(i) in tied else "fixed" for i in chosen}
-    cells = [figure(gradient[i]) if table.free[i] else held[i] for i in chosen]
+    held |= {i: "discrete" for i in chosen if table.free[i] and table.discrete[i]}
+    smooth = table.free & ~table.discrete
+    cells = [figure(gradient[i]) if smooth[i] else held[i] for i in chosen]
     return Reply(
         _trimmed(session, call, views.column(table, chosen, "Gradient", cells)), gradient=gradient
     )

@@ -218,16 +218,17 @@ def _covariance(session: Session, workspace: Workspace, wanted: Mask | None = No
 
     if not workspace.table.free.any():
         raise MerlinError("no parameter is free, so there are no errors")
+    smooth = workspace.smooth()
     level, misfit = annotations.of(session).level, fits.misfit_of(session)
     known, key = workspace.derived.other, f"covariance {level} {workspace.modes}"
     if key not in known or known[key].known is not None:
         known[key] = (
             assess(misfit, workspace, level)[0]
             if misfit
-            else covariance_at_level(workspace, level, wanted)
+            else covariance_at_level(smooth, level, wanted)
         )
     found: Covariance = known[key]
-    return replace(found, table=workspace.table)
+    return replace(found, table=smooth.table)
 
 
 def _chosen(session: Session, estimates: "Estimates", words: Sequence[str]) -> list[int]:

@@ -102,8 +102,10 @@ def offer(
         session.warn(draft.warnings.pop(0))
     table = Table.create(
         np.zeros(n) if problem.x0 is None else problem.x0, problem.names, problem.bounds
-    )
+    ).with_discrete(problem.integrality, problem.choices)
     session.install(problem, table if problem.x0 is not None else table.inside()[0], origin)
+    if table.has_domains:  # f would show as undefined at a start between two allowed values
+        session.table = session.table
 
 
 def reload(session: Context) -> None:
@@ -159,7 +161,9 @@ def _merged(old: Table, new: Table) -> tuple[Table, int]:
     for name in ("values", "fixed", "lower", "upper", "steps"):
         columns[name] = getattr(new, name).copy()
         columns[name][list(rows)] = getattr(old, name)[list(rows.values())]
-    return replace(new, **columns), len(rows)
+    domains = {i: old.domains[k] for i, k in rows.items()}
+    merged = replace(new.with_domains(dict.fromkeys(rows)), **columns).with_domains(domains)
+    return merged, len(rows)
 
 
 def carry_modes(session: Context, modes: Modes) -> None:

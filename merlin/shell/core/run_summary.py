@@ -28,7 +28,7 @@ def point(session: Context) -> list[object]:
     rows: list[list[str | Text]] = []
     for i in shown:
         mark = Text("tied", "faint") if table.label(i) in tied else _mark(table, i, constrained)
-        rows.append([f"  {table.label(i)}", figure(table.values[i], 10), mark])
+        rows.append([f"  {table.label(i)}", table.word(i) or figure(table.values[i], 10), mark])
     if hidden := len(table) - len(shown):
         unseen = int(bounded.sum() - bounded[shown].sum())
         more = f"{hidden} more" + f", {unseen} of them on a bound" * bool(unseen)

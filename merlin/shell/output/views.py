@@ -6,6 +6,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import astuple
 from typing import Any
 
+from merlin.engine.domains import Domain
 from merlin.engine.evaluator import Modes
 from merlin.engine.panel import Entry, Panel
 from merlin.engine.registry import EVERY_MINIMIZER_HAS
@@ -83,14 +84,24 @@ def parameters(table: Table, indices: Sequence[int], tied: Collection[str] = ())
         (
             str(i + 1),
             table.label(i),
-            figure(table.values[i]),
+            table.word(i) or figure(table.values[i]),
             Text("tied", "heading") if table.label(i) in tied else _status(table, i),
             _margin(table.lower[i]),
             _margin(table.upper[i]),
         )
         for i in indices
     ]
-    return Grid(("Index", "Name", "Value", "Status", "Left", "Right"), rows, "><><>>")
+    headings = ("Index", "Name", "Value", "Status", "Left", "Right")
+    if not table.has_domains:
+        return Grid(headings, rows, "><><>>")
+    wider = [(*row, _domain(table.domains[i])) for i, row in zip(indices, rows, strict=True)]
+    return Grid((*headings, "Takes"), wider, "><><>><")
+
+
+def _domain(domain: Domain | None) -> str:
+    if domain is None:
+        return ""
+    return listing(domain.words or [figure(value, 8) for value in domain.values]) or "integers"
 
 
 def _margin(margin: float) -> str:

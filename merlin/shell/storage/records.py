@@ -12,13 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from merlin.engine.domains import INTEGER, Domain
 from merlin.engine.table import Table
 from merlin.errors import MerlinError
 from merlin.objectives.edits import digest_of
 from merlin.shell import formats
 from merlin.shell.core.context import Context
 from merlin.shell.core.state import Record
-from merlin.shell.language.call import choice, number
+from merlin.shell.language.call import choice, integer, number
 
 # The five files of the 1987 paper. Here they last as long as the session.
 SHELVES = {
@@ -73,7 +74,7 @@ def write(path: Path, records: Sequence[Record], append: bool) -> None:
     if append:
         count(path)
     text = "".join("\n" + "\n".join(lines_of(record, legend=True)) + "\n" for record in records)
-    formats.write(path, "records", text, append)
+    formats.write(path, "records", text, append, any(one.table.has_domains for one in records))
 
 
 class _Parsed(NamedTuple):
@@ -120,6 +121,11 @@ def lines_of(record: Record, legend: bool = False) -> list[str]:
             zip(*(column.tolist() for column in columns), table.names, strict=True), 1
         )
     ]
+    rows += [
+        f"domain {k} {json.dumps(domain.choices) if domain.values else 'integer'}"
+        for k, domain in enumerate(table.domains, 1)
+        if domain
+    ]
     head = [f"record {_quoted(record.note)}", *[_LEGEND] * legend]
     return [*head, *rows, f"value {float(record.value)!r}"]
 
@@ -127,6 +133,7 @@ def lines_of(record: Record, legend: bool = False) -> list[str]:
 def parse(lines: Sequence[str], name: str) -> list[Record]:
     records: list[Record] = []
     rows: list[tuple[float, str, bool, float, float, float]] = []
+    domains: dict[int, Domain | None] = {}
     note = None
     for line_number, line in enumerate(lines, 1):
         word, rest = [*line.split(maxsplit=1), "", ""][:2]
@@ -134,11 +141,14 @@ def parse(lines: Sequence[str], name: str) -> list[Record]:
             if not word or word.startswith("#"):
                 continue
             if note is None and word == "record":
-                note, rows = _unquoted(rest), []
+                note, rows, domains = _unquoted(rest), [], {}
             elif note is not None and word == str(len(rows) + 1):
                 rows.append(_row(rest))
+            elif note is not None and rows and word == "domain":
+                domains.update([_domain(rest, len(rows))])
             elif note is not None and rows and word == "value":
-                records.append(Record(_table(rows), _value(rest.strip()), note))
+                table = _table(rows).with_domains(domains) if domains else _table(rows)
+                records.append(Record(table, _value(rest.strip()), note))
                 note = None
             else:
                 raise MerlinError(f"{word:.40} is out of place")
@@ -157,6 +167,16 @@ def _row(text: str) -> tuple[float, str, bool, float, float, float]:
     fixed = choice(status, ("free", "fixed")) == "fixed"
     margins = number(lower, finite=False), number(upper, finite=False)
     return number(value), _unquoted(name), fixed, *margins, number(step)
+
+
+def _domain(text: str, count: int) -> tuple[int, Domain]:
+    key, rest = [*text.split(maxsplit=1), "", ""][:2]
+    index, given = integer(key, "a domain's parameter", 1, count) - 1, rest.strip()
+    if given == "integer":
+        return index, INTEGER
+    with suppress(ValueError, RecursionError):
+        given = json.loads(given, parse_int=float)
+    return index, Domain.listed(f"parameter {key}", given)
 
 
 def _table(rows: Sequence[tuple[float, str, bool, float, float, float]]) -> Table:

@@ -52,7 +52,10 @@ def save(session: Context, path: Path, calling: Mapping[str, Any] | None = None)
         **({"calling": calling} if calling else {}),
         "runs": [_run_content(result) for result in session.results[-_RUNS:]],
     }
-    formats.write(path, "session", json.dumps(content, indent=1, ensure_ascii=False) + "\n")
+    tables = [record.table for shelf in state.shelves.values() for record in shelf]
+    tables += [state.workspace.table] if state.workspace else []
+    text = json.dumps(content, indent=1, ensure_ascii=False) + "\n"
+    formats.write(path, "session", text, domains=any(table.has_domains for table in tables))
 
 
 def saved_calling(path: Path) -> dict[str, Any]:

@@ -153,6 +153,8 @@ def _for_slot(session: Session, slot: str | None, words: list[str], partial: str
             return [*shelves, *_paths(partial)]
         case "PARAMETER":
             return [*_parameters(session), *((group, "") for group in selection.GROUPS)]
+        case "VALUE" if session.meanings(words[0]) == ["point"]:
+            return _choices(session, words[-1])
         case "COMMAND":
             return [*_commands(), *((name, "topic") for name in helptext.topics())]
         case "MINIMIZER":
@@ -187,8 +189,15 @@ def _parameters(session: Session) -> Offers:
         return []
     table = session.table
     return (
-        (label, f"= {figure(x, 8)}") for label, x in zip(table.labels, table.values, strict=True)
+        (label, f"= {table.word(i) or figure(table.values[i], 8)}")
+        for i, label in enumerate(table.labels)
     )
+
+
+def _choices(session: Session, word: str) -> Offers:
+    with suppress(MerlinError):
+        if domain := session.table.domains[selection.select_one(session.table, word)]:
+            yield from ((text, "") for text in domain.words or map(figure, domain.values))
 
 
 def _paths(partial: str) -> Offers:

@@ -115,7 +115,7 @@ def test_a_file_that_is_not_ours_is_never_overwritten(shell, folder, name):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("format 1", "format 2", "needs a newer MERLIN"),
+        ("format 1", "format 3", "needs a newer MERLIN"),
         ("0.125", "__import__('os')", "line 5: __import__('os') is not a number"),
         ("2 1.0 fixed", "3 1.0 fixed", "line 6: 3 is out of place"),
         ("value 0.0", "", "ends in the middle of a record"),
