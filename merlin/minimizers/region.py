@@ -66,4 +66,4 @@ class Region:
         sizes = np.maximum(np.abs(x), np.where(self.start == 0, 1.0, np.abs(self.start)))
         reach = np.where(self._steps > 0, _STEPS * self._steps, _SIZES * sizes)
         reach = np.maximum(reach, _STEPS * self._domains.discrete)  # an integer's step is 1
-        return np.clip(reach, 4 * np.spacing(np.abs(x)), _LONGEST)
+        return np.asarray(np.clip(reach, 4 * np.spacing(np.abs(x)), _LONGEST))

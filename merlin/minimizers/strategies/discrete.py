@@ -12,7 +12,7 @@ A point is lower if its `rank` is, so an infeasible start first lessens the viol
 
 import math
 from collections.abc import Callable, Iterator
-from itertools import combinations
+from itertools import combinations, count
 from typing import NamedTuple
 
 import numpy as np
@@ -80,7 +80,7 @@ class DiscreteDescent:
     def rough(self, go_on: Callable[[], bool]) -> Iterates:
         """With no check. Step 2 is left out too, unless constraints may block step 1."""
         here = self._evaluator.best
-        steps = [self._sweep, self._solved]
+        steps: list[Visit] = [self._sweep, self._solved]
         steps += [self._by_neighbours] * (self._evaluator.feasibility is not None)
         while go_on():
             if (lower := _first_gain(here, steps)) is here:
@@ -91,9 +91,11 @@ class DiscreteDescent:
 
     def checked(self) -> Iterates:
         evaluator, here = self._evaluator, self._evaluator.best
-        steps = [self._sweep, self._solved, self._by_neighbours, self._confirmed]
+        period, turns = 2 * len(self._domains.of), count(1)
+        steps: list[Visit] = [self._sweep, self._solved, self._by_neighbours, self._confirmed]
         while not (gone := np.abs(here.x) * ~self._real >= _LAST_WHOLE).any():
-            if (lower := _first_gain(here, steps)) is here:
+            creeps = next(turns) % period == 0 and period > 2  # as step 1 does along a valley
+            if (lower := _first_gain(here, [self._by_pairs] * creeps + steps)) is here:
                 verdict = self._verdict(here)
                 try:
                     lower = self._by_pairs(here)
@@ -192,7 +194,9 @@ class DiscreteDescent:
                 found = self._run(here, self._inner)
             else:  # auto would spend long on making sure that constraints conflict
                 n = int(self._real.sum())
-                calls = (_NEIGHBOURS_CALLS + n) * (n + 1) if end.stop.status == Status.F else math.inf
+                calls = (
+                    (_NEIGHBOURS_CALLS + n) * (n + 1) if end.stop.status == Status.F else math.inf
+                )
                 found = self._run(end.sample, MINIMIZERS["sqp"], calls)
             if found.rank < here.rank:
                 return found
@@ -210,9 +214,7 @@ class DiscreteDescent:
             raise evaluator.out_of_calls()
         derived = driver.seen_by(evaluator, branch)
         stop = Stop(result.status, result.message, result.success)
-        end = self._ends[self._key(start)] = _End(
-            derived.sample or start, stop, derived, minimizer
-        )
+        end = self._ends[self._key(start)] = _End(derived.sample or start, stop, derived, minimizer)
         if branch.derived.curvature:
             self._latest = branch.derived
         return end.sample

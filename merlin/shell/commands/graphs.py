@@ -87,7 +87,8 @@ def _scan(session: Session, call: Call, words: Sequence[str]) -> tuple[Figure, s
         raise MerlinError("f is undefined all over this range")
     picture = _picture(session, indices, grids, values, call["scale"] == "log")
     where = np.unravel_index(np.nanargmin(values), values.shape)
-    lowest = {i: float(grid[k]) for i, grid, k in zip(indices, grids, where, strict=True)}
+    node = np.array([grid[k] for grid, k in zip(grids, where, strict=True)])
+    lowest = dict(zip(indices, table.allowed(indices).snap(node).tolist(), strict=True))
     place = ", ".join(f"{table.label(i)} = {figure(x, 8)}" for i, x in lowest.items())
     remark = f"Lowest on the grid: f = {figure(values[where], 10)} at {place}"
     if call["move"] and not values[where] >= session.value:

@@ -25,7 +25,9 @@ TOPIC = "Parameters"
 PAIRS = "PARAMETER VALUE ..."
 
 
-def _assignments(table: Table, words: Sequence[str], finite: bool = True, by_word: bool = False) -> dict[int, float]:
+def _assignments(
+    table: Table, words: Sequence[str], finite: bool = True, by_word: bool = False
+) -> dict[int, float]:
     if _is_closed(words):
         words = words[:-1]
     if words and (first := read_number(words[0])) is not None and (first < 0 or first % 1):
@@ -161,7 +163,9 @@ def choice(session: Session, call: Call) -> None:
     domain = Domain.listed(key, [*map(number, words)] if are_numbers else words)
     # The old value means nothing among words, unless it stood for one of them.
     kept = {i: word if (word := table.word(i) or "") in words else words[0] for i in chosen}
-    session.table = table.with_domains(dict.fromkeys(chosen, domain)).with_values(kept if domain.words else {})
+    session.table = table.with_domains(dict.fromkeys(chosen, domain)).with_values(
+        kept if domain.words else {}
+    )
 
 
 def _is_number(word: str) -> bool:

@@ -138,6 +138,8 @@ def _offers(session: Session, words: list[str], partial: str) -> Offers:
     ]
     count = int(min(own[0] if own else len(words) - 1, command.usage.most))
     settings = [part for word in words[1 + count :] for part in word.split("=") if part]
+    if command.name == "point" and count % 2:
+        yield from _choices(session, words[-1])
     if not settings:
         yield from _for_slot(session, command.usage.slot(count), words, partial)
     if count >= command.usage.fewest:
@@ -153,8 +155,6 @@ def _for_slot(session: Session, slot: str | None, words: list[str], partial: str
             return [*shelves, *_paths(partial)]
         case "PARAMETER":
             return [*_parameters(session), *((group, "") for group in selection.GROUPS)]
-        case "VALUE" if session.meanings(words[0]) == ["point"]:
-            return _choices(session, words[-1])
         case "COMMAND":
             return [*_commands(), *((name, "topic") for name in helptext.topics())]
         case "MINIMIZER":

@@ -53,7 +53,9 @@ def test_real_is_undone(design):
     assert design.session.table.domains == before
 
 
-@pytest.mark.parametrize(("command", "name"), [("restore", "session-3.session"), ("pick", "records-2.rec")])
+@pytest.mark.parametrize(
+    ("command", "name"), [("restore", "session-3.session"), ("pick", "records-2.rec")]
+)
 def test_the_samples_are_read(design, command, name):
     before = design.session.table.domains
     design("real all")
