@@ -33,6 +33,7 @@ from merlin.execution.outages import Outage
 from merlin.execution.workers import working
 from merlin.numerics.arrays import Vector
 from merlin.objectives.constraints import read_constraints
+from merlin.objectives.differentiation import is_automatic, with_derivatives_by
 from merlin.reports.notebook import live_line
 
 Function = Callable[..., Any]
@@ -61,9 +62,10 @@ def minimize(
 ) -> Result:
     """Find a local minimum of `fun(x, *args)`, starting from `x0`.
 
-    `jac(x)` gives the gradient, or with `jac=True` `fun` returns the pair (f, gradient). `bounds`
-    is a (lower, upper) pair for each parameter, one pair for all, or a SciPy Bounds. `fixed` lists
-    parameters by name or by index from 0, or maps them to values.
+    `jac(x)` gives the gradient, or with `jac=True` `fun` returns the pair (f, gradient). With
+    "jax", "torch" or "cs" (complex steps) for `jac`, MERLIN differentiates `fun` exactly.
+    `bounds` is a (lower, upper) pair for each parameter, one pair for all, or a SciPy Bounds.
+    `fixed` lists parameters by name or by index from 0, or maps them to values.
     `constraints` are SciPy's LinearConstraint, NonlinearConstraint or dictionaries, or formulas
     such as "x1 + x2 <= 1".
     `integrality` flags or names the integers, and `choices` maps parameters to the numbers or
@@ -85,6 +87,7 @@ def minimize(
         problem = Problem(pair.value, gradient=pair.gradient, pair=pair, hessian=hessian)
     else:
         problem = Problem(objective, gradient=_derivative("jac", jac, args), hessian=hessian)
+    problem = with_derivatives_by(problem, jac)
     if hessp is not None:
         product = HessianProduct(_routine("hessp", hessp, ()), _as_tuple(args))
         problem = replace(problem, hessian_product=product)
@@ -130,6 +133,8 @@ def least_squares(
         loss=robust_loss(loss, f_scale),
         sparsity=None if jac_sparsity is None else read_pattern(jac_sparsity),
     )
+    if not (problem.sparsity is not None and jac == "cs"):  # grouped differences take fewer calls
+        problem = with_derivatives_by(problem, jac)
     workspace = _workspace(problem, x0, names, bounds, fixed, constraints, integrality, choices)
     return _solve(workspace, method, callback, workers, journal, panel, options)
 
@@ -203,7 +208,11 @@ def _as_tuple(args: Any) -> tuple[Any, ...]:
 def _derivative(
     name: str, given: Any, args: Any, kwargs: Mapping[str, Any] | None = None
 ) -> Function | None:
-    missing = given is None or asks_for_differences(given)
+    missing = (
+        given is None or asks_for_differences(given) or (name == "jac" and is_automatic(given))
+    )
+    if name == "jac" and isinstance(given, str) and not missing:
+        raise MerlinError(f"jac must be a function of x, 'jax', 'torch' or 'cs', not {given!r:.40}")
     return None if missing else _routine(name, given, args, kwargs)
 
 

@@ -32,6 +32,8 @@ class Constraint:
     """A linear formula's constant, which has been taken over into the limits."""
     shares_call: bool = False
     """The function's values are a by-product of computing f, so they cost a call of f."""
+    doubt: str = ""
+    """As for a Problem."""
 
     def __post_init__(self) -> None:
         impossible = ~(self.lower <= self.upper) | (self.lower == math.inf)

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from merlin.engine.differencing.derivative_test import drop_wrong_derivatives
 from merlin.engine.evaluator import Derived, Evaluator
 from merlin.engine.gate import Limits, Sample
 from merlin.engine.options import Options
@@ -212,6 +213,7 @@ def _iterates(evaluator: Evaluator, minimizer: Minimizer, settings: Settings) ->
     evaluator.check_depth()
     if not evaluator.n:
         raise Halt(Stop(Status.FIXED, "every parameter is fixed; loose one to minimize"), evaluator)
+    drop_wrong_derivatives(evaluator, start)
     point = Point(start.x.copy(), start.f)
     if evaluator.feasibility and not minimizer.keeps_constraints:
         return MINIMIZERS.constrained(minimizer, evaluator, point, settings)

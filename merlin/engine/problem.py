@@ -92,6 +92,8 @@ class Problem:
     accuracy: StatedAccuracy = field(default_factory=StatedAccuracy)
     integrality: Any = None
     choices: Any = None
+    doubt: str = ""
+    """How derivatives that MERLIN makes may be wrong. If they are, differences replace them."""
 
     def __post_init__(self) -> None:
         if self.objective is None and self.residuals is None:

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from merlin.engine.constraints import Constraint
-from merlin.engine.problem import Problem
+from merlin.engine.problem import Problem, Routine
 from merlin.errors import MerlinError
 from merlin.numerics.arrays import Vector
 from merlin.numerics.memory import require_memory
+from merlin.objectives.differentiation import differentiated, doubt_of, is_automatic
 
 _MATRICES = 12  # of N by N, that sqp holds at once
 _FORMS = "a formula, a LinearConstraint, a NonlinearConstraint or a dictionary with type and fun"
@@ -103,10 +104,13 @@ def _from_dictionary(item: Mapping[str, Any]) -> Constraint:
 def _nonlinear(fun: Any, jac: Any, args: tuple[Any, ...], *limits: Vector) -> Constraint:
     if not callable(fun):
         raise MerlinError(f"fun must be a function of x, not {fun!r:.40}")
-    if not (jac is None or callable(jac) or isinstance(jac, str)):  # a text asks for differences
+    if not (jac is None or callable(jac) or isinstance(jac, str)):  # other texts mean differences
         raise MerlinError(f"jac must be a function of x, not {jac!r:.40}")
-    jacobian = _UserRoutine(jac, args) if callable(jac) else None
-    return Constraint(limits[0], limits[1], None, _UserRoutine(fun, args), jacobian)
+    function: Routine = _UserRoutine(fun, args)
+    jacobian: Routine | None = _UserRoutine(jac, args) if callable(jac) else None
+    if is_automatic(jac):
+        function, jacobian = differentiated(function, str(jac))
+    return Constraint(limits[0], limits[1], None, function, jacobian, doubt=doubt_of(jac))
 
 
 def _linear(given: Any, lower: Vector, upper: Vector, n: int) -> Constraint:

@@ -22,6 +22,7 @@ from merlin.engine.table import Table
 from merlin.errors import MerlinError, UserCodeError
 from merlin.objectives import user_modules
 from merlin.objectives.constraints import as_list, looks_like_constraints, read_constraints
+from merlin.objectives.differentiation import is_automatic, with_derivatives_by
 from merlin.objectives.loading import Draft
 
 _PAPER_NAMES = {
@@ -45,7 +46,9 @@ def load(path: Path) -> Draft:
     structure |= _discrete(namespace, faults)
     try:
         structure["accuracy"] = _accuracy(namespace, path, faults)
-        draft = draft_of(Problem(**routines, **start, **structure))
+        words = [namespace.get(name) for name in ("jac", "gradient", "jacobian")]
+        problem = Problem(**routines, **start, **structure)
+        draft = draft_of(with_derivatives_by(problem, next(filter(is_automatic, words), None)))
     except MerlinError as error:
         raise MerlinError(f"{path}: {error}") from error
     if as_list(given) and not start["constraints"]:
@@ -178,7 +181,7 @@ def _routine(namespace: dict[str, Any], kind: str, path: Path) -> Any:
     paper = _PAPER_NAMES[kind]
     for name in (kind, paper, paper.upper()):
         routine = namespace.get(name)
-        if routine is None or _is_library_function(routine, name):
+        if routine is None or is_automatic(routine) or _is_library_function(routine, name):
             continue
         if not callable(routine):
             raise MerlinError(f"{name} in {path} must be a function of x, not {routine!r:.40}")

@@ -117,7 +117,7 @@ class ByValues:
             for i in np.flatnonzero(wrong).tolist()
         ]
         complaint = f"the supplied derivatives disagree with f for {listing(entries, 3)}"
-        if not self._forgiving:
+        if not (self._forgiving or evaluator.problem.doubt):
             raise WrongDerivatives(complaint)
         evaluator.note(f"{complaint}: using differences instead")
         evaluator.use_differences()

@@ -1,0 +1,54 @@
+"""A test, at the start of a run, of derivatives that MERLIN makes from the user's function."""
+
+import numpy as np
+
+from merlin.engine.evaluator import Evaluator
+from merlin.engine.gate import Sample
+from merlin.numerics.arrays import Mask, Matrix, Vector
+
+_MOVE = 2.0**-17  # of the sizes: the step of a central difference, whose error is its square
+_ROUNDINGS = 1000  # of an output, since its terms may cancel
+_NOISES = 10  # standard deviations, for a figure that rests on three values
+
+
+def drop_wrong_derivatives(evaluator: Evaluator, start: Sample) -> None:
+    """Where the problem has a doubt and the values bear it out, warn and use differences."""
+    problem, warn = evaluator.problem, evaluator.on_warning or evaluator.note
+    of_f = problem.doubt if evaluator.exact_gradient else ""
+    of_rows = next(filter(None, (constraint.doubt for constraint in problem.constraints)), "")
+    if not (of_f or of_rows) or evaluator.domains:
+        return
+    x = start.x
+    g = evaluator.supplied_gradients([x])[0] if of_f else None
+    slopes = np.full((1, len(x)), np.nan) if g is None else g[None, :]
+    if of_rows:
+        slopes = np.vstack([slopes, evaluator.constraint_jacobian(x)])
+    wrong = _belied(evaluator, start, slopes)
+    if of_f and (g is None or wrong[0]):
+        evaluator.use_differences()
+        warn(f"{of_f}; using differences")
+    elif wrong[1:].any():
+        evaluator.trusts_constraints = False
+        warn(f"in a constraint, {of_rows}; using differences")
+
+
+def _belied(evaluator: Evaluator, start: Sample, slopes: Matrix) -> Mask:
+    """Which of f and the constraints change along one line otherwise than their slopes say."""
+    x, box, accuracy = start.x, evaluator.box, evaluator.accuracy
+    move = _MOVE * evaluator.sizes(x) * np.random.default_rng(0).uniform(0.5, 1, len(x))
+    move *= np.where(box.upper - x >= x - box.lower, 1, -1)
+    move = (box.move(x, 2 * move) - x) / 2
+    with evaluator.differencing():
+        samples = evaluator.samples([box.move(x, move), box.move(x, 2 * move)])
+    if any(sample.f == np.inf for sample in samples):
+        return np.zeros(len(slopes), bool)
+    here, near, far = (_outputs(sample)[: len(slopes)] for sample in (start, *samples))
+    bend = far - 2 * near + here
+    errors = _ROUNDINGS * accuracy.precision * np.abs(here)
+    errors[0] += _NOISES * accuracy.stated_noise(start.f)
+    slack = np.abs(bend) + _MOVE * np.abs(slopes) @ np.abs(move) + errors
+    return np.asarray(np.abs(near - here - bend / 2 - slopes @ move) > slack)
+
+
+def _outputs(sample: Sample) -> Vector:
+    return np.append(sample.f, sample.rows.values if sample.rows else [])
