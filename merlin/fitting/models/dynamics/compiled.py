@@ -18,6 +18,10 @@ from merlin.objectives.formula.program import Program
 
 Function = Callable[[Vector, float], Vector]
 
+# The unit of work is about a second. It is counted and not timed, so that the same input gives the
+# same search.
+_WORK_A_CALL, _WORK_AN_OUTPUT, _WORK_IN_NUMPY, _WORK_A_ROOT = 2e-6, 1e-7, 1e-6, 5e-4
+
 _SAME = ("exp", "expm1", "log", "log1p", "log10", "sqrt", "sin", "cos", "tan", "asin", "acos",
          "atan", "atan2", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh", "sign", "floor",
          "ceil", "erf", "erfinv")  # fmt: skip
@@ -55,9 +59,12 @@ class Compiled:
     ) -> None:
         self._program = Program(outputs, [*variables, time, *constants])
         self._variables, self._out = np.zeros(len(variables) + 1), np.zeros(len(outputs))
-        self._is_fast = all(map(is_fast, in_order(outputs)))
+        self._is_fast = all(map(is_fast, nodes := in_order(outputs)))
+        self.work = _WORK_A_CALL + _WORK_AN_OUTPUT * len(outputs)
         if self._is_fast:
             self._compile(len(constants))
+        else:
+            self.work += sum(_WORK_A_ROOT if n.op == "roots" else _WORK_IN_NUMPY for n in nodes)
 
     def _compile(self, count: int) -> None:
         import casadi

@@ -57,6 +57,7 @@ class Rates:
         inner = rewritten(inner, lambda node: shifted.get(node.label, node))
         self._held = Program(list(held.values()), [time, *constants])
         self._compiled = Compiled(inner, variables, time, [_ORIGIN, *constants, *held])
+        self.work = self._compiled.work
 
     def between(self, first: float, last: float, constants: Sequence[object]) -> Function:
         """A function of the variables and of the time since `first`."""

@@ -19,9 +19,8 @@ _MISJUDGED = 1e-5  # a state that stays below this share of its assumed size is 
 _MOST_PASSES = 3
 _LEAST_SIZE = 1e-150  # LSODA squares its errors over their tolerances
 _CALLS_A_ROW, _CALLS_A_SWITCH = 50, 500  # a curve needs no more where the data resolve it
-# The work of one integration and of one call of the rates, and more for each equation. The unit is
-# about a second, but it is counted and not timed, so that the same input gives the same search.
-_WORK_A_RUN, _WORK_A_CALL, _WORK_AN_EQUATION = 1.5e-4, 2e-6, 1e-7
+_WORK_A_PIECE = 1.5e-4  # from one switch to the next, beside that of the calls
+_DEAR_CALL = 5e-5  # rates that take more work than this are allowed fewer calls, in proportion
 _LOCK = threading.Lock()  # neither LSODA nor the compiled rates serve two threads
 
 
@@ -146,6 +145,8 @@ class _Run:
         times, z = self._times, self.first
         found, places = np.empty((len(times), len(z))), times.searchsorted(self._stops).tolist()
         found[: places[0]], before = z, None
+        each = self._functions.rates.work
+        calls = int(calls * min(_DEAR_CALL / each, 1.0))
         self._calls_left = calls = calls + _CALLS_A_ROW * len(times) + _CALLS_A_SWITCH * len(places)
         try:
             for (first, last), (i, j) in zip(pairwise(self._stops), pairwise(places), strict=True):
@@ -156,8 +157,7 @@ class _Run:
                 found[i:j], z = part[1:-1], part[-1]
                 before = rates(z, last - first)[: self._count].copy()
         finally:
-            each = _WORK_A_CALL + _WORK_AN_EQUATION * len(z)
-            self._integrator.work += _WORK_A_RUN * len(places) + each * (calls - self._calls_left)
+            self._integrator.work += _WORK_A_PIECE * len(places) + each * (calls - self._calls_left)
         found[places[-1] :] = self._dosed(z, self._stops[-1])
         return found
 
