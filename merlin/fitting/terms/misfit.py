@@ -75,7 +75,7 @@ class Misfit:
         self.is_divisible = all(one.is_divisible for one in terms)
         self.has_slopes = all(one.model.has_slopes for one in terms)
         self.is_vectorized = all(one.model.is_vectorized for one in terms)
-        self._latest: tuple[bytes, Matrix] | None = None
+        self._latest: dict[bytes, Matrix] = {}
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return type(self), (self.terms, self.parameters, self.grouping, self.priors)
@@ -366,10 +366,11 @@ class Misfit:
         return layout
 
     def linearization(self, x: Vector) -> Matrix:
-        latest = self._latest
-        if latest is None or latest[0] != x.tobytes():
-            self._latest = latest = x.tobytes(), self.reduced(x, Term.residuals)
-        return latest[1]
+        """Two are kept: the errors are wanted where the run was before a last, refused step."""
+        if (factor := (latest := self._latest).get(key := x.tobytes())) is None:
+            factor = self.reduced(x, Term.residuals)
+            self._latest = dict([*latest.items()][-1:]) | {key: factor}
+        return factor
 
     def reduced(self, x: Vector, weigh: Weighing) -> Matrix:
         """The triangular factor of [J | r], built up block by block in O(n²) memory (Moré 1979)."""
