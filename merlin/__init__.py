@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from merlin.api.ask_tell import AskTell as AskTell
+    from merlin.api.equations import root as root
     from merlin.api.solve import least_squares as least_squares
     from merlin.api.solve import minimize as minimize
     from merlin.api.solve import scipy_method as scipy_method
@@ -42,6 +43,7 @@ _HOMES = {
     "minimize": "merlin.api.solve",
     "minimize_quadratic": "merlin.numerics.sphere",
     "minimizer": "merlin.minimizers",
+    "root": "merlin.api.equations",
     "scipy_method": "merlin.api.solve",
 }
 __all__ = list(_HOMES)

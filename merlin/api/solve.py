@@ -23,6 +23,7 @@ from merlin.engine import driver
 from merlin.engine.accuracy import ACCURACY_KEYS, StatedAccuracy
 from merlin.engine.evaluator import Modes
 from merlin.engine.problem import HessianProduct, Problem
+from merlin.engine.registry import Minimizer
 from merlin.engine.result import Observer, Progress, Result
 from merlin.engine.sparse.answers import read_pattern
 from merlin.engine.table import Table
@@ -91,10 +92,12 @@ def minimize(
     if hessp is not None:
         product = HessianProduct(_routine("hessp", hessp, ()), _as_tuple(args))
         problem = replace(problem, hessian_product=product)
-    workspace = _workspace(problem, x0, names, bounds, fixed, constraints, integrality, choices)
+    workspace = workspace_for(problem, x0, names, bounds, fixed, constraints, integrality, choices)
     if isinstance(jac, str) and jac == "3-point":
         workspace.modes = Modes(gradient="quad")
-    return _solve(workspace, method, callback, workers, journal, panel, options)
+    return run_method(
+        workspace, minimizer_named(method), callback, workers, journal, panel, options
+    )
 
 
 def least_squares(
@@ -127,16 +130,12 @@ def least_squares(
     Masked residuals are left out, and complex ones count by both parts. `loss` and `f_scale` are
     SciPy's robust losses. `bounds` may also be (lowers, uppers). The rest is as for `minimize`.
     """
-    problem = Problem(
-        residuals=_routine("residuals", residuals, args, kwargs),
-        jacobian=_derivative("jac", jac, args, kwargs),
-        loss=robust_loss(loss, f_scale),
-        sparsity=None if jac_sparsity is None else read_pattern(jac_sparsity),
+    problem = residual_problem(residuals, jac, jac_sparsity, args, kwargs)
+    problem = replace(problem, loss=robust_loss(loss, f_scale))
+    workspace = workspace_for(problem, x0, names, bounds, fixed, constraints, integrality, choices)
+    return run_method(
+        workspace, minimizer_named(method), callback, workers, journal, panel, options
     )
-    if not (problem.sparsity is not None and jac == "cs"):  # grouped differences take fewer calls
-        problem = with_derivatives_by(problem, jac)
-    workspace = _workspace(problem, x0, names, bounds, fixed, constraints, integrality, choices)
-    return _solve(workspace, method, callback, workers, journal, panel, options)
 
 
 def scipy_method(name: str) -> Function:
@@ -216,7 +215,20 @@ def _derivative(
     return None if missing else _routine(name, given, args, kwargs)
 
 
-def _workspace(
+def residual_problem(
+    residuals: Function, jac: Any, jac_sparsity: Any, args: Any, kwargs: Mapping[str, Any] | None
+) -> Problem:
+    problem = Problem(
+        residuals=_routine("residuals", residuals, args, kwargs),
+        jacobian=_derivative("jac", jac, args, kwargs),
+        sparsity=None if jac_sparsity is None else read_pattern(jac_sparsity),
+    )
+    if problem.sparsity is not None and jac == "cs":  # grouped differences take fewer calls
+        return problem
+    return with_derivatives_by(problem, jac)
+
+
+def workspace_for(
     problem: Problem,
     x0: Any,
     names: Sequence[str] | None,
@@ -237,16 +249,15 @@ def _workspace(
     return Workspace(known_by_code(problem), table.with_fixed(table.index(key) for key in keys))
 
 
-def _solve(
+def run_method(
     workspace: Workspace,
-    method: str | None,
+    minimizer: Minimizer,
     callback: Function | None,
     workers: int | Executor | None,
     journal: str | PathLike[str] | None,
     panel: dict[str, Any],
     options: Mapping[str, Any] | None,
 ) -> Result:
-    minimizer = minimizer_named(method)
     options = dict(options or {})
     stated = {  # a plug-in's own keywords come first
         key: source.pop(key)

@@ -9,6 +9,7 @@ from merlin import files
 from merlin.engine import driver
 from merlin.engine.options import Options
 from merlin.engine.problem import Problem, Routine
+from merlin.engine.registry import Minimizer
 from merlin.engine.result import Result, Search, Status
 from merlin.engine.table import Table
 from merlin.errors import MerlinError
@@ -104,18 +105,24 @@ class Session(Context):
 
     def minimize(self, method: str, /, **settings: Any) -> Result:
         """Run a minimizer from the current point, with its panel changed for this run only."""
-        minimizer, workspace = MINIMIZERS[method], self.workspace
+        minimizer = MINIMIZERS[method]
         values = self.run_settings(minimizer.name, settings)
         last = self.current_result
         if last and last.method == minimizer.name == "auto" and last.status in _CUT_SHORT:
             values["useh"] = 1  # go on with the curvature that the last run had learned
+        return self.carry_out(minimizer, values, self.run_options(method, values))
+
+    def carry_out(
+        self, minimizer: Minimizer, values: Mapping[str, Any], options: Options | None = None
+    ) -> Result:
+        """Run a method with a value for each of its settings, and record the run."""
+        workspace, method = self.workspace, minimizer.name
         before, start = replace(workspace.calls), records.current(self, f"before {method}")
         try:
             with (
                 self.freshness.called_from_python(),
                 progress.watching(self.display, workspace, minimizer, values) as observer,
             ):
-                options = self.run_options(method, values)
                 result = driver.run(workspace, minimizer, values, observer, options)
         finally:
             if workspace.calls != before:  # whatever went wrong, the lowest point survives

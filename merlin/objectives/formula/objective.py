@@ -18,7 +18,7 @@ def formula_problem(text: str) -> Problem:
         raise formula.error("the function has no parameter")
     if ROW in formula.places:
         raise formula.error("row() counts the rows of data, so only a model can use it", ROW)
-    names = sorted(formula.places, key=_natural_order)
+    names = sorted(formula.places, key=natural_order)
     expression = Expression(formula, names)
     # The graph of second derivatives grows with the square of n; differences then do better.
     small = len(formula.text) * len(names) ** 2 <= _MOST_FOR_HESSIAN
@@ -31,6 +31,6 @@ def formula_problem(text: str) -> Problem:
     )
 
 
-def _natural_order(name: str) -> tuple[str, int, str]:
+def natural_order(name: str) -> tuple[str, int, str]:
     stem = name.rstrip("0123456789")
     return stem.casefold(), int(name[len(stem) :][:18] or -1), name

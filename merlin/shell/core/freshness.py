@@ -37,7 +37,9 @@ class Freshness:
         """The user's code may open files by relative names, so f must be computed anew."""
         self._router.refresh()
         workspace, origin = self._session.state.workspace, self._session.state.origin
-        if workspace and not (origin and origin.kind in ("function", "fit", "program")):
+        if workspace and not (
+            origin and origin.kind in ("function", "equations", "fit", "program")
+        ):
             workspace.derived = Derived(curvature=workspace.derived.curvature)
 
     @contextmanager
