@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any, cast
@@ -19,7 +19,7 @@ from merlin.fitting.comparison.candidates import compared, jobs_for
 from merlin.fitting.data.dataset import shown
 from merlin.fitting.job import Job, Plan, error_level, job_for
 from merlin.fitting.models.function import Convention
-from merlin.fitting.models.languages import draft_of, model_file, models_in, python_model
+from merlin.fitting.models.languages import draft_of, model_file, models_in, python_model, separate
 from merlin.fitting.results import page, report
 from merlin.fitting.results.drawing.plot_options import PlotOptions
 from merlin.fitting.results.groups import Fits
@@ -73,13 +73,24 @@ class _Request:
         self.intervals: list[Ends] = []  # of each row of the table
         self.level = options.confidence and probability(options.confidence)
         self.looks = PlotOptions.of({name: getattr(options, name) for name in _PLOT_OPTIONS})
-        joint = options.together or options.shared is not None or len(self.models) > 1
-        self.apart = len(options.data) > 1 and not joint and options.by is None
+        joint = options.together or options.shared is not None or options.by is not None
+        self.apart = len(options.data) > 1 and not joint and len(self._separate_models()) == 1
         for model in (model for model in self.models if not python_model(model)):
             draft_of(model, Definitions(self.spec.define), Convention())
         self.sampling = Sampling(options, self.spec, self.display)
         self._check_options()
         self._check_outputs()
+
+    def _separate_models(self) -> Sequence[object]:
+        """A file is read here only if a model may be a derivative or a quotient of its columns."""
+
+        def is_column(name: str) -> bool:
+            with suppress(MerlinError):  # its own fit will report that
+                first = [one for one in self.options.data if one != "-"][:1]
+                return reading.has_column(self.spec, reading.datasets_of(self.spec, first), name)
+            return False
+
+        return separate(self.models, is_column)
 
     def fit_together(self, content: dict[str, Any]) -> int:
         options = self.options

@@ -205,4 +205,4 @@ def _paths(partial: str) -> Offers:
     with suppress(OSError, ValueError), os.scandir(os.path.expanduser(folder) or ".") as entries:
         for entry in sorted(entries, key=lambda entry: entry.name):
             if start.startswith(".") or not entry.name.startswith("."):
-                yield os.path.join(folder, entry.name) + os.sep * entry.is_dir(), ""
+                yield partial.removesuffix(start) + entry.name + "/" * entry.is_dir(), ""

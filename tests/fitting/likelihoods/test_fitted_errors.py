@@ -99,6 +99,15 @@ def test_readings_beyond_both_limits_with_sigma_unknown(minuit, agrees):
     assert np.std(draws) == pytest.approx(fit.errors["k"], rel=0.35)
 
 
+@pytest.mark.parametrize("gap", [" ", "    "])
+def test_a_blank_may_follow_the_sign_of_a_limit_between_blanks(saved, gap):
+    y = TRUTH + 0.5 * NOISE
+    rows = [f"{t}{gap}{value if value > 1 else '< 1'}\n" for t, value in zip(T, y, strict=True)]
+    found = merlin.fit(DECAY, saved("t y\n" + "".join(rows)), censored=True)
+    clean = merlin.fit(DECAY, {"t": T, "y": cells(y, 1)}, censored=True)
+    assert found.values == pytest.approx(clean.values, rel=1e-5)
+
+
 def test_a_left_side_that_falls_turns_the_limits_round():
     y = TRUTH * np.exp(0.2 * NOISE)
     data = {"t": T, "y": cells(y, 1)}

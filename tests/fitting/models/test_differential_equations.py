@@ -283,6 +283,12 @@ def test_a_quotient_of_columns_keeps_its_meaning():
     assert merlin.fit("dA/dt = -k*A", errors, sigma="dA").values["k"] == pytest.approx(0.3, 0.01)
 
 
+def test_a_quotient_for_each_of_several_files_is_a_joint_fit(cli_here, saved):
+    names = [saved("x,depth,diam\n1,2,1\n2,8,2\n3,6.1,1\n", name) for name in ("a.csv", "b.csv")]
+    done = cli_here("fit", *names, "depth/diam = a*x; depth/diam = a*x + b", "--json")
+    assert (done.json["dof"], list(done.json["values"])) == (4, ["a", "b"])
+
+
 def test_what_is_observed_may_be_convolved():
     t = np.arange(60) * 0.2
     kernel = special.gammaln(t + 3) * (t < 1)

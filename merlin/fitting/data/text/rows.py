@@ -18,6 +18,7 @@ from merlin.fitting.data.text.separators import (
 )
 
 _RULE = re.compile(r"[ |+:]*(?:---|===)[-= |+:]*")
+_SPACED_LIMIT = re.compile(r"(?<!\S)([<>≤≥]=?) +(?=[-+]?[.,]?[0-9])")  # < 0.3
 _DECIMAL_COMMA = re.compile(r"(^|,) *[-+]?[0-9]+,[0-9]+ *(,|$)")
 
 
@@ -36,6 +37,9 @@ class Line(NamedTuple):
         # A label may be % or #1, but among numbers #1 is a row that the user has put aside.
         if remark is not None and (is_remark(text) or (remark[:1].isdigit() and not layout.key)):
             return cls(at, text, "comment", split(remark, layout.separator), layout)
+        if layout.separator == BLANKS and len(cells) > layout.width:
+            joined = split(_SPACED_LIMIT.sub(r"\1", text), BLANKS)
+            cells = joined if len(joined) == layout.width else cells
         if not any(cells) or _RULE.fullmatch(text):
             return cls(at, text, "rule" if any(cells) else "blank", cells, layout)
         if layout.is_header(cells):
