@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from merlin.engine.panel import read_number
 from merlin.errors import MerlinError, suggestion
 from merlin.numerics.arrays import Mask, Matrix, Vector
 from merlin.numerics.box import Box
@@ -38,6 +39,12 @@ class Domain:
                 f"not {given!r:.60}"
             )
         return cls(tuple(sorted(set(map(float, items)))))
+
+    @classmethod
+    def typed(cls, label: str, words: Sequence[str]) -> Self:
+        """From a command's words, which are numbers only if all of them read as such."""
+        numbers = [read_number(word.replace("−", "-")) for word in words]
+        return cls.listed(label, words if None in numbers else numbers)
 
     @property
     def choices(self) -> tuple[float, ...] | tuple[str, ...]:
@@ -96,6 +103,12 @@ class Domains:
 
     def __bool__(self) -> bool:
         return bool(self.of)
+
+    def others(self, index: int, value: float, most: int) -> list[float]:
+        """So many of one parameter's other values, the nearest first."""
+        values = self.of[index].values or (value + np.arange(most, -most - 1, -1)).tolist()
+        inside = [v for v in values if self.lower[index] <= v <= self.upper[index] and v != value]
+        return sorted(inside, key=lambda other: abs(other - value))[:most]
 
     def snap(self, x: Vector | Matrix) -> Any:
         """The nearest allowed point, or that of each row."""

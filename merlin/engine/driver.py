@@ -310,6 +310,7 @@ class _Run:
             names=evaluator.table.labels if any(evaluator.table.names) else None,
             notes=tuple(evaluator.notes),
             history=tuple(evaluator.history),
+            _table=workspace.table if workspace.table.has_domains else None,
             **workspace.constraint_fields(),
         )
 

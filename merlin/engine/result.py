@@ -210,9 +210,7 @@ class Result(Report):
     @property
     def words(self) -> dict[str, str]:
         """The word of each parameter that is a choice among words, by its name."""
-        if (table := self._table) is None:
-            return {}
-        return {table.label(i): word for i in range(len(table)) if (word := table.word(i))}
+        return {} if self._table is None else self._table.words
 
     def keys(self) -> list[str]:
         return [entry.name for entry in fields(self) if not entry.name.startswith("_")]

@@ -93,6 +93,11 @@ class Table:
         domain = self.domains[index] if self.has_domains else None
         return domain.word(self.values[index]) if domain else None
 
+    @property
+    def words(self) -> dict[str, str]:
+        """The word of each parameter that is a choice among words, by its name."""
+        return {self.label(i): word for i in range(len(self)) if (word := self.word(i))}
+
     def domain_fields(self, index: int) -> dict[str, Any]:
         """What a parameter's object in JSON gains by a domain."""
         if (domain := self.domains[index]) is None:

@@ -64,6 +64,7 @@ def fit(
     in proportion to |y|, which may be complex. `priors` maps names to (value, error).
 
     `constraints` are formulas such as "a + b <= 1", or SciPy's forms, as for `minimize`.
+    So are `integrality` and `choices`, whose parameters have no standard error.
 
     A formula such as "mass ~ gaussian(mass, m, s)" fits the distribution of a column, normalized
     over `range`. With `extended` its area is the number of events, and `bins` fits a histogram.

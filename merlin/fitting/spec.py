@@ -124,6 +124,10 @@ class FitSpec:
     bounds: Any = _parameters(
         "bound", "NAME=LOW:HIGH", "Keep a parameter in a range; either end may be left out"
     )
+    integrality: Any = _parameters("integer", "NAME", "Keep a parameter to whole numbers")
+    choices: Any = _parameters(
+        "choice", "NAME=A,B,...", "Keep a parameter to the listed numbers or words"
+    )
     ties: Any = _parameters("tie", "NAME=FORMULA", "Make a parameter follow the others")
     constraints: Any = _parameters(
         "constrain", "FORMULA", "Keep to a constraint, such as a + b <= 1"

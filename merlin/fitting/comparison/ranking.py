@@ -239,7 +239,8 @@ class _Model:
 def _free(fit: Fit) -> int:
     """A parameter counts even if the fit has no use for it, but an equality takes one away."""
     subject = Subject(misfit_of(fit), estimates_of(fit).workspace)
-    return int(subject.table.free.sum() - subject.layout.equality.sum())
+    discrete = len(estimates_of(fit).discrete)
+    return int(subject.table.free.sum() - subject.layout.equality.sum()) + discrete
 
 
 def _require_same_data(models: Sequence[_Model]) -> None:

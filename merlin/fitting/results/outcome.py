@@ -56,6 +56,14 @@ class Fit(Record, Presentable):
         return report_of(self)
 
     @property
+    def words(self) -> dict[str, str]:
+        """The word of each parameter that is a choice among words; `values` has its index."""
+        return self._estimates.workspace.table.words
+
+    def as_dict(self) -> dict[str, Any]:
+        return super().as_dict() | ({"words": self.words} if self.words else {})
+
+    @property
     def residuals(self) -> Vector:
         """(data − model)/σ at each row that was used; for complex data, two to a row."""
         x = self._estimates.workspace.table.values
@@ -223,12 +231,12 @@ def conclude(
     """The fit at the workspace's point, with the verdict of the run that led there if known."""
     require_defined(misfit, workspace)
     covariance, figures = goodness.assess(misfit, workspace, level)
-    constraints = workspace_standings(workspace)
+    constraints = workspace_standings(workspace.smooth())
     if misfit.costly and verdict and verdict.status == Status.STALLED and covariance.is_at_minimum:
         verdict = None  # the last digits were not pursued, and make no difference
     is_falling = bool(verdict and verdict.status == Status.UNBOUNDED and not misfit.has_events)
     if is_falling or _has_settled(verdict, covariance):
-        covariance, away = with_runaways(workspace, covariance, is_falling)
+        covariance, away = with_runaways(workspace.smooth(), covariance, is_falling)
         if away:
             names = listing([workspace.table.label(i) for i in away], 12)
             verdict = Stop(Status.SINGULAR, "") if is_falling else verdict

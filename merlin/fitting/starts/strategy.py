@@ -10,7 +10,7 @@ import numpy as np
 
 from merlin.engine.driver import run_named
 from merlin.engine.result import Result, Status
-from merlin.engine.table import listing
+from merlin.engine.table import Table, listing
 from merlin.engine.workspace import Workspace
 from merlin.fitting.starts.best_start import best_start
 from merlin.fitting.starts.costly import is_plausible
@@ -30,6 +30,7 @@ from merlin.objectives.formula.ties import ties_of
 _PILOT_ROWS = 30_000
 _ITERATIONS = 2000
 _MOST_SCANS = 20
+_MOST_TRIED = 16  # values of a discrete parameter, for each of which starts are sought
 _CLEARLY = 1e-6  # the share by which f must be lower to count as another minimum
 
 
@@ -52,7 +53,9 @@ class Strategy:
 
     def find_starts(self, unknown: Mask) -> None:
         """An interrupt leaves the workspace at the best point so far."""
-        if unknown.any():
+        if unknown.any() and self._has_discrete:
+            self._try_discrete_values(unknown)
+        elif unknown.any():
             self.workspace.table = self.workspace.table.at(self._search(unknown))
             self._guessed = self._searched = bool(
                 np.array_equal(unknown, self.workspace.table.free)
@@ -63,6 +66,8 @@ class Strategy:
 
     def minimize(self) -> Result:
         """The verdict of the run that reached the point at which the workspace is left."""
+        if self._has_discrete:
+            return self._with_discrete()
         if self.workspace.problem.constraints:
             return self._under_constraints()
         result = self._best_of_tries()
@@ -83,6 +88,37 @@ class Strategy:
         if self.workspace.problem.constraints:
             return run_named(self.workspace, "auto")
         return self._descend(self.workspace, "largest")
+
+    @property
+    def _has_discrete(self) -> bool:
+        return self.workspace.smooth() is not self.workspace
+
+    def _with_discrete(self) -> Result:
+        result = self._fit_reals(self.workspace.table, np.zeros(len(self._start), bool))
+        if not (self._searched or self.misfit.costly or self._is_settled(result)):
+            self.notes.append(f"{_fault(result)}, so other discrete values were tried")
+            self._try_discrete_values(self.workspace.table.free)
+        return run_named(self.workspace, "auto")
+
+    def _try_discrete_values(self, unknown: Mask) -> None:
+        """One parameter after another, since neighbouring values may need quite other starts."""
+        self._fit_reals(table := self.workspace.table, unknown)
+        allowed, self._searched = table.allowed(), bool(np.array_equal(unknown, table.free))
+        for i in np.flatnonzero(unknown & table.discrete).tolist():
+            for value in allowed.others(i, table.values[i], _MOST_TRIED):
+                self._fit_reals(table.with_values({i: value}), unknown)
+            table = table.with_values({i: self.workspace.table.values[i]})
+
+    def _fit_reals(self, table: Table, unknown: Mask) -> Result:
+        """With the discrete parameters held. The workspace moves there, if that is better."""
+        side = self.workspace.branch(table).smooth()
+        inner = Strategy(self.misfit, side, self.seed, self.progress)
+        inner.find_starts(unknown & side.table.free)
+        found, known = inner.minimize(), self.workspace.derived.sample
+        if known is None or (found.rank[0], found.fun + _CLEARLY * abs(found.fun)) < known.rank:
+            self.workspace.table = table.at(side.table.values)
+            self.workspace.value()
+        return found
 
     def _under_constraints(self) -> Result:
         """From the best fit without constraints and, if that breaks one, from the start too."""

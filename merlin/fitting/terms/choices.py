@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from merlin.engine.domains import INTEGER, Domain
 from merlin.engine.panel import read_number
 from merlin.engine.table import Table, listing
 from merlin.engine.workspace import Workspace
@@ -46,23 +47,25 @@ class Choices:
     constraints: Sequence[Any] = ()
     derived: Mapping[str, str] = field(default_factory=dict)
     priors: Mapping[str, Prior] = field(default_factory=dict)
+    domains: Mapping[str, Domain] = field(default_factory=dict)
 
     @classmethod
     def of(cls, spec: FitSpec, order: Sequence[str] | None = None) -> "Choices":
         """Lists follow the `order` of the parameters, and are left out until that is known."""
         expand = Definitions(spec.define).expand
-        start = {n: _real(n, value) for n, value in _by_name(order, spec.start, "start").items()}
-        held = _held(spec.fixed, order)
-        start |= {name: _real(name, value) for name, value in held.items() if value is not None}
+        domains, held = _domains(spec, order), _held(spec.fixed, order)
+        given = _by_name(order, spec.start, "start")
+        given |= {name: value for name, value in held.items() if value is not None}
+        start = {name: _real(name, value, domains.get(name)) for name, value in given.items()}
         ties, derived = _formulas(spec.ties, expand), _formulas(spec.derived, expand)
         constraints = [reworded(one, expand) for one in as_list(spec.constraints or ())]
         bounds, priors = _bounds(spec.bounds, order), read_priors(spec.priors)
-        return cls(start, bounds, list(held), ties, constraints, derived, priors)
+        return cls(start, bounds, list(held), ties, constraints, derived, priors, domains)
 
     @property
     def names(self) -> list[str]:
         """Those that are surely parameters."""
-        named = [*self.start, *self.bounds, *self.fixed, *self.ties]
+        named = [*self.start, *self.bounds, *self.fixed, *self.ties, *self.domains]
         named += [name for name, prior in self.priors.items() if not prior.formula]
         return [name for name in dict.fromkeys(named) if name not in self.derived]
 
@@ -93,6 +96,7 @@ class Choices:
             parameters.constraints_for_each_group(constraints),
             derived,
             priors,
+            parameters.by_label(self.domains),
         )
         found._refuse_conflicts()
         return found
@@ -116,6 +120,7 @@ class Choices:
             within(self.ties, names),
             [constraint_under(c, names) for c in self.constraints if names_in(c) <= names.keys()],
             within(self.derived, names),
+            domains={new: self.domains[old] for old, new in names.items() if old in self.domains},
         )
 
     def among(self, parameters: Collection[str]) -> "Choices":
@@ -131,6 +136,7 @@ class Choices:
             [text for text in self.constraints if names_in(text) <= names],
             derived,
             {name: prior for name, prior in self.priors.items() if name in names},
+            {name: domain for name, domain in self.domains.items() if name in parameters},
         )
 
 
@@ -144,6 +150,8 @@ def workspace_for(misfit: Misfit, choices: Choices) -> tuple[Workspace, Mask]:
     margins = [bounds.get(name, (None, None)) for name in names] if bounds else None
     table = Table.create([start.get(name, 1.0) for name in names], names, margins)
     table = with_natural_bounds(table, misfit, {*choices.fixed, *choices.ties})
+    if choices.domains:
+        table = table.with_domains({table.index(n): one for n, one in choices.domains.items()})
     unknown = np.array([name not in start for name in names])
     table = table.at(np.where(unknown, table.inside()[0].values, table.values))
     constraints = read_constraints(choices.constraints, names)
@@ -265,7 +273,24 @@ def _as_constraint(name: str, ends: Ends) -> str:
     return f"{low!r} <= " * math.isfinite(low) + f"`{name}`" + f" <= {high!r}" * math.isfinite(high)
 
 
-def _real(name: str, value: Any) -> float:
+def _domains(spec: FitSpec, order: Sequence[str] | None) -> dict[str, Domain]:
+    """`integrality` has names, or else a flag for each parameter."""
+    if (names := _texts(spec.integrality)) is None:
+        flags = _by_name(order, spec.integrality, "integrality")
+        names = [name for name, flag in flags.items() if flag]
+    found = {name.strip(" `"): INTEGER for text in names for name in text.split(",")}
+    if (texts := _texts(spec.choices)) is None:
+        lists = _by_name(order, spec.choices, "choices")
+        return found | {name: Domain.listed(name, given) for name, given in lists.items()}
+    for text in texts:
+        name, words = assignment(text)[0], text.partition("=")[2].split(",")
+        found[name] = Domain.typed(name, [word.strip() for word in words])
+    return found
+
+
+def _real(name: str, value: Any, domain: Domain | None) -> float:
+    if isinstance(value, str) and domain and domain.words:
+        return domain.value_of(value)
     if type(value) is float and math.isfinite(value):
         return value
     value = value.item() if isinstance(value, np.ndarray) and value.size == 1 else value

@@ -57,8 +57,10 @@ class FittedLevel(ErrorLevel):
 
 def assess(misfit: Misfit, workspace: Workspace, level: float | str) -> tuple[Covariance, Goodness]:
     """Errors are scaled when nothing says how uncertain the data are, unless `level` decides."""
+    discrete = int((workspace.table.free & workspace.table.discrete).sum())
+    workspace = workspace.smooth()  # they have no errors, but each uses a degree of freedom
     if not misfit.likelihood.has_residuals:
-        return _assess_likelihood(misfit, workspace, level)
+        return _assess_likelihood(misfit, workspace, level, discrete)
     is_chi_square, x, f = (
         misfit.likelihood.is_chi_square,
         workspace.table.values,
@@ -76,7 +78,7 @@ def assess(misfit: Misfit, workspace: Workspace, level: float | str) -> tuple[Co
         rank = min(int(workspace.table.free.sum()), misfit.observations - 1)
         weight = 1.0 if misfit.knows_errors else math.sqrt(scatter / (misfit.observations - rank))
         found = covariance(smooth, rough, _information(misfit, smooth, weight))
-    dof = misfit.observations - found.rank - len(steps)
+    dof = misfit.observations - found.rank - len(steps) - discrete
     if scaled:
         found = found.at_level(ErrorLevel(scatter / dof if dof > 0 else math.nan, max(dof, 1)))
     if steps:
@@ -85,7 +87,7 @@ def assess(misfit: Misfit, workspace: Workspace, level: float | str) -> tuple[Co
             **vars(replace(found, table=workspace.table)), steps=gaps, positions=steps
         )
     log_likelihood, p_value = misfit.log_likelihood(f), None
-    aic = None if log_likelihood is None else 2 * found.rank - 2 * log_likelihood
+    aic = None if log_likelihood is None else 2 * (found.rank + discrete) - 2 * log_likelihood
     if is_chi_square and misfit.knows_errors and dof > 0:
         from scipy.special import chdtrc
 
@@ -94,7 +96,7 @@ def assess(misfit: Misfit, workspace: Workspace, level: float | str) -> tuple[Co
 
 
 def _assess_likelihood(
-    misfit: Misfit, workspace: Workspace, level: float | str
+    misfit: Misfit, workspace: Workspace, level: float | str, discrete: int
 ) -> tuple[Covariance, Goodness]:
     """Its value says nothing of the goodness of fit, so the histogram of events is tested."""
     if level == "scaled":
@@ -109,8 +111,8 @@ def _assess_likelihood(
         measured = misfit.observations - sum(one.censored for one in misfit.terms)
         left = measured - (found.rank - int(of_errors.sum()))
         found = found.at_level(FittedLevel(found.level.unit, None, measured, max(left, 1)))
-    dof, p_value = misfit.observations - found.rank, test.p_value if test else None
-    return found, Goodness(f, dof, f + 2 * found.rank, p_value, False, test)
+    dof, p_value = misfit.observations - found.rank - discrete, test.p_value if test else None
+    return found, Goodness(f, dof, f + 2 * (found.rank + discrete), p_value, False, test)
 
 
 def _scatter(misfit: Misfit, x: Vector) -> float:

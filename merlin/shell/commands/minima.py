@@ -10,6 +10,11 @@ _ROWS = 20
 _COLUMNS = 3  # of parameters, to fit 80 characters
 
 
+def _cell(found: Search, i: int, value: float) -> str:
+    domain = found._table.domains[i] if found._table else None
+    return (domain and domain.word(value)) or figure(value, 6)
+
+
 @render.register
 def _search(found: Search) -> Sequence[object]:
     *outcome, spent = render.dispatch(Result)(found) or ()
@@ -24,7 +29,7 @@ def _search(found: Search) -> Sequence[object]:
             figure(minimum.fun, 12),
             str(minimum.count),
             "yes" if minimum.success else Text(f"no: {minimum.status.meaning}", "warning"),
-            *(figure(value, 6) for value in minimum.x[:_COLUMNS]),
+            *(_cell(found, i, x) for i, x in enumerate(minimum.x[:_COLUMNS])),
         ]
         for place, minimum in enumerate(found.minima[:_ROWS], 1)
     ]

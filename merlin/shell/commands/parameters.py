@@ -159,17 +159,12 @@ def integer(session: Session, call: Call) -> None:
 def choice(session: Session, call: Call) -> None:
     """List the numbers or the words that a parameter may take."""
     table, (key, *words) = session.table, call.words
-    chosen, are_numbers = select(table, [key]), all(map(_is_number, words))
-    domain = Domain.listed(key, [*map(number, words)] if are_numbers else words)
+    chosen, domain = select(table, [key]), Domain.typed(key, words)
     # The old value means nothing among words, unless it stood for one of them.
     kept = {i: word if (word := table.word(i) or "") in words else words[0] for i in chosen}
     session.table = table.with_domains(dict.fromkeys(chosen, domain)).with_values(
         kept if domain.words else {}
     )
-
-
-def _is_number(word: str) -> bool:
-    return read_number(word.replace("−", "-")) is not None
 
 
 @command(usage="PARAMETER ...", topic=TOPIC)

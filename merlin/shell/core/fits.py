@@ -125,6 +125,7 @@ def choices_of(session: Context, search: bool = False) -> Choices:
         ties,
         [constraint_under(text, original) for text in own.constraints],
         _under(original, own.derived),
+        domains={name: one for name, one in zip(names, table.domains, strict=True) if one},
     )
 
 
@@ -216,7 +217,7 @@ def _carried_over(old: Table, before: Misfit, after: Misfit) -> Table:
         for name in after.names
     ])  # fmt: skip
     columns = (old.fixed[rows], old.lower[rows], old.upper[rows], old.steps[rows])
-    return Table(old.values[rows], after.names, *columns)
+    return Table(old.values[rows], after.names, *columns, domains=tuple(old.domains[i] for i in rows))
 
 
 def unseen(session: Context, lines: Iterable[Line]) -> list[Line]:

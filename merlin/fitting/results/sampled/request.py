@@ -142,7 +142,8 @@ def sample_groups(
 def _samples(subject: Subject, estimates: Estimates, request: Request, draws: Draws) -> Samples:
     quantities = Quantities(subject.table.labels, estimates.formulas)
     every = dict(zip(quantities.names, quantities.values(draws.points.T), strict=True))
-    names = [name for name in estimates.names if "fixed" not in estimates.flags.get(name, ())]
+    held = {*estimates.flagged("fixed"), *estimates.flagged("discrete")}
+    names = [name for name in estimates.names if name not in held]
     flat = estimates.flagged("undetermined")
     # A refit leaves these where they began, whereas bounds do give them a posterior.
     without = flat if request.kind == "bootstrap" or not draws.details["converged"] else []
