@@ -33,6 +33,10 @@ def test_a_python_model_sees_only_allowed_values():
 
 
 def test_each_group_has_its_own_choice():
-    data = {"x": np.r_[X, X], "y": np.r_[2 * X**3 + NOISE, X**0.5 + NOISE], "g": [1] * 60 + [2] * 60}
+    data = {
+        "x": np.r_[X, X],
+        "y": np.r_[2 * X**3 + NOISE, X**0.5 + NOISE],
+        "g": [1] * 60 + [2] * 60,
+    }
     fits = merlin.fit("y = a*x^n", data, by="g", choices="n=0.5,1,3")
     assert [fit.values["n"] for fit in fits.values()] == [3, 0.5]

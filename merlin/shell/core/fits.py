@@ -217,7 +217,9 @@ def _carried_over(old: Table, before: Misfit, after: Misfit) -> Table:
         for name in after.names
     ])  # fmt: skip
     columns = (old.fixed[rows], old.lower[rows], old.upper[rows], old.steps[rows])
-    return Table(old.values[rows], after.names, *columns, domains=tuple(old.domains[i] for i in rows))
+    return Table(
+        old.values[rows], after.names, *columns, domains=tuple(old.domains[i] for i in rows)
+    )
 
 
 def unseen(session: Context, lines: Iterable[Line]) -> list[Line]:
