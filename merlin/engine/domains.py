@@ -10,7 +10,6 @@ import numpy as np
 from merlin.engine.panel import read_number
 from merlin.errors import MerlinError, suggestion
 from merlin.numerics.arrays import Mask, Matrix, Vector
-from merlin.numerics.box import Box
 
 
 @dataclass(frozen=True)
@@ -66,14 +65,6 @@ class Domain:
         inside = [value for value in self.values if lower <= value <= upper]
         return (inside[0], inside[-1]) if inside else (math.inf, -math.inf)
 
-    def nearest(self, x: Any) -> Any:
-        if not self.values:
-            return np.round(x) + 0.0  # no negative zero
-        values = np.array(self.values)
-        return np.where(
-            np.isnan(x), x, values[np.searchsorted(values[:-1] + np.diff(values) / 2, x)]
-        )
-
     def moved(self, value: float, places: float) -> float:
         """The value so many places further on, or the last that there is."""
         if not self.values:
@@ -91,6 +82,7 @@ class Domains:
     def __init__(self, each: Sequence[Domain | None], lower: Vector, upper: Vector) -> None:
         """An empty `each` stands for parameters that are all real."""
         self.of = {i: domain for i, domain in enumerate(each) if domain}
+        self._listed = {i: np.array(one.values) for i, one in self.of.items() if one.values}
         self.discrete: Mask = np.zeros(len(lower), bool)
         self.unordered: Mask = np.zeros(len(lower), bool)
         if self.of:
@@ -112,9 +104,13 @@ class Domains:
 
     def snap(self, x: Vector | Matrix) -> Any:
         """The nearest allowed point, or that of each row."""
-        snapped = np.array(Box(self.lower, self.upper).clip(x), float)
-        for i, domain in self.of.items():
-            snapped[..., i] = domain.nearest(snapped[..., i])
+        clipped = np.clip(x, self.lower, self.upper)
+        if not self.of:
+            return clipped
+        snapped = np.where(self.discrete, np.round(clipped) + 0.0, clipped)  # no negative zero
+        for i, values in self._listed.items():
+            places = np.searchsorted(values[:-1] + np.diff(values) / 2, clipped[..., i])
+            snapped[..., i] = np.where(np.isnan(clipped[..., i]), math.nan, values[places])
         return snapped
 
     def moved(self, x: Vector, places: Vector) -> Any:
