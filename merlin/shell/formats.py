@@ -13,8 +13,8 @@ from merlin.errors import MerlinError
 Kind = Literal["records", "session", "macros"]
 
 VERSIONS = {"records": 2, "session": 3, "macros": 1}
-# The latest formats add only integers and choices. Without those, earlier releases can read on.
-_WITHOUT_DOMAINS = {"records": 1, "session": 2, "macros": 1}
+# The latest formats add only integers, choices and equations.
+_FORMER = {"records": 1, "session": 2, "macros": 1}
 _HEADER = re.compile(r"#\sMERLIN\s(records|session|macros),\sformat\s([0-9]{1,6})\b")
 
 
@@ -58,13 +58,14 @@ def check_writable(path: Path, kind: Kind) -> str:
     return read(path, kind)
 
 
-def write(path: Path, kind: Kind, body: str, append: bool = False, domains: bool = False) -> None:
+def write(path: Path, kind: Kind, body: str, append: bool = False, newest: bool = False) -> None:
+    """A file that needs nothing of the `newest` format has the one before, for older readers."""
     files.check_folder(path)
     with _exclusive(path):
         check_writable(path, kind)
         earlier = read(path, kind, _refuse)[1:] if append and _has_content(path) else ""
-        domains = domains or "\ndomain " in earlier
-        header = f"# MERLIN {kind}, format {(VERSIONS if domains else _WITHOUT_DOMAINS)[kind]}\n"
+        newest = newest or "\ndomain " in earlier
+        header = f"# MERLIN {kind}, format {(VERSIONS if newest else _FORMER)[kind]}\n"
         files.write_atomically(path, header + earlier + body)
 
 

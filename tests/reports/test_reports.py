@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+import os
 import pickle
 import shlex
 import sys
@@ -146,7 +147,7 @@ def test_a_data_frame_without_pandas_says_what_to_install(monkeypatch):
 
 
 def test_the_page_is_whole_and_its_command_repeats_the_fit(folder, examples, capfd):
-    data = folder / "it's <b>.csv"
+    data = folder / ("it's &lt.csv" if os.name == "nt" else "it's <b>.csv")  # Windows forbids <
     data.write_bytes((examples / "fits" / "decay.csv").read_bytes())
     words = [data.name, DECAY, "--sigma", "err", "--bound", "c=:5", "--confidence"]
     words += ["--title", HOSTILE, "--report", "fit.html"]

@@ -55,7 +55,9 @@ def save(session: Context, path: Path, calling: Mapping[str, Any] | None = None)
     tables = [record.table for shelf in state.shelves.values() for record in shelf]
     tables += [state.workspace.table] if state.workspace else []
     text = json.dumps(content, indent=1, ensure_ascii=False) + "\n"
-    formats.write(path, "session", text, domains=any(table.has_domains for table in tables))
+    has_equations = state.origin is not None and state.origin.kind == "equations"
+    newest = has_equations or any(table.has_domains for table in tables)
+    formats.write(path, "session", text, newest=newest)
 
 
 def saved_calling(path: Path) -> dict[str, Any]:

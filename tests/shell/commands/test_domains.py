@@ -63,6 +63,11 @@ def test_the_samples_are_read(design, command, name):
     assert (design.session.table.domains, design.session.table.word(1)) == (before, "brass")
 
 
+def test_the_sample_with_equations_is_read(shell):
+    shell.session.call("restore", SAMPLES / "session-3-equations.session")
+    assert shell.session.run("point x -2 y -5; solve").x == pytest.approx([-3, -4])
+
+
 def test_only_a_file_with_domains_has_the_new_format(shell, folder):
     shell(f"{FORMULA}; memo a; save b; memo c; {DOMAINS}; memo c; save d; real all; memo c")
     headers = [(folder / name).read_text("utf-8").partition("\n")[0] for name in "abcd"]
