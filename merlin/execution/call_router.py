@@ -63,6 +63,11 @@ class CallRouter(Supervisor):
         self._settings: Settings | None = None  # of the run in progress
         self._calling = self._interrupted = self._refreshed = self._bypassed = False
 
+    @property
+    def width(self) -> int:
+        """How many calls can be made at once."""
+        return max(self.pool.width, 1) if self.pool else 1
+
     def use(self, pool: WorkerPool | None) -> None:
         """Replace the workers. With none, calls are made in this process."""
         if self.pool is not None:

@@ -1,6 +1,6 @@
 """A search for the lowest of many minima, which gives its calls to whatever pays.
 
-1. A quick local run from the user's point.
+1. A quick local run from the user's point or, with few calls, a search by a surrogate.
 2. The tactics take turns, until a tenth of the budget is left.
 3. The lowest point is polished and checked, and then the next lowest, for the list of minima.
 4. What is left goes to the tactics again.
@@ -23,6 +23,7 @@ from merlin.minimizers.region import Region
 from merlin.minimizers.strategies.global_search.basins import RADIUS, Basin
 from merlin.minimizers.strategies.global_search.budget import Budget
 from merlin.minimizers.strategies.global_search.local_runs import LocalRuns
+from merlin.minimizers.strategies.global_search.surrogate import Surrogate, suits
 from merlin.minimizers.strategies.global_search.tactics import Tactics, Turns
 from merlin.minimizers.strategies.minima import are_near
 from merlin.numerics.arrays import EPS
@@ -34,6 +35,7 @@ _SHARES = {
     "evolution": 3.0,
     "hops": 1.0,
     "restarts_near_start": 1.0,
+    "surrogate": 6.0,
 }
 _USE_VALUES_ONLY = ("coordinates", "evolution")
 _LEADING = 3.0  # multiplies the share of the tactic that holds the record
@@ -42,6 +44,8 @@ _IF_SEPARABLE = 4.0  # and of the search along coordinates, when f is a sum of o
 _FREE_ROUNDS = 30  # that it may then make without a gain, before the others have a turn
 _FIRST_STEP = 0.01  # of the region's widths
 _RESERVE = 0.1  # of the budget, for step 3
+_FEWEST_TO_CHECK = 25  # calls a parameter; a part of fewer would not pay for a check
+_MOST_REPEATS = 20  # turns in a row that meet only known values of discrete parameters
 _NOTABLE = 1e-3  # of the last gain that counted: a smaller one only refines a known minimum
 _MOST_FINISHED = 40  # runs for the list of minima
 
@@ -51,6 +55,7 @@ class _Account:
     name: str
     turns: Turns
     idle: int = 0  # its calls since it last lowered the record
+    repeats: int = 0  # its latest turns that made no call
 
 
 class _Strategy:
@@ -61,6 +66,9 @@ class _Strategy:
         self._most_starts = settings["iter"]
         self._tactics = tactics = Tactics(budget, self._region, self._runs, settings["seed"])
         self._accounts = [_Account(name, getattr(tactics, name)()) for name in self._suitable()]
+        self._surrogate = Surrogate(budget, settings["seed"]) if suits(evaluator) else None
+        if self._surrogate:
+            self._accounts.append(_Account("surrogate", self._surrogate.turns()))
         self._leader = ""  # the tactic that last lowered the record
         self._has_gradient = evaluator.exact_gradient
         self._constrained = bool(evaluator.problem.constraints)
@@ -73,7 +81,7 @@ class _Strategy:
         equalities = any((block.lower == block.upper).any() for block in constraints)
         unfit = [*_USE_VALUES_ONLY] if equalities or self._budget.n > MOST_FOR_MATRICES else []
         unfit += [] if self._region.open.any() else ["restarts_near_start"]
-        return [name for name in _SHARES if name not in unfit]
+        return [name for name in _SHARES if name not in (*unfit, "surrogate")]
 
     def run(self) -> Iterates:
         stop = None
@@ -89,7 +97,11 @@ class _Strategy:
         if budget.best.f == math.inf:
             budget.samples(budget.best.x[None])
         runs.spare = self._cost_of_check()
-        if budget.best.f < math.inf:
+        if self._surrogate:
+            yield from self._lead(self._surrogate)
+            if self._surrogate.noise:
+                return
+        elif budget.best.f < math.inf:
             runs.descend(budget.best, _FIRST_STEP * self._region.widths, independent=True)
         self._region.follow(budget.best.x)
         self._note_region()
@@ -98,6 +110,19 @@ class _Strategy:
         self._finish_others()
         yield from self._search(self._cost_of_check)
         yield from self._polish()
+
+    def _lead(self, surrogate: Surrogate) -> Iterator[Point]:
+        """Until it has found a minimum. In noise, a check would cost more than the whole budget."""
+        budget = self._budget
+        spare = self._cost_of_check() * (budget.total >= _FEWEST_TO_CHECK * budget.n)
+        self._runs.count += 1
+        while not surrogate.has_settled and surrogate.advance(1 if surrogate.noise else spare):
+            yield from [Point(*budget.best[:2])] * (budget.record < math.inf)
+        if surrogate.noise:
+            surrogate.conclude()
+        else:
+            self._region.follow(budget.best.x)
+            yield from self._polish()
 
     def _cost_of_check(self) -> float:
         """In calls of f: the quadratic that the check measures, and a few steps before it."""
@@ -114,7 +139,7 @@ class _Strategy:
     def _search(self, reserve: Callable[[], float]) -> Iterator[Point]:
         """The turn goes to the tactic that has the fewest idle calls for its share.
 
-        So one that lowers the record keeps the turn. One whose turn makes no call is dropped, and
+        So one that lowers the record keeps the turn. One whose turns make no call is dropped, and
         therefore this loop ends.
         """
         budget, runs = self._budget, self._runs
@@ -142,7 +167,8 @@ class _Strategy:
         record, cost, spent = budget.record, self._evaluator.cost, budget.spent
         next(account.turns, None)
         account.idle += self._evaluator.cost - cost
-        if budget.spent == spent:
+        account.repeats = account.repeats + 1 if budget.spent == spent else 0
+        if account.repeats > _MOST_REPEATS * bool(self._evaluator.domains):
             self._accounts.remove(account)
         if (gain := record - budget.record) > 0:
             self._region.follow(budget.best.x)

@@ -1,0 +1,1 @@
+"""Models that stand in for a costly f between the points where it is known."""
