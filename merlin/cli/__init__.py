@@ -10,7 +10,7 @@ from merlin.cli import streams
 from merlin.errors import MerlinError
 
 # Each module has main(argv) -> exit status.
-_SUBCOMMANDS = {"data": "merlin.cli.data", "fit": "merlin.cli.fit", "mcl": "merlin.cli.mcl"}
+_SUBCOMMANDS = {name: f"merlin.cli.{name}" for name in ("ask", "data", "fit", "mcl")}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -37,9 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _has_subcommand(arguments: Sequence[str]) -> bool:
-    """`merlin data`, with no file to describe, runs a command file of that name."""
-    if arguments[:1] == ["data"] and os.path.isfile("data"):
-        from merlin.cli.data import accepts
-
-        return accepts(arguments[1:])
+    """`merlin data`, with no file to describe, runs a command file of that name. So does `ask`."""
+    if arguments[:1] in (["ask"], ["data"]) and os.path.isfile(arguments[0]):
+        return bool(import_module(_SUBCOMMANDS[arguments[0]]).accepts(arguments[1:]))
     return bool(arguments) and arguments[0] in _SUBCOMMANDS

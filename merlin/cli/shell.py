@@ -23,6 +23,7 @@ from merlin.shell.terminal.prompt import HOW_TO_BEGIN, converse
 
 _EPILOG = """other forms:
   merlin fit DATA FORMULA [name=start ...]   fit a model to a data file
+  merlin ask STUDY.csv --maximize COLUMN     propose the next experiments
   merlin mcl PROGRAM.mcl [-o PROGRAM.moc]    compile a strategy
 
 Commands come from -c, the command file or standard input; a terminal gives the
