@@ -34,6 +34,8 @@ _CANDIDATES, _REFINEMENTS = 100, 2  # random ones in each round, and the rounds 
 _DESIGN_CANDIDATES = 10  # the furthest of more would always be a corner
 _SETTLED = 1e-4  # a trust region so small has found its minimum
 _ELSEWHERE = 0.02  # and then new points keep this far from all others
+_NARROWEST_DISCRETE = 0.3  # or else refining the real parameters would freeze the others
+_APART_IF_DISCRETE = 2e-3  # finer real steps are wasted while the discrete values may yet change
 _APART = 1e-7  # nearer points count as one
 _LEGIBLE = 1e-3  # of the widths, rounded down to a power of ten: the grid for settings made by hand
 _CAUTION = 2.0  # times the deviation, since a model tuned on few points is too sure of itself
@@ -84,6 +86,8 @@ class Proposer:
         rng = np.random.default_rng([self.seed, len(x), len(pending)])
         taken, n = np.vstack([x, pending]), x.shape[1]
         known, apart = len(x), _APART
+        if self.domains:  # half a step of a whole number must stay allowed
+            apart = min(_APART_IF_DISCRETE, 0.5 / self.region.widths[self.domains.discrete].max())
         if (lowest := self._lowest(x, f)) is not None:
             self.region.follow(x[lowest])
         if self.has_settled(x, f):  # forget the crowd, so that the trust region opens again
@@ -188,7 +192,8 @@ class Proposer:
         ordered = ~self.domains.unordered
         lengths[ordered] = model.process.lengths[: ordered.sum()]
         shape = np.sqrt(lengths / math.exp(np.log(lengths).mean()))
-        return np.maximum(np.minimum(radius * shape, _WIDEST) * self.region.widths, self.grid)
+        shares = np.clip(radius * shape, _NARROWEST_DISCRETE * self.domains.discrete, _WIDEST)
+        return np.maximum(shares * self.region.widths, self.grid)
 
     def _crowding(self, x: Matrix, centre: Vector) -> float:
         """The distance to the (n + 1)th neighbour."""
