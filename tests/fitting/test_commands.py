@@ -28,7 +28,8 @@ def _example(folder, examples):
 
 
 def test_one_line_gives_a_report_and_a_plot(cli, folder):
-    done = cli("fit", "decay.csv", DECAY, "a=100", "tau=2", "--sigma", "err", "--plot", "fit.png")
+    given = "a=100", "tau=2", "--sigma", "err", "--plot", "fit.png"
+    done = cli("fit", "decay.csv", DECAY, *given, env={"PYTHONUTF8": "1"})
     assert (done.returncode, done.stderr) == (0, "")
     for words in "40 rows used", "2.144 ± 0.079", "37 degrees of freedom", "AIC", "given sigma":
         assert words in done.stdout
