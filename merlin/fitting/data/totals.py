@@ -125,7 +125,8 @@ def _ends_with_sums(columns: list[Vector]) -> bool:
     if len(columns) < 2 or len(columns[0]) <= _FEWEST_SUMMED:
         return False
     with np.errstate(all="ignore"):
-        sums = all(abs(np.nansum(c[:-1]) - c[-1]) < 1e-9 * abs(c[-1]) for c in columns)
+        above = (c[:-1].sum(where=~np.isnan(c[:-1])) for c in columns)  # nansum would copy them
+        sums = all(abs(s - c[-1]) < 1e-9 * abs(c[-1]) for s, c in zip(above, columns, strict=True))
         return sums and not all(np.allclose(c / c[-1], columns[0] / columns[0][-1], equal_nan=True)
                                 for c in columns)  # fmt: skip
 
