@@ -283,7 +283,7 @@ class _Run:
         return Stop(
             Status.UNBOUNDED,
             f"f still fell as {self.evaluator.label(index)} reached {x[index]:.3g}, past "
-            f"{self._horizon[index]:.3g}; check the sign of f or set bounds (margins)",
+            f"{self._horizon[index]:.3g}; check the sign of f or set bounds",
         )
 
     def result(self, end: Stop, workspace: Workspace) -> Result:

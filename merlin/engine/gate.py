@@ -172,7 +172,7 @@ class Gate:
             message = f"f = {f:.6g} has reached the target, {self.limits.target:.6g}"
             raise Halt(Stop(Status.TARGET, message, success=True), self)
         if f <= self._alarm:
-            message = f"f fell to {f:.3g}; check the sign of f or set bounds (margins)"
+            message = f"f fell to {f:.3g}; check the sign of f or set bounds"
             raise Halt(Stop(Status.UNBOUNDED, message), self)
 
     def check_clock(self) -> None:
@@ -404,7 +404,7 @@ class Gate:
         if not math.isfinite(x.dot(x)) and not np.isfinite(x).all():
             return False
         if self.box.bounded and not self.box.contains(x):
-            raise MerlinError("the minimizer asked for a point outside the bounds (margins)")
+            raise MerlinError("the minimizer asked for a point outside the bounds")
         return True
 
     def _count_call(self) -> None:

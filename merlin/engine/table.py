@@ -35,12 +35,8 @@ class Table:
             column.setflags(write=False)
         self._refuse(~np.isfinite(self.values), "must have a finite value")
         self._refuse(~np.isfinite(self.steps), "must have a finite step")
-        self._refuse(
-            ~(self.lower < math.inf) | ~(self.upper > -math.inf), "has an unusable bound (margin)"
-        )
-        self._refuse(
-            self.lower > self.upper, "would have its lower bound (margin) above its upper one"
-        )
+        self._refuse(~(self.lower < math.inf) | ~(self.upper > -math.inf), "has an unusable bound")
+        self._refuse(self.lower > self.upper, "would have its lower bound above its upper one")
         self._refuse_duplicate_names()
         if not self.domains:
             object.__setattr__(self, "domains", (None,) * len(self))
@@ -48,7 +44,7 @@ class Table:
             allowed = self.allowed()
             self._refuse(
                 allowed.lower > allowed.upper,
-                "would have no allowed value within its bounds (margins)",
+                "would have no allowed value within its bounds",
             )
 
     @classmethod
@@ -185,7 +181,7 @@ class Table:
         if not moved:
             return self, None
         table = self.at(values)
-        place = "to an allowed value" if self.discrete[moved].any() else "onto a bound (margin)"
+        place = "to an allowed value" if self.discrete[moved].any() else "onto a bound"
         moves = [f"{self.label(i)} from {self.values[i]:g} to {table.values[i]:g}" for i in moved]
         return table, f"moved {place}: {listing(moves)}"
 

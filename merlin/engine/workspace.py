@@ -138,7 +138,7 @@ class Workspace:
     def defined_value(self) -> float:
         """f at the current point, for work that cannot go on without it."""
         if math.isnan(f := self.value()):
-            raise MerlinError("f is undefined here, or the point is outside its bounds (margins)")
+            raise MerlinError("f is undefined here, or the point is outside its bounds")
         return f
 
     def gradient(self) -> Vector:

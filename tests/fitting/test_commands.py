@@ -168,3 +168,19 @@ def test_the_manual_names_every_option_and_field(capsys):
     options = set(re.findall(r"--[a-z-]+", capsys.readouterr().out)) - {"--help"}
     fields = merlin.fit(DECAY, "decay.csv").as_dict()
     assert [name for name in [*options, *fields] if f"`{name}" not in page] == []
+
+
+def test_a_report_gives_the_scatter_in_the_units_of_y_only_where_it_is_in_them():
+    fit = merlin.fit(DECAY, "decay.csv")
+    scatter = (sum(fit.residuals**2) / 37) ** 0.5
+    assert f"residual standard deviation {scatter:.4g}," in str(fit)
+    for options in {"sigma": "err"}, {"weights": "modulus"}, {"loss": "huber"}:
+        assert "residual standard" not in str(merlin.fit(DECAY, "decay.csv", **options))
+
+
+def test_a_report_describes_rows_once_unless_the_responses_differ_in_them():
+    model = "dA/dt = -k*A; dB/dt = k*A - B"
+    data = {"t": [0, 1, 2, 3], "A": [8, 4, 2.1, 1], "B": [0, 2.4, 2.1, 1.4]}
+    assert str(merlin.fit(model, data)).count("rows used") == 1
+    data["B"][1] = float("nan")
+    assert str(merlin.fit(model, data)).count("rows used") == 2

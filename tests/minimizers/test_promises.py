@@ -82,7 +82,7 @@ def test_equal_margins_fix_a_parameter(any_solve):
 
 
 def test_a_start_outside_is_moved_onto_the_margin_with_a_warning(solve):
-    with pytest.warns(UserWarning, match="margin"):
+    with pytest.warns(UserWarning, match="onto a bound"):
         found = solve(bowl, [9.0, 1.0], bounds=[(0, 5), (0, 5)])
     assert_array_equal(solve.points[0], [5, 1])
     assert_allclose(found.x, [3, 4], rtol=1e-5)

@@ -175,7 +175,7 @@ class Estimates:
             )
         if names := self.flagged("margin"):
             found.append(
-                f"on a bound (margin): {listing(names, 12)}; the other errors assume that it stays "
+                f"on a bound: {listing(names, 12)}; the other errors assume that it stays "
                 "there, and a profile interval (`confidence`) gives its range"
             )
         if (active := self.covariance.active) and active.inequalities:

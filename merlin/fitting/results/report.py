@@ -43,14 +43,17 @@ _ENDINGS = {
 
 
 def term_lines(misfit: Misfit, notes: bool = False) -> Iterator[Line]:
-    title = roles = None
+    """Of responses that share their model, columns and rows, only the first is described."""
+    title = roles = account = None
     for one in misfit.terms:
         if one.title != title:
-            title = one.title
+            title, account = one.title, None
             yield from title_lines(one)
-        yield from account_lines(one.account)
-        if (one.roles, one.parameters) != roles:
-            roles = one.roles, one.parameters
+        own_roles, own_account = (set(one.roles), one.parameters), [*account_lines(one.account)]
+        if (own_roles, own_account) != (roles, account):
+            yield from (account := own_account)
+        if own_roles != roles:
+            roles = own_roles
             yield Line(f"  data: {', '.join(map(str, one.roles))}")
             yield names_line(one)
         yield from scatter_lines([one])
@@ -159,7 +162,7 @@ def _remark(estimates: Estimates, i: int, flag: str) -> str:
     if flag == "margin":
         table, value = estimates.covariance.table, estimates.values[i]
         side = "lower" if value - table.lower[i] < table.upper[i] - value else "upper"
-        return f"on its {side} bound (margin)"
+        return f"on its {side} bound"
     return flag
 
 
@@ -310,14 +313,23 @@ def _histogram_lines(fit: Record, title: str) -> Iterator[Line]:
         )
 
 
+def _residual_deviation(fit: Record) -> float | None:
+    """The scatter about the curve in the units of y, where the residuals are in those units."""
+    has_error_model = fit.weighted or any(option in one for one in fit.data for option in _SCATTER)
+    if fit.loss != "squares" or has_error_model or fit.priors or fit.reduced_chisq is None:
+        return None
+    return math.sqrt(fit.reduced_chisq)
+
+
 def goodness_lines(fit: Record, title: str) -> Iterator[Line]:
     if fit.distributions:
         yield from _histogram_lines(fit, title)
         return
     yield Line(f"{title} {fit.chisq:.8g} for {fit.dof:,} degree{'s' * (fit.dof != 1)} of freedom")
     named = (
-        ("reduced", fit.reduced_chisq, ".4g"),
-        ("p", fit.p_value, ".2g"),
+        (f"reduced {title}", fit.reduced_chisq, ".4g"),
+        ("residual standard deviation", _residual_deviation(fit), ".4g"),
+        ("p-value", fit.p_value, ".2g"),
         ("AIC", fit.aic, ".6g"),
     )
     figures = [f"{name} {value:{form}}" for name, value, form in named if value is not None]

@@ -84,7 +84,7 @@ def conflict(point: Linearization, linearizer: Linearizer, weights: Vector) -> S
     pressed = evaluator.box.blocked(point.x, -pull) & (np.abs(pull) > 1e-3 * size)
     parts = [listing([layout.label(int(row)) for row in rows], 8)]
     if margins := [evaluator.label(int(i)) for i in np.flatnonzero(pressed)]:
-        parts.append(f"within the bounds (margins) of {listing(margins)}")
+        parts.append(f"within the bounds of {listing(margins)}")
     if evaluator.n < len(evaluator.table):
         parts.append("with the fixed parameters as they are")
     named = " ".join(parts) + (" at once" if len(rows) > 1 and len(parts) == 1 else "")

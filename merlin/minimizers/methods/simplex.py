@@ -120,7 +120,7 @@ def _claim(context: Context, simplex: _Simplex) -> Stop | None:
     ).all():
         return stalled("the simplex has shrunk to a point")
     if simplex.refusals > 2 * len(values) + 4:
-        return stalled("the simplex is pressed against the margins")
+        return stalled("the simplex is pressed against the bounds")
     return context.convergence.claim(best, extent, deviation if deviation >= 0 else math.inf)
 
 

@@ -44,7 +44,7 @@ def sobol_starts(table: Table, count: int, seed: int) -> Matrix:
     lower, upper = table.lower[free], table.upper[free]
     if open_ended := [table.label(i) for i in free[np.isinf(lower) | np.isinf(upper)]]:
         raise MerlinError(
-            f"multistart needs both bounds (margins) of every free parameter; set them for "
+            f"multistart needs both bounds of every free parameter; set them for "
             f"{listing(open_ended)}"
         )
     if len(free) > _MOST_DIMENSIONS:

@@ -38,8 +38,8 @@ class Ties:
             if np.isfinite([table.lower[i], table.upper[i]]).any():
                 name = table.label(i)
                 raise MerlinError(
-                    f"{name} cannot be tied and have margins; "
-                    "put the bounds (margins) on the parameters that it is computed from"
+                    f"{name} cannot be tied and have bounds; "
+                    "put the bounds on the parameters that it is computed from"
                 )
         values = self.quantities.values(table.values)
         values = np.where(np.isfinite(values), values, table.values)

@@ -125,7 +125,7 @@ def _grid(table: Table, span: Span, count: int) -> Vector:
     high = min(upper, x + reach if span.high is None else span.high)
     if not 0 < high - low < math.inf:
         raise MerlinError(
-            f"the range of {table.label(i)} within its bounds (margins), {low:g} to {high:g}, "
+            f"the range of {table.label(i)} within its bounds, {low:g} to {high:g}, "
             "must be finite and not empty"
         )
     return np.clip(np.linspace(low, high, count), low, high)

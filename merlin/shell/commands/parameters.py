@@ -189,7 +189,7 @@ def rmargin(session: Session, call: Call) -> None:
 
 @command(usage="[PARAMETER LEFT RIGHT ...]", topic=TOPIC)
 def margin(session: Session, call: Call) -> None:
-    """Set the lower and upper bounds (margins) of parameters."""
+    """Set the lower and upper bounds of parameters."""
     table, words = session.table, list(call.words)
     if sides := _two_lines(call, "margins, as PARAMETER VALUE ..."):
         left, right = sides
@@ -224,7 +224,7 @@ def rdemargin(session: Session, call: Call) -> None:
 
 @command(usage="[PARAMETER ...]", topic=TOPIC)
 def demargin(session: Session, call: Call) -> None:
-    """Remove both bounds (margins) of parameters."""
+    """Remove both bounds of parameters."""
     table = session.table
     left, right = _two_lines(call, "margins to remove") or (call.words, call.words)
     if not left and not right:

@@ -51,7 +51,7 @@ def test_ways_to_choose_parameters(six, words, fixed):
         ("godfather 2 A", "letter case is ignored"),
         ("godfather 2 3b", "cannot be a name"),
         ("godfather 2 all", "cannot be a name"),
-        ("margin 1 0 1 2 5 4", "w1 would have its lower bound (margin) above its upper one"),
+        ("margin 1 0 1 2 5 4", "w1 would have its lower bound above its upper one"),
         ("margin 1 0", "a parameter and both bounds"),
         ("lmargin 1 inf", "unusable bound"),
         ("demargin", "`demargin all`"),

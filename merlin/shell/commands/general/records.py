@@ -206,7 +206,7 @@ def accum(session: Session, call: Call) -> Reply:
         lack = (
             f"{table.label(int(unframed.argmax()))} lacks one" if unframed.any() else "none is free"
         )
-        raise MerlinError(f"accum needs both bounds (margins) on every free parameter, but {lack}")
+        raise MerlinError(f"accum needs both bounds on every free parameter, but {lack}")
     # The records that are there already enter the seed, or a second use would repeat them.
     random = np.random.default_rng([call["seed"], _count(session, place)])
     target = next(t for t in (call["target"], session.state.target, math.inf) if t is not None)
