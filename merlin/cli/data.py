@@ -6,8 +6,9 @@ from collections.abc import Sequence
 from merlin.cli.fit_options import add_options, spec_of
 from merlin.cli.json_output import json_only
 from merlin.errors import MerlinError
-from merlin.fitting.results.contents import Description
-from merlin.fitting.terms import reading
+from merlin.fitting import reading
+from merlin.fitting.results.description import Description
+from merlin.fitting.terms.assembly import check_options
 from merlin.shell.core import fits
 from merlin.shell.output.display import Display
 
@@ -16,7 +17,7 @@ def main(argv: Sequence[str]) -> int:
     options = _parser().parse_intermixed_args(argv)
     names, as_json, spec, display = options.files, options.json, spec_of(options), Display()
     with json_only(as_json) as content:
-        reading.check(spec)
+        check_options(spec)
         if as_json and len(names) > 1:
             raise MerlinError("--json describes one file at a time")
         if as_json:

@@ -15,11 +15,13 @@ from merlin.cli.json_output import json_only
 from merlin.engine.panel import read_number
 from merlin.errors import MerlinError
 from merlin.execution.workers import working
+from merlin.fitting import reading
 from merlin.fitting.comparison.candidates import compared, jobs_for
 from merlin.fitting.data.dataset import shown
 from merlin.fitting.job import Job, Plan, error_level, job_for
 from merlin.fitting.models.function import Convention
 from merlin.fitting.models.languages import draft_of, model_file, models_in, python_model, separate
+from merlin.fitting.progress import Progress, tell_watcher
 from merlin.fitting.results import page, report
 from merlin.fitting.results.drawing.plot_options import PlotOptions
 from merlin.fitting.results.groups import Fits
@@ -28,8 +30,7 @@ from merlin.fitting.results.output import ends_of, figure_of, intervals_of, tabl
 from merlin.fitting.results.sampled.samples import GroupSamples, Samples
 from merlin.fitting.results.tables import formats
 from merlin.fitting.results.tables.contents import Ends, outcome_table
-from merlin.fitting.starts.progress import Progress, tell_watcher
-from merlin.fitting.terms import reading
+from merlin.fitting.terms.assembly import check_options
 from merlin.fitting.terms.choices import Choices
 from merlin.objectives.formula.definitions import Definitions
 from merlin.plots import export
@@ -67,7 +68,7 @@ class _Request:
         self.comparison: list[report.Line] = []
         self.models = tuple(part for text in options.formulas for part in models_in(text))
         self.spec = fit_options.spec_of(options)
-        reading.check(self.spec)
+        check_options(self.spec)
         self.choices, self.plan = Choices.of(self.spec), Plan.of(self.spec)
         self.readings = _readings(options.invert)
         self.intervals: list[Ends] = []  # of each row of the table

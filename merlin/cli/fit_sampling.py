@@ -7,12 +7,12 @@ from typing import Any
 from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError
 from merlin.execution.workers import working
+from merlin.fitting.progress import Progress, tell_watcher
 from merlin.fitting.results.groups import Fits, samples_of
 from merlin.fitting.results.outcome import Fit
 from merlin.fitting.results.sampled.request import Request
 from merlin.fitting.results.sampled.samples import GroupSamples, Samples, plot_corner
 from merlin.fitting.spec import FitSpec
-from merlin.fitting.starts.progress import Progress, tell_watcher
 from merlin.reports.lines import Line
 from merlin.reports.report import lines_of
 from merlin.shell.output.display import Display, is_terminal

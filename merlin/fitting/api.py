@@ -3,21 +3,22 @@
 import inspect
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from merlin.errors import MerlinError, UserCodeError, suggestion
-from merlin.execution.workers import working
+from merlin.errors import MerlinError, suggestion
+from merlin.fitting import reading
 from merlin.fitting.comparison.candidates import compared, jobs_for
 from merlin.fitting.job import Plan, error_level, job_for
 from merlin.fitting.models.function import Convention
 from merlin.fitting.models.languages import ModelLike
-from merlin.fitting.results.contents import Description
+from merlin.fitting.progress import run_from_python
+from merlin.fitting.results.description import Description
 from merlin.fitting.results.groups import data_lines
 from merlin.fitting.spec import OPTIONS, FitSpec, Option, options_of
-from merlin.fitting.starts.progress import watched
-from merlin.fitting.terms import reading
+from merlin.fitting.terms.assembly import check_options
 from merlin.fitting.terms.choices import Choices
 from merlin.minimizers import MINIMIZERS
 
@@ -86,7 +87,7 @@ def fit(
         k for k in ("ties", "derived") if not isinstance(options.get(k) or {}, Mapping)
     ):
         raise MerlinError(f'{keyword} maps names to formulas, as in {{"b": "2*a"}}')
-    reading.check(spec)
+    check_options(spec)
     plan = Plan.of(spec)
     models = model if isinstance(model, Sequence) and not isinstance(model, str) else [model]
     sets, conventions = zip(*map(_from_arrays, data if _is_several(data) else [data]), strict=True)
@@ -103,12 +104,8 @@ def fit(
     for line in data_lines(jobs[0].misfit, notes=True):
         if line.style == "warning":
             warnings.warn(line.gist, stacklevel=2)
-    try:
-        with working(jobs[0].workspace, spec.workers, spec.journal), watched() as progress:
-            return compared(jobs, plan, progress) if spec.compare else jobs[0].run(plan, progress)
-    except UserCodeError as failure:
-        error = failure.error
-    raise error
+    work = partial(compared, jobs, plan) if spec.compare else partial(jobs[0].run, plan)
+    return run_from_python(work, jobs[0].workspace, spec.workers, spec.journal)
 
 
 @_taking(options_of("reading"))

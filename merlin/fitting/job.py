@@ -13,16 +13,16 @@ from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError
 from merlin.execution.parallel_runs import BranchRunner, as_they_come
 from merlin.execution.pools.base import WorkerLost
+from merlin.fitting import reading
 from merlin.fitting.data.dataset import Dataset
 from merlin.fitting.models.function import Convention
 from merlin.fitting.models.languages import ModelLike, draft_of, separate
+from merlin.fitting.progress import Progress
 from merlin.fitting.results.estimates import quantities_of
 from merlin.fitting.results.groups import Fits, from_joint
 from merlin.fitting.results.outcome import Fit, conclude
 from merlin.fitting.spec import FitSpec
-from merlin.fitting.starts.progress import Progress
 from merlin.fitting.starts.strategy import Strategy
-from merlin.fitting.terms import reading
 from merlin.fitting.terms.assembly import Assembly
 from merlin.fitting.terms.choices import Choices, require_rows, workspace_for
 from merlin.fitting.terms.misfit import Misfit

@@ -11,10 +11,10 @@ from merlin.fitting.data.dataset import Dataset
 from merlin.fitting.job import Job, Plan, misfit_for
 from merlin.fitting.models.function import Convention
 from merlin.fitting.models.languages import ModelLike, separate
+from merlin.fitting.progress import Progress
+from merlin.fitting.reading import has_column, names_in
 from merlin.fitting.spec import FitSpec
-from merlin.fitting.starts.progress import Progress
 from merlin.fitting.terms.choices import Choices
-from merlin.fitting.terms.reading import has_column, names_in
 
 
 def jobs_for(

@@ -12,12 +12,11 @@ import numpy as np
 
 from merlin.engine.driver import run_named
 from merlin.engine.workspace import Workspace
-from merlin.fitting.data.dataset import Places
 from merlin.fitting.resampling.subject import Subject
 from merlin.fitting.results.outcome import Fit, estimates_of, misfit_of
 from merlin.fitting.terms.misfit import Misfit
 from merlin.fitting.terms.term import Term
-from merlin.numerics.arrays import Matrix, Vector, column_norms
+from merlin.numerics.arrays import Matrix, Places, Vector, column_norms
 
 Nesting = Literal["regular", "on a bound", "undetermined"]
 """How the fuller model stands where it equals the simpler. Wilks's theorem needs it regular."""

@@ -19,11 +19,11 @@ from merlin.fitting.data.dataset import (
     DataError,
     Dataset,
     Omission,
-    Places,
     shown,
 )
 from merlin.fitting.data.strings import Strings, joined
 from merlin.fitting.data.text.separators import comment, is_setting
+from merlin.numerics.arrays import Places
 
 _MOST_LISTED = 6
 _MOST_INHERITED = 4  # lines that may head a block, passed on to the next of its shape

@@ -9,7 +9,8 @@ import numpy as np
 from merlin.fitting.data import cells
 from merlin.fitting.data.cells import Ambiguous, Notation
 from merlin.fitting.data.dataset import Column
-from merlin.fitting.data.strings import Places, Strings
+from merlin.fitting.data.strings import Strings
+from merlin.numerics.arrays import Places
 
 
 def typed(strings: Strings, notation: Notation, doubt: Callable[[int, str], str]) -> Column:

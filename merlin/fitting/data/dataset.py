@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from merlin.errors import MerlinError
-from merlin.fitting.data.strings import Places as Places
 from merlin.fitting.data.strings import Strings, spelled
-from merlin.numerics.arrays import Mask, Matrix, Vector
+from merlin.numerics.arrays import Mask, Matrix, Places, Vector
 from merlin.reports.lines import printable
 
 FEWEST_ROWS = 3

@@ -13,7 +13,6 @@ from merlin import files
 from merlin.fitting.data import blocks, times
 from merlin.fitting.data.arrays import read_columns
 from merlin.fitting.data.dataset import Contents, DataError, Dataset, Keep, Reading
-from merlin.fitting.data.dataset import line_range as line_range
 from merlin.fitting.data.spreadsheets import read_workbook
 from merlin.fitting.data.text import jcamp, labview
 from merlin.fitting.data.text.lines import Lines

@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 
 from merlin.engine.panel import read_number
 from merlin.fitting.data.cells import is_missing
-from merlin.fitting.data.dataset import Column, DataError, Omission, Places, shown, spans
+from merlin.fitting.data.dataset import Column, DataError, Omission, shown, spans
 from merlin.fitting.data.doubts import of_order
 from merlin.fitting.data.naming import Naming
-from merlin.numerics.arrays import Mask
+from merlin.numerics.arrays import Mask, Places
 
 T = TypeVar("T", bound=np.generic)
 

@@ -6,11 +6,8 @@ from contextlib import suppress
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
-from merlin.numerics.arrays import Mask, Vector
-
-Places = NDArray[np.integer]
+from merlin.numerics.arrays import Mask, Places, Vector
 
 _SAMPLE = 200
 

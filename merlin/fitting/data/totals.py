@@ -9,8 +9,8 @@ from itertools import repeat, takewhile
 
 import numpy as np
 
-from merlin.fitting.data.dataset import Column, Dataset, Keep, Omission, Places, shown
-from merlin.numerics.arrays import Mask, Vector
+from merlin.fitting.data.dataset import Column, Dataset, Keep, Omission, shown
+from merlin.numerics.arrays import Mask, Places, Vector
 
 _TAIL = 12  # rows at the foot of a table, one of which is a summary if any is
 _FEWEST_SUMMED = 4  # rows above a total that has no label to vouch for it

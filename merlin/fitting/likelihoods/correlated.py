@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from merlin.fitting.data.dataset import DataError, Places, Reading
+from merlin.fitting.data.dataset import DataError, Reading
 from merlin.fitting.data.reader import read
 from merlin.fitting.data.selection import Selection
 from merlin.fitting.likelihoods.gaussian import Gaussian, both_parts
-from merlin.numerics.arrays import Matrix, Vector
+from merlin.numerics.arrays import Matrix, Places, Vector
 
 _ROUNDING = 1e-5  # of a correlation, as when a matrix is written with six digits
 _DEPENDENT = 1e-7  # a row's own share of its error, below which rounding decides its weight

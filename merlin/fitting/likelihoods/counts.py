@@ -6,11 +6,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from merlin.fitting.data.dataset import Places
 from merlin.fitting.likelihoods.likelihood import Evidence, Factor, Likelihood, R
 from merlin.fitting.likelihoods.row_values import ColumnReader, RowValues
 from merlin.fitting.models.rows import Rows
-from merlin.numerics.arrays import Matrix, Vector
+from merlin.numerics.arrays import Matrix, Places, Vector
 
 _LEAST_VARIANCE = 1e-300  # a smaller one has no reciprocal
 _CERTAIN = 1e-8  # the variance of a row whose outcome the model takes for certain

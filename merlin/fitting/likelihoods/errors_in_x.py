@@ -16,14 +16,13 @@ from typing import Any, Self
 import numpy as np
 
 from merlin.errors import MerlinError, suggestion
-from merlin.fitting.data.dataset import Places
 from merlin.fitting.likelihoods.coupled_points import CoupledFeet, coupled_points
 from merlin.fitting.likelihoods.foot_points import nearest_points
 from merlin.fitting.likelihoods.gaussian import Gaussian
 from merlin.fitting.likelihoods.likelihood import Factor, R
 from merlin.fitting.likelihoods.row_values import ColumnReader, RowValues
 from merlin.fitting.models.rows import Rows
-from merlin.numerics.arrays import Matrix, Vector
+from merlin.numerics.arrays import Matrix, Places, Vector
 from merlin.objectives.formula.syntax import NAME
 
 _DIFFERENCE = 1e-4  # the most by which a step moves a row's distance

@@ -11,12 +11,11 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from merlin.fitting.data.dataset import Places
 from merlin.fitting.likelihoods.gaussian import Gaussian, both_parts, for_both_parts
 from merlin.fitting.likelihoods.likelihood import Likelihood, R
 from merlin.fitting.models.formula import FormulaModel
 from merlin.fitting.models.rows import Rows
-from merlin.numerics.arrays import Mask, Matrix, Vector
+from merlin.numerics.arrays import Mask, Matrix, Places, Vector
 from merlin.numerics.box import Box
 from merlin.objectives.formula.syntax import FIT
 

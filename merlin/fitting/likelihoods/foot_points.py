@@ -9,9 +9,8 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from merlin.fitting.data.dataset import Places
 from merlin.fitting.models.rows import Rows
-from merlin.numerics.arrays import EPS, Mask, Matrix, Vector
+from merlin.numerics.arrays import EPS, Mask, Matrix, Places, Vector
 
 _TOLERANCE = 1e-6  # of σx: the distance then has an error of about its square
 _AT_A_CORNER = 1e-6  # of that, where the distance's error is in proportion to the step

@@ -10,11 +10,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from merlin.fitting.data.dataset import Places
 from merlin.fitting.likelihoods.likelihood import Evidence, Factor, Likelihood
 from merlin.fitting.likelihoods.losses import Loss
 from merlin.fitting.models.rows import Rows
-from merlin.numerics.arrays import Matrix, Vector
+from merlin.numerics.arrays import Matrix, Places, Vector
 
 _MEDIAN_OF = 5  # rows, in the running median that stands in for y under a robust loss
 

@@ -13,9 +13,8 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from merlin.fitting.data.dataset import Places
 from merlin.fitting.models.rows import Rows
-from merlin.numerics.arrays import Mask, Matrix, Vector
+from merlin.numerics.arrays import Mask, Matrix, Places, Vector
 from merlin.numerics.box import Box
 
 Factor = Vector | float

@@ -13,8 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from merlin.errors import MerlinError
-from merlin.fitting.data.dataset import Places
-from merlin.numerics.arrays import EPS, Matrix, Vector
+from merlin.numerics.arrays import EPS, Matrix, Places, Vector
 from merlin.numerics.box import Box
 from merlin.objectives.formula.graph import Node
 from merlin.objectives.formula.program import Program

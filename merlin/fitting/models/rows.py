@@ -7,9 +7,8 @@ from typing import Any, Self, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from merlin.fitting.data.dataset import Places
 from merlin.fitting.models.model import Context, Model
-from merlin.numerics.arrays import Matrix, Vector
+from merlin.numerics.arrays import Matrix, Places, Vector
 
 T = TypeVar("T", bound=np.generic)
 

@@ -1,4 +1,4 @@
-"""One ensemble of emcee's walkers, taken some steps further."""
+"""Markov chains: advancing an ensemble of emcee's walkers, and measuring how well they mix."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,6 +11,8 @@ from merlin.numerics.arrays import Matrix, Vector
 
 _TAILS = 5  # degrees of freedom of the proposal
 _WEIGHTS = 0.5, 0.4, 0.1  # of the proposal, of differential evolution, and of the stretch move
+LEAST_TIMES = 50
+"""A chain shorter than this many autocorrelation times cannot show that time reliably."""
 
 
 @dataclass(frozen=True)
@@ -73,3 +75,39 @@ def advance(density: Density, leg: Leg) -> Path:
         sampler.run_mcmc(state, leg.steps, skip_initial_state_check=True)
     points = [[whole[bytes(walker)] for walker in step] for step in sampler.get_chain()]
     return Path(np.array(points), sampler.get_log_prob())
+
+
+class Mixing(NamedTuple):
+    """For each parameter, the autocorrelation time in steps, and Gelman and Rubin's split R̂."""
+
+    times: Vector
+    r_hat: Vector
+
+
+def mixing(chain: Matrix) -> Mixing:
+    """`chain` runs over steps, walkers and parameters.
+
+    Each walker's own autocorrelation misses one that is stuck, or an ensemble in another mode. The
+    scatter of the walkers' means shows both and gives a second time, and the longer one counts.
+    """
+    from emcee.autocorr import integrated_time
+
+    scores = _normal_scores(chain)
+    half = len(chain) // 2
+    times, r_hat = integrated_time(scores, tol=0), np.ones(chain.shape[2])
+    for values in (scores, np.abs(scores)):  # the second compares the walkers' spreads
+        halves = np.concatenate([values[:half], values[-half:]], axis=1)
+        between, within = halves.mean(axis=0).var(axis=0, ddof=1), halves.var(axis=0).mean(axis=0)
+        times = np.fmax(times, half * between / (within + between))
+        r_hat = np.maximum(r_hat, np.sqrt(1 + between / within))
+    return Mixing(np.maximum(times, 1.0), r_hat)
+
+
+def _normal_scores(chain: Matrix) -> Matrix:
+    """The ranks as normal deviates, which have a variance however long the tails are."""
+    from scipy.special import ndtri
+
+    flat = chain.reshape(-1, chain.shape[2])
+    scores, ladder = np.empty_like(flat), ndtri((np.arange(len(flat)) + 0.5) / len(flat))
+    np.put_along_axis(scores, flat.argsort(axis=0, kind="stable"), ladder[:, np.newaxis], axis=0)
+    return scores.reshape(chain.shape)

@@ -12,13 +12,12 @@ from merlin.analysis.levels import ErrorLevel, probability
 from merlin.analysis.profile import LowerPoint
 from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError
-from merlin.fitting.resampling.chains import Leg, Proposal, advance
-from merlin.fitting.resampling.convergence import LEAST_TIMES, Mixing, mixing
+from merlin.fitting.progress import Progress
+from merlin.fitting.resampling.chains import LEAST_TIMES, Leg, Mixing, Proposal, advance, mixing
 from merlin.fitting.resampling.density import Density
 from merlin.fitting.resampling.relabelling import Relabelling
 from merlin.fitting.resampling.subject import Draws, SamplingJob, Subject
 from merlin.fitting.resampling.tasks import Tasks
-from merlin.fitting.starts.progress import Progress
 from merlin.fitting.terms.steps import StepCovariance
 from merlin.numerics.arrays import Matrix, column_norms
 from merlin.numerics.linear.forms import dense

@@ -13,7 +13,7 @@ from merlin.engine.constraints import Layout
 from merlin.engine.problem import Problem, invoke
 from merlin.engine.table import listing
 from merlin.engine.workspace import Workspace
-from merlin.fitting.starts.progress import Progress
+from merlin.fitting.progress import Progress
 from merlin.fitting.terms.misfit import Misfit
 from merlin.numerics.arrays import Matrix, Vector
 from merlin.objectives.formula.ties import ties_of, with_ties

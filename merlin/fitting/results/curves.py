@@ -7,13 +7,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from merlin.fitting.data.dataset import Places
 from merlin.fitting.likelihoods.likelihood import Likelihood
 from merlin.fitting.models.formula import component_values
 from merlin.fitting.models.model import Component, Model, differences
 from merlin.fitting.results.estimates import Estimates
 from merlin.fitting.terms.misfit import Misfit
-from merlin.numerics.arrays import Matrix, Vector
+from merlin.numerics.arrays import Matrix, Places, Vector
 from merlin.numerics.box import Box
 
 _FIRST_POINTS = 600

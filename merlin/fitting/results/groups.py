@@ -13,8 +13,9 @@ from merlin.engine.problem import Runner
 from merlin.engine.result import Status
 from merlin.engine.table import listing
 from merlin.errors import MerlinError, UserCodeError, suggestion
-from merlin.fitting.data.dataset import Omission, Places, shown
+from merlin.fitting.data.dataset import Omission, shown
 from merlin.fitting.data.selection import Account
+from merlin.fitting.progress import Progress
 from merlin.fitting.results import report
 from merlin.fitting.results.curves import Curve
 from merlin.fitting.results.estimates import Interval
@@ -27,10 +28,9 @@ from merlin.fitting.results.rounding import rounded
 from merlin.fitting.results.sampled.request import Request, from_python, sample_groups
 from merlin.fitting.results.sampled.samples import GroupSamples, Samples
 from merlin.fitting.results.tables.contents import Outcome
-from merlin.fitting.starts.progress import Progress
 from merlin.fitting.terms.misfit import Grouping, Misfit
 from merlin.fitting.terms.term import Term
-from merlin.numerics.arrays import Matrix, Vector
+from merlin.numerics.arrays import Matrix, Places, Vector
 from merlin.reports.lines import warning
 
 _MOST_IN_JSON = 300  # parameters whose joint matrices are written; each group has its own anyway

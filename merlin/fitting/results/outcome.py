@@ -21,6 +21,7 @@ from merlin.errors import MerlinError
 from merlin.fitting.data.dataset import shown
 from merlin.fitting.data.new_rows import predictor_values
 from merlin.fitting.models.model import at_row
+from merlin.fitting.progress import Progress
 from merlin.fitting.results import report
 from merlin.fitting.results.curves import Curve
 from merlin.fitting.results.diagnosis import doubts
@@ -35,7 +36,6 @@ from merlin.fitting.results.runaway import with_runaways
 from merlin.fitting.results.sampled.request import Request, from_python, sample
 from merlin.fitting.results.sampled.samples import Samples
 from merlin.fitting.results.tables.contents import Outcome
-from merlin.fitting.starts.progress import Progress
 from merlin.fitting.terms import goodness
 from merlin.fitting.terms.misfit import Misfit
 from merlin.fitting.terms.term import Term

@@ -4,18 +4,17 @@ import math
 
 import numpy as np
 
-from merlin.engine.table import Table
 from merlin.engine.workspace import Workspace
+from merlin.fitting.progress import Progress
 from merlin.fitting.starts.costly import CostlySearch
 from merlin.fitting.starts.distributions.candidates import DensityStart
-from merlin.fitting.starts.progress import Progress
 from merlin.fitting.starts.sampling import with_narrow_features
+from merlin.fitting.starts.scoring import started_errors
 from merlin.fitting.starts.search import CLEAR_PATTERN, ROWS, Search
 from merlin.fitting.starts.subproblem import member_of
 from merlin.fitting.terms.goodness import pattern
 from merlin.fitting.terms.misfit import Misfit
 from merlin.numerics.arrays import TINY, Mask, Vector
-from merlin.numerics.box import Box
 
 _MOST_AT_ONCE = 3  # beyond this, random draws are seldom right for all of them
 _VOTERS = 8  # members whose own fits give the starts of the shared parameters
@@ -50,16 +49,6 @@ def best_start(
         workspace.table = workspace.table.at(starts.best())
         raise
     return starts.best()
-
-
-def started_errors(misfit: Misfit, table: Table, unknown: Mask) -> Vector:
-    """The table's point, with starts for the unknown parameters that only the errors have."""
-    x, unknown = table.values.copy(), unknown & misfit.of_errors
-    if unknown.any():
-        for one, places in zip(misfit.thinned(ROWS).terms, misfit.places, strict=True):
-            box = Box(table.lower[places], table.upper[places])
-            x[places] = one.likelihood.started(one, x[places], unknown[places], box)
-    return x
 
 
 class _Starts:

@@ -8,9 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from merlin.engine.table import Table
-from merlin.fitting.data.dataset import Places
 from merlin.fitting.terms.misfit import Misfit
-from merlin.numerics.arrays import Mask, Matrix, Vector
+from merlin.numerics.arrays import Mask, Matrix, Places, Vector
 
 _TURNS = (2 * math.pi, 1.0, 360.0)
 _SAME_CURVE = 1e-3  # of its height

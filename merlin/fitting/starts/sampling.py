@@ -4,10 +4,9 @@ import math
 
 import numpy as np
 
-from merlin.fitting.data.dataset import Places
 from merlin.fitting.terms.misfit import Misfit
 from merlin.fitting.terms.term import Term
-from merlin.numerics.arrays import Mask, Vector
+from merlin.numerics.arrays import Mask, Places, Vector
 
 _BASELINE_STRIDES = 8  # a feature much narrower than this many strides is not in the baseline
 _MAD_TO_SIGMA = 1.4826

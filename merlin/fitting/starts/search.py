@@ -12,7 +12,6 @@ import numpy as np
 
 from merlin.engine.driver import run_named
 from merlin.engine.workspace import Workspace
-from merlin.fitting.data.dataset import Places
 from merlin.fitting.starts.equivalent_fits import Aliases, EquivalentFits
 from merlin.fitting.starts.guesses import Guesser
 from merlin.fitting.starts.locations import Location, Peak, locations, peaks
@@ -21,7 +20,7 @@ from merlin.fitting.starts.subproblem import branch_for
 from merlin.fitting.starts.symmetry import ordered
 from merlin.fitting.terms.goodness import pattern
 from merlin.fitting.terms.misfit import Misfit
-from merlin.numerics.arrays import Mask, Matrix, Vector
+from merlin.numerics.arrays import Mask, Matrix, Places, Vector
 from merlin.objectives.formula.program import Program
 from merlin.objectives.formula.ties import ties_of
 

@@ -12,12 +12,11 @@ from merlin.engine.driver import run_named
 from merlin.engine.result import Result, Status
 from merlin.engine.table import Table, listing
 from merlin.engine.workspace import Workspace
+from merlin.fitting.progress import Progress
 from merlin.fitting.starts.best_start import best_start
 from merlin.fitting.starts.costly import is_plausible
-from merlin.fitting.starts.distributions.descent import most_likely
-from merlin.fitting.starts.fitted_errors import with_fitted_errors
 from merlin.fitting.starts.logarithms import COSTLY_PANEL, approach, in_a_valley
-from merlin.fitting.starts.progress import Progress
+from merlin.fitting.starts.scoring import most_likely, with_fitted_errors
 from merlin.fitting.starts.search import CLEAR_PATTERN, Search
 from merlin.fitting.starts.subproblem import branch_for
 from merlin.fitting.starts.symmetry import MOST_ORDERS, exchanged, ordered

@@ -7,24 +7,40 @@ from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 from merlin.errors import MerlinError
+from merlin.fitting import reading
 from merlin.fitting.data.choice import naming_for
 from merlin.fitting.data.dataset import Dataset, shown
 from merlin.fitting.data.selection import Selection, ranges
 from merlin.fitting.likelihoods.choice import Scatter
 from merlin.fitting.models.draft import Draft, Scope
-from merlin.fitting.spec import FitSpec
-from merlin.fitting.terms import conditions, reading
+from merlin.fitting.spec import OPTIONS, FitSpec
+from merlin.fitting.terms import conditions
 from merlin.fitting.terms.binding import Binding, Source
-from merlin.fitting.terms.distributions.binding import bind_events, is_of_events
+from merlin.fitting.terms.distributions.binding import bind_events, is_of_events, read_bins
 from merlin.fitting.terms.grouping import Group, Roles, groups_of
 from merlin.fitting.terms.misfit import Grouping, Misfit
 from merlin.fitting.terms.parameters import Parameters
+from merlin.fitting.terms.priors import read_priors
 from merlin.fitting.terms.term import Term
+from merlin.objectives.formula.definitions import Definitions
 
 T = TypeVar("T")
 
 _APIECE = {"sigma": "sigmas", "sigma_x": "errors in x", "trials": "trials",
            "data_covariance": "covariance matrices"}  # fmt: skip
+
+
+def check_options(spec: FitSpec) -> None:
+    """Refuse what would be wrong with any data."""
+    for name in (name for name, option in OPTIONS.items() if option.kind == "switch"):
+        if not isinstance(value := getattr(spec, name), int | None) and value not in (False, True):
+            raise MerlinError(f"{name} is true or false, not {value!r:.40}")
+    ranges([spec.range, spec.exclude])
+    Scatter(spec).check()
+    read_priors(spec.priors)
+    read_bins(spec.bins)
+    reading.reading_of(spec)
+    Definitions(spec.define)
 
 
 class _Part(NamedTuple):

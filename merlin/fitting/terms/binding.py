@@ -8,7 +8,7 @@ import numpy as np
 
 from merlin.errors import MerlinError
 from merlin.fitting.data import doubts
-from merlin.fitting.data.dataset import Column, DataError, Places
+from merlin.fitting.data.dataset import Column, DataError
 from merlin.fitting.data.selection import Range, Selection
 from merlin.fitting.likelihoods.choice import Scatter
 from merlin.fitting.likelihoods.row_values import ColumnReader, RowValues
@@ -17,7 +17,7 @@ from merlin.fitting.models.formula import THE_UNIT
 from merlin.fitting.models.model import Context, Data, Model
 from merlin.fitting.models.roles import Role, role_of
 from merlin.fitting.terms.term import Term
-from merlin.numerics.arrays import Vector
+from merlin.numerics.arrays import Places, Vector
 from merlin.objectives.formula.syntax import Formula
 
 _SMALLEST = 1e-145  # the squares of smaller data's residuals would underflow

@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from merlin.errors import MerlinError
-from merlin.fitting.data.dataset import DataError, Header, Places
+from merlin.fitting.data.dataset import DataError, Header
 from merlin.fitting.data.naming import NUMBERED, Naming
 from merlin.fitting.data.selection import Selection
+from merlin.numerics.arrays import Places
 
 MOST_GROUPS = 10_000
 _EVERY_COLUMN = ("columns", "column")

@@ -14,14 +14,13 @@ import numpy as np
 
 from merlin.engine.accuracy import StatedAccuracy
 from merlin.engine.problem import Problem
-from merlin.fitting.data.dataset import Places
 from merlin.fitting.likelihoods.likelihood import Factor
 from merlin.fitting.models.model import Costly, Model
 from merlin.fitting.terms.parameters import Parameters
 from merlin.fitting.terms.priors import Prior, PriorTerms
 from merlin.fitting.terms.stacks import stacked
 from merlin.fitting.terms.term import Term
-from merlin.numerics.arrays import Mask, Matrix, Vector
+from merlin.numerics.arrays import Mask, Matrix, Places, Vector
 from merlin.numerics.linear.forms import MOST_FOR_SMALL, Sparse, sparse_matrix, with_entries
 
 BLOCK = 8192

@@ -16,8 +16,8 @@ import numpy as np
 
 from merlin.engine.table import listing
 from merlin.errors import MerlinError, suggestion
-from merlin.fitting.data.dataset import Places, shown
-from merlin.numerics.arrays import Mask
+from merlin.fitting.data.dataset import shown
+from merlin.numerics.arrays import Mask, Places
 from merlin.objectives.formula.constraints import reworded, split_name
 from merlin.objectives.formula.syntax import parse, renamed
 

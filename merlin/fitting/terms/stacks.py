@@ -6,10 +6,9 @@ from itertools import groupby
 
 import numpy as np
 
-from merlin.fitting.data.dataset import Places
 from merlin.fitting.likelihoods.likelihood import Factor
 from merlin.fitting.terms.term import Term
-from merlin.numerics.arrays import Vector
+from merlin.numerics.arrays import Places, Vector
 
 Block = tuple[Term, Places]
 

@@ -16,10 +16,9 @@ from merlin.analysis.covariance import Covariance
 from merlin.engine.table import Table
 from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError
-from merlin.fitting.data.dataset import Places
 from merlin.fitting.terms.misfit import Misfit
 from merlin.fitting.terms.term import Term
-from merlin.numerics.arrays import Mask, Matrix, Vector, column_norms
+from merlin.numerics.arrays import Mask, Matrix, Places, Vector, column_norms
 from merlin.numerics.box import Box
 from merlin.objectives.formula.derivatives import PIECEWISE_CONSTANT
 from merlin.objectives.formula.graph import Node, in_order

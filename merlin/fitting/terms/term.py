@@ -5,14 +5,13 @@ from typing import Any, Self, cast
 
 import numpy as np
 
-from merlin.fitting.data.dataset import Places
 from merlin.fitting.data.selection import Account
 from merlin.fitting.likelihoods.gaussian import Gaussian, for_both_parts
 from merlin.fitting.likelihoods.likelihood import Factor, Likelihood
 from merlin.fitting.models.formula import component_values
 from merlin.fitting.models.roles import Role
 from merlin.fitting.models.rows import Rows
-from merlin.numerics.arrays import Matrix, Vector
+from merlin.numerics.arrays import Matrix, Places, Vector
 
 _DWARFS = 3.0  # the size of a term, over that of the data
 _OPPOSED = -0.99  # the cosine between two terms

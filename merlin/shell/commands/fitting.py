@@ -27,9 +27,9 @@ from merlin.shell.output.replies import Reply, counted
 from merlin.shell.session import Session
 
 if TYPE_CHECKING:
+    from merlin.fitting.progress import Progress
     from merlin.fitting.results.groups import Fits
     from merlin.fitting.results.outcome import Fit
-    from merlin.fitting.starts.progress import Progress
     from merlin.shell.core.fit_setup import Setup
 
 TOPIC = "Fitting"
@@ -72,9 +72,9 @@ def _load_again(session: Context, details: Mapping[str, Any]) -> None:
 @command(usage="[FILE ...]", panel=data_panel(), results=("rows",), topic=TOPIC)
 def data(session: Session, call: Call) -> Reply:
     """Read the data to fit, or change how they are used."""
-    from merlin.fitting.results.contents import Description
+    from merlin.fitting.reading import column_names
+    from merlin.fitting.results.description import Description
     from merlin.fitting.results.groups import data_lines
-    from merlin.fitting.terms.reading import column_names
     from merlin.shell.core import fits
 
     old = fits.setup_of(session)
@@ -102,7 +102,7 @@ def data(session: Session, call: Call) -> Reply:
 
 def _changed(old: "Setup | None", call: Call) -> "Setup":
     """New files begin with the default options; without files, the options add to the old."""
-    from merlin.fitting.terms import reading
+    from merlin.fitting.terms.assembly import check_options
     from merlin.shell.core.fit_setup import Setup
 
     of_model = FitSpec(define=old.spec.define, priors=old.spec.priors) if old else FitSpec()
@@ -111,7 +111,7 @@ def _changed(old: "Setup | None", call: Call) -> "Setup":
         trials = spec.trials if call.changes["loss"] == "binomial" else None
         spec = replace(spec, threshold=None, trials=trials)
     spec = replace(spec, **call.changes)
-    reading.check(spec)
+    check_options(spec)
     if call.words:
         return Setup.read(call.words, spec)
     if old is None:
@@ -311,7 +311,7 @@ def plot(session: Session, call: Call) -> Reply:
 @contextmanager
 def _working(session: Session) -> Iterator["Progress"]:
     """Show progress, and keep the point that the work has reached, however it ends."""
-    from merlin.fitting.starts.progress import Progress
+    from merlin.fitting.progress import Progress
 
     progress = Progress()
     try:

@@ -32,11 +32,11 @@ def posterior(session: Session, call: Call) -> Reply:
 
 
 def _sampled(session: Session, call: Call, usual: int, **options: Any) -> Reply:
+    from merlin.fitting.progress import Progress
     from merlin.fitting.resampling.subject import FEWEST_DRAWS, MOST_DRAWS
     from merlin.fitting.results.groups import samples_of
     from merlin.fitting.results.sampled.request import Request
     from merlin.fitting.results.sampled.samples import Samples
-    from merlin.fitting.starts.progress import Progress
     from merlin.plots import export
     from merlin.shell.core.fits import texts
 
@@ -67,7 +67,7 @@ def models(session: Session, call: Call) -> Reply:
     from merlin.fitting.comparison.candidates import compared, jobs_for
     from merlin.fitting.job import Job, Plan
     from merlin.fitting.models.languages import models_in
-    from merlin.fitting.starts.progress import Progress
+    from merlin.fitting.progress import Progress
     from merlin.fitting.terms.choices import Choices
     from merlin.fitting.terms.priors import read_priors
     from merlin.shell.core import fits

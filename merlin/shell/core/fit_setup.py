@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from merlin import files
 from merlin.engine.problem import Problem
 from merlin.errors import MerlinError
+from merlin.fitting import reading
 from merlin.fitting.data.dataset import Dataset
 from merlin.fitting.models.languages import python_model
 from merlin.fitting.spec import FitSpec
-from merlin.fitting.terms import reading
 from merlin.fitting.terms.misfit import Misfit
 
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from merlin.engine.table import Table, listing
 from merlin.errors import MerlinError
+from merlin.fitting import reading
 from merlin.fitting.job import Job, misfit_for
 from merlin.fitting.models.languages import python_model
 from merlin.fitting.spec import FitSpec, options_of
-from merlin.fitting.terms import reading
 from merlin.fitting.terms.choices import (
     Choices,
     with_natural_bounds,

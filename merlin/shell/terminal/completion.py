@@ -87,9 +87,9 @@ def _formula_names(session: Session, words: list[str]) -> Offers | None:
 
 def _columns(session: Session, paths: list[str]) -> Offers:
     """Those of the first of these files if it is quick to read, or else of the session's data."""
+    from merlin.fitting import reading
     from merlin.fitting.data.choice import naming_for
     from merlin.fitting.spec import FitSpec
-    from merlin.fitting.terms import reading
 
     setup, found = session.state.fit, {}
     spec = setup.spec if setup and not paths else FitSpec()

@@ -8,7 +8,7 @@ from scipy import special
 
 import merlin
 from merlin.fitting.resampling import posterior
-from merlin.fitting.resampling.convergence import mixing
+from merlin.fitting.resampling.chains import mixing
 from merlin.fitting.resampling.relabelling import clustered
 
 LINE = "y = a + b*x"

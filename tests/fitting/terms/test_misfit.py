@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from merlin.fitting.job import misfit_for
+from merlin.fitting.reading import datasets_of
 from merlin.fitting.spec import FitSpec
-from merlin.fitting.terms.reading import datasets_of
 
 DECAY = "counts = a*exp(-t/tau) + c"
 TRUTH = np.array([120, 2.2, 8])

@@ -11,7 +11,7 @@ import numpy as np
 
 from merlin.fitting.data.cells import ABSENT, VALUE, is_number, kind
 from merlin.fitting.data.dataset import FEWEST_ROWS, SIZEABLE, Keep, Omission
-from merlin.fitting.data.strings import Places, Strings
+from merlin.fitting.data.strings import Strings
 from merlin.fitting.data.text import gaps
 from merlin.fitting.data.text.layout import Layout
 from merlin.fitting.data.text.lines import Lines
@@ -19,7 +19,7 @@ from merlin.fitting.data.text.rows import Line
 from merlin.fitting.data.text.separators import Cells, filled
 from merlin.fitting.data.text.tokens import tokenize
 from merlin.fitting.data.totals import is_summary
-from merlin.numerics.arrays import Mask, Vector
+from merlin.numerics.arrays import Mask, Places, Vector
 
 _GROWTH = 16  # of the stretch of lines in which the end of a table is sought
 _MOST_TRIED = 4000  # lines; a table that outlasts such a stretch is likely to fill the file

@@ -9,10 +9,9 @@ from typing import Any, Literal
 import numpy as np
 
 from merlin.fitting.data.dataset import FEWEST_ROWS
-from merlin.fitting.data.strings import Places
 from merlin.fitting.data.text.layout import numbers_columns
 from merlin.fitting.data.text.rows import Line
-from merlin.numerics.arrays import Vector
+from merlin.numerics.arrays import Places, Vector
 
 Trend = Literal["continues", "restarts", "unclear"]
 

@@ -6,8 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from merlin.fitting.data.strings import Places
-from merlin.numerics.arrays import Mask
+from merlin.numerics.arrays import Mask, Places
 
 _TERMINAL_CODES = re.compile(r"\x1b\[[0-9;]*m|[\x00\x1a\ufeff\u200b]")
 _OPEN_QUOTE = re.compile(rb'(^|[,;\t|] ?)"([^"]|"")*+$')

@@ -21,13 +21,14 @@ from merlin.fitting.data.dataset import (
     shown,
     spans,
 )
-from merlin.fitting.data.strings import Places, Strings
+from merlin.fitting.data.strings import Strings
 from merlin.fitting.data.text import doubts, headings, implied_x, separators, tokens
 from merlin.fitting.data.text.body import Body, Rules
 from merlin.fitting.data.text.layout import Layout
 from merlin.fitting.data.text.lines import Lines
 from merlin.fitting.data.text.rows import Line
 from merlin.fitting.data.text.survey import find_layout
+from merlin.numerics.arrays import Places
 
 _QUICK, _THOROUGH = 256, 5000
 """The lines among which a table is sought: at first, and if it does not clearly begin there."""

@@ -9,11 +9,11 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from merlin.fitting.data.strings import Places, Strings
+from merlin.fitting.data.strings import Strings
 from merlin.fitting.data.text.layout import Layout
 from merlin.fitting.data.text.lines import Lines
 from merlin.fitting.data.text.separators import BLANKS, WIDE_BLANKS, comment, split
-from merlin.numerics.arrays import Mask, Vector
+from merlin.numerics.arrays import Mask, Places, Vector
 
 LONG = 2**20
 """Bytes of text from which Polars saves more time than its import takes."""

@@ -7,12 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from merlin.errors import MerlinError
-from merlin.fitting.data.dataset import Places
 from merlin.fitting.models.dynamics.equations import Equations
 from merlin.fitting.models.dynamics.integration import Experiment
 from merlin.fitting.models.measured import Summaries
 from merlin.fitting.models.model import Data
-from merlin.numerics.arrays import Mask, Vector
+from merlin.numerics.arrays import Mask, Places, Vector
 
 _FAR = 3.0  # times their own span: if the times begin farther from 0, they are dates or the like
 

@@ -14,14 +14,13 @@ from merlin.engine.problem import Problem, Runner
 from merlin.engine.table import listing
 from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError, UserCodeError, suggestion
-from merlin.execution.workers import working
+from merlin.fitting.progress import Progress, run_from_python
 from merlin.fitting.resampling.bootstrap import bootstrap, check_scheme
 from merlin.fitting.resampling.posterior import posterior
 from merlin.fitting.resampling.relabelling import Relabelling, clustered
 from merlin.fitting.resampling.subject import FEWEST_DRAWS, MOST_DRAWS, Draws, SamplingJob, Subject
 from merlin.fitting.results.estimates import Estimates
 from merlin.fitting.results.sampled.samples import GroupSamples, Samples
-from merlin.fitting.starts.progress import Progress, watched
 from merlin.fitting.terms.misfit import Misfit
 from merlin.numerics.arrays import Matrix
 from merlin.objectives.formula.quantities import Quantities
@@ -72,14 +71,8 @@ Sampler = Callable[[Request, Runner | None, Progress], T]
 
 
 def from_python(sampler: Sampler[T], request: Request, workers: Any) -> T:
-    """With workers of its own, and with an error of the user's model raised as it was."""
     side = Workspace(Problem(objective=np.sum, x0=[0.0]))  # only to hold the workers
-    try:
-        with working(side, workers), watched() as progress:
-            return sampler(request, side.runner, progress)
-    except UserCodeError as failure:
-        error = failure.error
-    raise error
+    return run_from_python(lambda progress: sampler(request, side.runner, progress), side, workers)
 
 
 def sample(

@@ -10,9 +10,9 @@ import numpy as np
 
 from merlin.engine.result import Status
 from merlin.engine.workspace import Workspace
-from merlin.fitting.starts.distributions.descent import SAME, scored, with_positive_signs
+from merlin.fitting.progress import Progress
 from merlin.fitting.starts.distributions.mixture import Mixture, Opaque
-from merlin.fitting.starts.progress import Progress
+from merlin.fitting.starts.scoring import SAME, scored, with_positive_signs
 from merlin.fitting.starts.subproblem import branch_for
 from merlin.fitting.terms.distributions.checks import pearson, thin_component
 from merlin.fitting.terms.distributions.events import events_in

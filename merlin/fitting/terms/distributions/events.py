@@ -8,7 +8,6 @@ from typing import Any, Self
 import numpy as np
 
 from merlin.errors import Undefined
-from merlin.fitting.data.dataset import Places
 from merlin.fitting.likelihoods.counts import Poisson
 from merlin.fitting.likelihoods.likelihood import Factor, Likelihood
 from merlin.fitting.terms.distributions.density import Density
@@ -16,7 +15,7 @@ from merlin.fitting.terms.distributions.quadrature import Domain, Integral
 from merlin.fitting.terms.distributions.tally import Tally
 from merlin.fitting.terms.misfit import Misfit
 from merlin.fitting.terms.term import Term
-from merlin.numerics.arrays import Matrix, Vector
+from merlin.numerics.arrays import Matrix, Places, Vector
 
 Support = tuple[tuple[float, float], ...]
 """The stretches in which events were kept, in order."""

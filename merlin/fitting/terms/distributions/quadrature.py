@@ -16,9 +16,8 @@ from typing import NamedTuple
 import numpy as np
 
 from merlin.errors import Undefined
-from merlin.fitting.data.dataset import Places
 from merlin.fitting.terms.distributions.density import Density
-from merlin.numerics.arrays import EPS, Mask, Matrix, Vector
+from merlin.numerics.arrays import EPS, Mask, Matrix, Places, Vector
 
 _ORDER = 20
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(_ORDER)

@@ -8,8 +8,8 @@ from scipy import stats
 
 import merlin
 from merlin.fitting.job import misfit_for
+from merlin.fitting.reading import datasets_of
 from merlin.fitting.spec import FitSpec
-from merlin.fitting.terms.reading import datasets_of
 
 X = np.random.default_rng(2).normal(5, 2, 200)
 GAUSSIAN = "x ~ gaussian(x, m, s)"

@@ -2,10 +2,15 @@
 
 import sys
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from typing import Any, TypeVar
 
+from merlin.engine.workspace import Workspace
+from merlin.errors import UserCodeError
+from merlin.execution.workers import working
 from merlin.reports.notebook import kernel_shell, live_line
+
+T = TypeVar("T")
 
 _QUIET_SECONDS = 2.0
 _SECONDS_BETWEEN = 5.0
@@ -38,9 +43,14 @@ def tell_watcher(line: str) -> None:
         print(f"merlin fit: {line}", file=sys.stderr, flush=True)
 
 
-@contextmanager
-def watched() -> Iterator[Progress]:
-    """The progress of a fit from Python: a live line in a notebook, or lines on a terminal."""
+def run_from_python(
+    work: Callable[[Progress], T], workspace: Workspace, workers: Any, journal: Any = None
+) -> T:
+    """Show the progress in a notebook or on a terminal, and raise a model's own error as it was."""
     progress = Progress(None if kernel_shell() else tell_watcher)
-    with live_line(progress.describe):
-        yield progress
+    try:
+        with working(workspace, workers, journal), live_line(progress.describe):
+            return work(progress)
+    except UserCodeError as failure:
+        error = failure.error
+    raise error

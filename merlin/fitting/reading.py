@@ -1,4 +1,4 @@
-"""The data of a fit, read as its options say, and the checks of options that need no data."""
+"""The data of a fit, read as its options say, and the names that those options list."""
 
 import os
 import re
@@ -9,35 +9,18 @@ from typing import Any
 
 from merlin.errors import MerlinError
 from merlin.fitting.data.choice import naming_for
-from merlin.fitting.data.dataset import Dataset, Reading
-from merlin.fitting.data.reader import line_range, read
-from merlin.fitting.data.selection import ranges
-from merlin.fitting.likelihoods.choice import Scatter
-from merlin.fitting.spec import OPTIONS, FitSpec
-from merlin.fitting.terms.distributions.binding import read_bins
-from merlin.fitting.terms.priors import read_priors
+from merlin.fitting.data.dataset import Dataset, Reading, line_range
+from merlin.fitting.data.reader import read
+from merlin.fitting.spec import FitSpec
 from merlin.objectives.formula.definitions import Definitions
-
-
-def check(spec: FitSpec) -> None:
-    """Refuse what would be wrong with any data."""
-    for name in (name for name, option in OPTIONS.items() if option.kind == "switch"):
-        if not isinstance(value := getattr(spec, name), int | None) and value not in (False, True):
-            raise MerlinError(f"{name} is true or false, not {value!r:.40}")
-    ranges([spec.range, spec.exclude])
-    Scatter(spec).check()
-    read_priors(spec.priors)
-    read_bins(spec.bins)
-    _reading(spec)
-    Definitions(spec.define)
 
 
 def datasets_of(spec: FitSpec, sets: Sequence[Any]) -> list[Dataset]:
     labels = [f"data set {k}" if len(sets) > 1 else "the data" for k, _ in enumerate(sets, 1)]
-    return [read(one, _reading(spec), label) for one, label in zip(sets, labels, strict=True)]
+    return [read(one, reading_of(spec), label) for one, label in zip(sets, labels, strict=True)]
 
 
-def _reading(spec: FitSpec) -> Reading:
+def reading_of(spec: FitSpec) -> Reading:
     given = {one.name: getattr(spec, one.name) for one in fields(Reading)}
     given["lines"] = None if spec.lines is None else line_range(str(spec.lines))
     return Reading(**{name: value for name, value in given.items() if value is not None})

@@ -1,4 +1,4 @@
-"""From a start to the nearest maximum of the likelihood that is not a spike."""
+"""Maximizing a likelihood that is no sum of squares: of events, fitted errors or censored rows."""
 
 import math
 from dataclasses import replace
@@ -10,12 +10,15 @@ from merlin.analysis.levels import ErrorLevel
 from merlin.engine.driver import run_named
 from merlin.engine.problem import Problem
 from merlin.engine.result import Halt, Result, Status, Stop
+from merlin.engine.table import Table
 from merlin.engine.workspace import Workspace
+from merlin.fitting.starts.search import ROWS
 from merlin.fitting.starts.subproblem import branch_for
 from merlin.fitting.terms.curvature import information, quadratic
 from merlin.fitting.terms.distributions.checks import Spike, spike, spike_message
 from merlin.fitting.terms.misfit import Misfit
-from merlin.numerics.arrays import Matrix, Vector
+from merlin.numerics.arrays import Mask, Matrix, Vector
+from merlin.numerics.box import Box
 from merlin.objectives.formula.ties import ties_of
 
 _SCORING_STEPS = 25
@@ -26,6 +29,7 @@ _FALLS_UNWATCHED = 5
 _NEWTON_STEPS = 6
 _SETTLED = 1e-8  # the fall of f that is left: a ten-thousandth of a standard error, squared
 SAME = 1e-6  # a difference of f that only rounding can make
+_MOST_ROUNDS = 3
 
 
 class _Watched:
@@ -144,3 +148,43 @@ def _finished_by_newton(misfit: Misfit, workspace: Workspace, is_checked: bool) 
             return False
         workspace.table, workspace.derived = ahead.table, ahead.derived
     return False
+
+
+def started_errors(misfit: Misfit, table: Table, unknown: Mask) -> Vector:
+    """The table's point, with starts for the unknown parameters that only the errors have."""
+    x, unknown = table.values.copy(), unknown & misfit.of_errors
+    if unknown.any():
+        for one, places in zip(misfit.thinned(ROWS).terms, misfit.places, strict=True):
+            box = Box(table.lower[places], table.upper[places])
+            x[places] = one.likelihood.started(one, x[places], unknown[places], box)
+    return x
+
+
+def with_fitted_errors(misfit: Misfit, workspace: Workspace) -> Result:
+    """Fisher's scoring, and then a run that checks the point.
+
+    In hypot(s0, cv*fit()), f is level along s0 at 0. So a part of σ that has all but vanished is
+    put on that bound, and is tried at other sizes, since no step could lead away from there.
+    """
+    for _ in range(_MOST_ROUNDS):
+        scored(misfit, workspace)
+        result = run_named(workspace, "auto")
+        if math.isnan(result.fun) or not (vanished := _vanished(misfit, workspace)):
+            return result
+        table = workspace.table.with_values(dict.fromkeys(vanished, 0.0))
+        with np.errstate(all="ignore"):
+            x = started_errors(misfit, table, np.isin(np.arange(len(table)), vanished))
+        scored(misfit, again := workspace.branch(table.at(x)))
+        if not again.value() < result.fun - SAME:
+            held = workspace.branch(table.with_fixed(vanished))
+            result = run_named(held, "auto") if held.table.free.any() else result
+            workspace.table = table.at(held.table.values)
+            break
+        workspace.table = again.table
+    return replace(result, x=workspace.table.values, fun=workspace.value())
+
+
+def _vanished(misfit: Misfit, workspace: Workspace) -> list[int]:
+    table, f = workspace.table, workspace.value()
+    bounded = np.flatnonzero(misfit.of_errors & table.free & (table.lower == 0)).tolist()
+    return [i for i in bounded if workspace.branch(table.with_values({i: 0.0})).value() <= f + SAME]
