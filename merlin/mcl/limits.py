@@ -1,4 +1,4 @@
-"""The stated limits of the language. docs/mcl-reference.md lists them."""
+"""The stated limits of the language. docs/mcl.md lists them."""
 
 FILE_SIZE = 30_000_000  # bytes, enough for the longest source once it is compiled
 SOURCE_LENGTH = 200_000  # characters

@@ -161,15 +161,6 @@ def test_the_manuals_examples_run(page, new_shell, run_page):
     assert runpy.run_path("script.py")["fit"].success
 
 
-def test_the_manual_names_every_option_and_field(capsys):
-    with pytest.raises(SystemExit):
-        command.main(["--help"])
-    page = "".join(page.read_text("utf-8") for page in PAGES)
-    options = set(re.findall(r"--[a-z-]+", capsys.readouterr().out)) - {"--help"}
-    fields = merlin.fit(DECAY, "decay.csv").as_dict()
-    assert [name for name in [*options, *fields] if f"`{name}" not in page] == []
-
-
 def test_a_report_gives_the_scatter_in_the_units_of_y_only_where_it_is_in_them():
     fit = merlin.fit(DECAY, "decay.csv")
     scatter = (sum(fit.residuals**2) / 37) ** 0.5

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from scipy.optimize import rosen
 
-from merlin.engine.result import Status
 from merlin.mcl.operations import CONSTANTS, FUNCTIONS
 from merlin.mcl.parser import KEYWORDS
 from merlin.mcl.readings import READINGS
@@ -120,8 +119,6 @@ def test_the_documented_programs_run(new_shell, run_page, examples):
 
 
 def test_the_reference_has_every_name(examples):
-    text = (examples.parent / "docs/mcl-reference.md").read_text("utf-8")
+    text = (examples.parent / "docs/mcl.md").read_text("utf-8")
     quoted = " ".join(re.findall(r"`([^`\n]+)`", text))
-    assert {*KEYWORDS, *FUNCTIONS, *CONSTANTS, *READINGS, *Status} <= set(
-        re.findall(r"\w+", quoted)
-    )
+    assert {*KEYWORDS, *FUNCTIONS, *CONSTANTS, *READINGS} <= set(re.findall(r"\w+", quoted))

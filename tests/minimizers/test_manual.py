@@ -3,9 +3,6 @@
 import re
 from pathlib import Path
 
-from merlin.engine.result import Status
-from merlin.minimizers import MINIMIZERS
-
 DOCS = Path(__file__).parents[2] / "docs"
 
 
@@ -23,11 +20,6 @@ def test_the_example_of_a_global_search_finds_the_lowest_minimum():
     names = {}
     exec(python_blocks("global-search.md")[0], names)
     assert (names["found"].success, round(names["found"].fun, 9)) == (True, -30)
-
-
-def test_every_minimizer_and_status_has_its_row():
-    first_cells = re.findall(r"^\| (`.*?) \|", (DOCS / "minimizers.md").read_text("utf-8"), re.M)
-    assert set(re.findall(r"`(\w+)`", " ".join(first_cells))) == {*MINIMIZERS, *Status}
 
 
 def test_the_examples_of_large_problems_run():

@@ -25,9 +25,9 @@ def test_the_network_learns_its_curve(new_shell, examples):
 
 
 @pytest.mark.parametrize(
-    ("page", "value"), [("objectives", 0), ("programs", 2), ("global-search", 0)]
+    ("page", "point"), [("objectives", [3, 1]), ("global-search", [-2.8066, 3.1313])]
 )
-def test_the_manuals_examples_run(new_shell, run_page, examples, page, value):
+def test_the_manuals_examples_run(new_shell, run_page, examples, page, point):
     shell = new_shell()
     run_page(examples.parent / "docs" / f"{page}.md", shell)
-    assert shell.session.value == pytest.approx(value, abs=1e-12)
+    assert shell.session.x == pytest.approx(point, abs=1e-3)

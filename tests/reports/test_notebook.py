@@ -59,13 +59,14 @@ def test_a_notebook(cell):
     """One test, so that a parallel run starts no second kernel."""
     page = (ROOT / "docs" / "notebooks.md").read_text("utf-8")
     examples = re.findall(r"^```python\n(.*?)^```$", page, re.M | re.S)
-    assert [forms(cell(code)) for code in examples] == [[HTML], [PNG], [PNG], [HTML], [HTML]]
+    assert [forms(cell(code)) for code in examples] == [[HTML], [PNG], [HTML]]
     check_figures_appear_once(cell)
     check_progress_and_interrupt(cell)
 
 
 def check_figures_appear_once(cell):
-    cell("plt.rcParams['figure.figsize'] = 2, 2; small = {'size': (2, 2)}")
+    cell("import matplotlib.pyplot as plt; plt.rcParams['figure.figsize'] = 2, 2")
+    cell("small = {'size': (2, 2)}")
     assert forms(cell("figure = fit.plot(**small)")) == [PNG]
     assert forms(cell("figure")) == [PNG]
     assert forms(cell("display(fit.plot(**small)); 1")) == [PNG, TEXT]

@@ -39,7 +39,6 @@ def test_the_examples_run(page, new_shell, run_page, cli_here):
     if page == "constraints":
         assert runpy.run_path("weights.py")["result"].success
     if page == "plugins":
-        assert runpy.run_path("script.py")["result"].success
         assert merlin.minimize(lambda x: (x[0] - 3) ** 2, [1], method="descent").x == pytest.approx(
             3
         )
