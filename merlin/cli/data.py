@@ -9,7 +9,6 @@ from merlin.errors import MerlinError
 from merlin.fitting import reading
 from merlin.fitting.results.description import Description
 from merlin.fitting.terms.assembly import check_options
-from merlin.shell.core import fits
 from merlin.shell.output.display import Display
 
 
@@ -31,7 +30,7 @@ def main(argv: Sequence[str]) -> int:
                 description = Description(
                     reading.datasets_of(spec, [name])[0], reading.column_names(spec)
                 )
-                display.show(*fits.texts(description.lines()))
+                display.show(*description.lines())
             except MerlinError as error:
                 display.error(str(error))
                 status = 1

@@ -34,6 +34,7 @@ from merlin.fitting.terms.assembly import check_options
 from merlin.fitting.terms.choices import Choices
 from merlin.objectives.formula.definitions import Definitions
 from merlin.plots import export
+from merlin.reports.lines import Line
 from merlin.reports.report import lines_of
 from merlin.shell.core import annotations, fits
 from merlin.shell.core.fit_setup import Setup
@@ -64,8 +65,8 @@ class _Request:
 
     def __init__(self, options: Any, argv: Sequence[str]) -> None:
         self.options, self.argv, self.display = options, argv, Display()
-        self.further: list[report.Line] = []  # what has been reported after the fit itself
-        self.comparison: list[report.Line] = []
+        self.further: list[Line] = []  # what has been reported after the fit itself
+        self.comparison: list[Line] = []
         self.models = tuple(part for text in options.formulas for part in models_in(text))
         self.spec = fit_options.spec_of(options)
         check_options(self.spec)
@@ -102,7 +103,7 @@ class _Request:
             fit = self._run(job)
         content |= fit.as_dict()
         if not options.json:
-            self.display.show(*fits.texts(lines_of(fit)))
+            self.display.show(fit)
         try:
             self._write_files(fit, options.data[0])
             self._add_more(fit, job, content, options.data)
@@ -176,7 +177,7 @@ class _Request:
         content["comparison"], self.comparison = comparison.as_dict(), lines_of(comparison)
         best = comparison.best_number - 1
         if not self.options.json:
-            self.display.show(*fits.texts(self.comparison), "", f"The fit of model {best + 1}:")
+            self.display.show(*self.comparison, "", f"The fit of model {best + 1}:")
         spec, job = found[best]
         return Setup((), spec, datasets, models=(self.models[best],)), job, comparison.best
 
@@ -203,7 +204,7 @@ class _Request:
     ) -> None:
         """What follows the report. The page of --report has it too, even if it is cut short."""
         options = self.options
-        self.further = [report.Line(""), *self.comparison] if self.comparison else []
+        self.further = [Line(""), *self.comparison] if self.comparison else []
         try:
             self._stop_if_interrupted(job)
             self._add_matrices(fit)
@@ -248,7 +249,7 @@ class _Request:
                 record["intervals"] = {name: asdict(one) for name, one in intervals.items()}
             elif "warnings" in record:
                 record["warnings"].append("no intervals, as the fit or a profile of it failed")
-        self._show_further([report.Line(""), *lines])
+        self._show_further([Line(""), *lines])
 
     def _add_inversions(self, fit: Fit | Fits, content: dict[str, Any]) -> None:
         for record in content.get("fits", [content]) if self.readings else ():
@@ -257,13 +258,13 @@ class _Request:
                 calibration = calibration_of(one, self.readings)
                 record["inverted"] = calibration.records(self.level)
                 record["warnings"] += calibration.warnings
-                heading = _heading(record.get("group", "")) or [report.Line("")]
+                heading = _heading(record.get("group", "")) or [Line("")]
                 self._show_further([*heading, *calibration.lines(self.level)])
 
-    def _show_further(self, lines: list[report.Line]) -> None:
+    def _show_further(self, lines: list[Line]) -> None:
         self.further += lines
         if lines and not (self.options.json or self.apart):
-            self.display.show(*fits.texts(lines))
+            self.display.show(*lines)
 
     def _write_table(self, sheet: formats.Sheet) -> None:
         options = self.options
@@ -343,8 +344,8 @@ def _path(pattern: str, data: str) -> Path:
     return files.user_path(pattern.replace("{}", Path(data).stem))
 
 
-def _heading(group: str) -> list[report.Line]:
-    return [report.Line(""), report.Line(shown(group), "heading")] if group else []
+def _heading(group: str) -> list[Line]:
+    return [Line(""), Line(shown(group), "heading")] if group else []
 
 
 def _readings(text: str | None) -> list[float]:

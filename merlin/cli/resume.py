@@ -16,8 +16,9 @@ from typing import Any
 from merlin.errors import MerlinError
 from merlin.execution.pools.cluster import ClusterPool
 from merlin.execution.pools.local import LocalPool
+from merlin.reports.lines import Line
 from merlin.shell.core.state import Origin, Snapshot
-from merlin.shell.output.replies import Grid, Text
+from merlin.shell.output.replies import Grid
 from merlin.shell.session import Session
 from merlin.shell.storage import saving
 
@@ -125,7 +126,7 @@ def add_calling(session: Session, options: argparse.Namespace) -> None:
     vars(options).update(restored)
     if restored:
         words = " ".join(f"--{name} {value}" for name, value in restored.items())
-        session.show(Text(f"As before: {words}", "faint"))
+        session.show(Line(f"As before: {words}", "faint"))
 
 
 def resume(session: Session, number: int | None) -> None:
@@ -140,7 +141,7 @@ def resume(session: Session, number: int | None) -> None:
     else:
         _restore_with_code(session, path)
     session.commit()
-    session.show(Text(f"Resumed the session of {when}.", "faint"))
+    session.show(Line(f"Resumed the session of {when}.", "faint"))
 
 
 def _restore_with_code(session: Session, path: Path) -> None:

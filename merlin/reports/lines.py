@@ -1,18 +1,20 @@
-"""The lines of which every report is made, whether it is shown as text or as HTML."""
+"""The lines of which reports and the shell's output are made, and helpers for their text."""
 
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
+Style = Literal["", "good", "warning", "error", "heading", "faint"]
+
 
 class Line(NamedTuple):
-    """A line of a report. One that is `tabular` must not be folded.
+    """Plain text, never markup. One that is `verbatim`, such as a table's row, is never folded.
 
     `gist` is what it says, for programs, where the text has more than that or may vary.
     """
 
     text: str
-    style: Literal["", "good", "warning", "heading", "faint"] = ""
-    tabular: bool = False
+    style: Style = ""
+    verbatim: bool = False
     gist: str = ""
 
 
@@ -43,9 +45,13 @@ def aligned(rows: Sequence[Sequence[str]], sides: str) -> list[str]:
 def table_lines(rows: Sequence[Sequence[str]], sides: str) -> list[Line]:
     """A table whose first row is its heading."""
     heading, *body = aligned(rows, sides)
-    return [Line(heading, "heading", True), *(Line(text, tabular=True) for text in body)]
+    return [Line(heading, "heading", True), *(Line(text, verbatim=True) for text in body)]
 
 
 def printable(text: str) -> str:
     """With a space for each character that could steer a terminal."""
     return text if text.isprintable() else "".join(c if c.isprintable() else " " for c in text)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"

@@ -32,10 +32,10 @@ def escaped(text: str) -> str:
 
 
 def as_html(lines: Iterable[Line], scroll: bool = False) -> str:
-    """Consecutive tabular lines become a table, and each other line a paragraph."""
+    """Consecutive verbatim lines become a table, and each other line a paragraph."""
     parts = []
-    for tabular, run in groupby(lines, key=lambda line: line.tabular):
-        if tabular:
+    for verbatim, run in groupby(lines, key=lambda line: line.verbatim):
+        if verbatim:
             height = f";max-height:{_MOST_HEIGHT}" * scroll
             parts.append(f'<div style="overflow:auto{height}">{_table(list(run))}</div>')
         else:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from merlin.engine.panel import read_number
 from merlin.errors import MerlinError
+from merlin.reports.lines import Line
 from merlin.shell.core.context import Context
 from merlin.shell.language import old_decks
 from merlin.shell.language.call import Usage, divide
@@ -13,7 +14,6 @@ from merlin.shell.language.inputs import Input
 from merlin.shell.language.registry import COMMANDS, Command
 from merlin.shell.language.syntax import ShellEscape, Statement, statement_of
 from merlin.shell.output import views
-from merlin.shell.output.replies import Text
 from merlin.shell.storage.records import SHELVES
 
 _SHORTEST_SURE_ABBREVIATION = 4  # where input must follow, a shorter word is taken for a name
@@ -74,7 +74,7 @@ class Dialogue:
         if answer is None:
             ahead = source.peek()
             if ahead and session.meanings(ahead.name) != ["help"]:
-                session.display.tell(Text(f"{command.name} was not run.", "faint"))
+                session.display.tell(Line(f"{command.name} was not run.", "faint"))
                 return statement_of(["cancel", "0"])
             self.execute(source.take() or Statement(), {})
         elif answer.name.endswith("?"):

@@ -11,6 +11,7 @@ from merlin.engine import driver
 from merlin.engine.panel import read_number
 from merlin.engine.result import Result, Status
 from merlin.errors import MerlinError, UserCodeError, suggestion
+from merlin.reports.lines import counted
 from merlin.shell.core import problems, run_summary
 from merlin.shell.core.context import Context
 from merlin.shell.core.state import Snapshot
@@ -21,7 +22,6 @@ from merlin.shell.language.inputs import Input
 from merlin.shell.language.registry import COMMANDS, Command
 from merlin.shell.language.syntax import Redirection, ShellEscape, Statement
 from merlin.shell.output import foreground, progress
-from merlin.shell.output.replies import counted
 
 DEEPEST_NESTING = 50
 UNDO_STEPS = 100
@@ -191,9 +191,7 @@ class Dispatcher:
         wanted = [key for line in macros[name] for key in syntax.arguments_wanted(line)]
         count = max((int(key) for key in wanted if key != "*"), default=0)
         if len(arguments) < count or (len(arguments) > count and "*" not in wanted):
-            raise MerlinError(
-                f"{name} takes {count} argument{'s' * (count != 1)}, not {len(arguments)}"
-            )
+            raise MerlinError(f"{name} takes {counted(count, 'argument')}, not {len(arguments)}")
         lines = [syntax.substitute(line, arguments) for line in macros[name]]
         return self.follow(Input(lines, f"macro {name}"))
 

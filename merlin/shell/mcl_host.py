@@ -12,12 +12,12 @@ from merlin import system
 from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError
 from merlin.mcl.host import Signature
+from merlin.reports.lines import Line
 from merlin.shell.core.state import Snapshot
 from merlin.shell.language import syntax
 from merlin.shell.language.inputs import Input
 from merlin.shell.language.registry import COMMANDS, RUN_RESULTS
 from merlin.shell.output.layout import harmless
-from merlin.shell.output.replies import Text
 from merlin.shell.session import Session
 from merlin.shell.terminal.prompt import Keyboard
 
@@ -119,7 +119,7 @@ class SessionHost:
                 self._session.call(name, *chosen)
 
     def display(self, text: str) -> None:
-        self._session.show(Text(text, verbatim=True))
+        self._session.show(Line(text, verbatim=True))
 
     def warn(self, text: str) -> None:
         self._session.warn(text)

@@ -17,6 +17,7 @@ from merlin.execution.journal.identity import known_by_code
 from merlin.minimizers import MINIMIZERS
 from merlin.numerics.arrays import Vector
 from merlin.objectives.python_file import draft_of
+from merlin.reports.lines import counted
 from merlin.shell.core import problems, run_summary
 from merlin.shell.core.context import Context
 from merlin.shell.core.failed_calls import FailureReporter
@@ -26,7 +27,7 @@ from merlin.shell.dispatcher import Dispatcher, Leave
 from merlin.shell.language import syntax
 from merlin.shell.language.inputs import Input
 from merlin.shell.output import progress
-from merlin.shell.output.replies import counted, results_of
+from merlin.shell.output.replies import results_of
 from merlin.shell.storage import records
 from merlin.shell.storage.config import configure
 

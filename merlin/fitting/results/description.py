@@ -75,7 +75,7 @@ def _table_lines(naming: Naming, briefly: bool = False) -> Iterator[Line]:
     count = 0 if briefly else naming.row_index
     columns = [_column(naming, k) for k in range(min(count, _MOST_COLUMNS))]
     rows = [_column_words(c) for c in columns if c["heading"] or c["holds"] != "empty"]
-    yield from (Line(text, tabular=True) for text in (aligned(rows, "><<<<") if rows else ()))
+    yield from (Line(text, verbatim=True) for text in (aligned(rows, "><<<<") if rows else ()))
     if count > _MOST_COLUMNS:
         yield Line(f"  and {count - _MOST_COLUMNS:,} more columns")
     header = naming.header

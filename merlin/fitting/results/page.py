@@ -53,7 +53,7 @@ def _summary(lines: Sequence[Line]) -> list[Line]:
     return [
         line._replace(text=line.text.strip())
         for line in lines
-        if line.style in ("good", "warning") and not line.tabular
+        if line.style in ("good", "warning") and not line.verbatim
     ]
 
 

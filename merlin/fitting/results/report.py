@@ -297,7 +297,7 @@ def component_lines(fit: Record) -> Iterator[Line]:
             rows.append((shown(part["term"], 60), value, f"± {error}" if part["error"] else ""))
         if rows:
             yield Line(f"{'events' if one['extended'] else 'shares of the events'} in the range:")
-            yield from (Line(text, tabular=True) for text in aligned(rows, "<><"))
+            yield from (Line(text, verbatim=True) for text in aligned(rows, "<><"))
 
 
 def _histogram_lines(fit: Record, title: str) -> Iterator[Line]:

@@ -7,10 +7,11 @@ from merlin.engine.registry import Minimizer
 from merlin.engine.result import Result, Status
 from merlin.minimizers import MINIMIZERS
 from merlin.plots.convergence import convergence
+from merlin.reports.lines import Line
 from merlin.shell.core.state import Record
 from merlin.shell.language.call import Call
 from merlin.shell.language.registry import command
-from merlin.shell.output.replies import Grid, Reply, Text, figure, outcome
+from merlin.shell.output.replies import Grid, Reply, figure, outcome
 from merlin.shell.session import Session
 
 _USUAL = ("auto", "leve", "bfgs", "trust", "newton", "congra", "quadra", "simplex")
@@ -27,7 +28,7 @@ def compare(session: Session, call: Call) -> Reply:
             break
     session.picks = tuple(Record(session.table.at(r.x), r.fun, r.method) for r in results)
     best = min(results, key=lambda result: (result.rank, result.nfev + result.njev))
-    hint = Text("The point has not moved; `pick K` moves to where run K ended.", "faint")
+    hint = Line("The point has not moved; `pick K` moves to where run K ended.", "faint")
     picture = convergence(results, in_turn=False)
     return Reply(_table(results), "", picture, hint, best=best.method, value=best.fun)
 
@@ -60,13 +61,13 @@ def _side_run(session: Session, method: Minimizer, call: Call) -> Result:
 
 
 def _table(results: Sequence[Result]) -> Grid:
-    rows: list[list[str | Text]] = [
+    rows: list[list[str | Line]] = [
         [
             str(place),
             result.method,
             figure(result.fun, 12),
             *(str(count) for count in (result.nfev, result.njev + result.nhev, result.nit)),
-            Text(outcome(result), "good" if result.success else "warning"),
+            Line(outcome(result), "good" if result.success else "warning"),
         ]
         for place, result in enumerate(results, 1)
     ]

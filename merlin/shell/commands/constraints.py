@@ -8,11 +8,12 @@ import numpy as np
 
 from merlin.engine.constraints import Standing
 from merlin.errors import MerlinError, suggestion
+from merlin.reports.lines import Line, Style
 from merlin.shell.core import annotations, problems
 from merlin.shell.core.state import Annotations
 from merlin.shell.language.call import Call, integer
 from merlin.shell.language.registry import command
-from merlin.shell.output.replies import Grid, Reply, Style, Text, figure
+from merlin.shell.output.replies import Grid, Reply, figure
 from merlin.shell.session import Session
 
 TOPIC = "Parameters"
@@ -87,7 +88,7 @@ def _listing(session: Session) -> Reply:
     if rows is None:
         texts = [f"{c.name}: " * bool(c.name) + (c.formula or "c(x)") for c in constraints]
         lines = Grid((), [(str(k), text) for k, text in enumerate(texts, 1)], "><")
-        why = Text("f or a constraint has no value at this point.", "warning")
+        why = Line("f or a constraint has no value at this point.", "warning")
         return Reply(lines, why, violation=math.nan, values=none, slacks=none, multipliers=none)
     from merlin.analysis.active_set import workspace_standings
 
@@ -96,7 +97,7 @@ def _listing(session: Session) -> Reply:
         Grid(
             ("K", "Constraint", "Value", "Slack", "Multiplier", ""), [*map(_row, found)], "><>>><"
         ),
-        None if workspace.derived.multipliers is None else Text(_MEANING, "faint"),
+        None if workspace.derived.multipliers is None else Line(_MEANING, "faint"),
         violation=rows.violation,
         values=np.array([row.value for row in found]),
         slacks=np.array([row.slack for row in found]),
@@ -104,7 +105,7 @@ def _listing(session: Session) -> Reply:
     )
 
 
-def _row(row: Standing) -> list[str | Text]:
+def _row(row: Standing) -> list[str | Line]:
     multiplier = "-" if math.isnan(row.multiplier) else figure(row.multiplier, 6)
-    state = Text("" if row.state == "inactive" else row.state, _STYLES[row.state])
+    state = Line("" if row.state == "inactive" else row.state, _STYLES[row.state])
     return [row.number, row.text, figure(row.value, 10), figure(row.slack, 4), multiplier, state]

@@ -14,11 +14,12 @@ from merlin.engine.table import Table
 from merlin.errors import MerlinError
 from merlin.numerics.arrays import Mask, Matrix
 from merlin.numerics.linalg import eigen, positive_factor, unit_diagonal
+from merlin.reports.lines import Line, counted
 from merlin.shell.core.problems import GRADIENT_MODES
 from merlin.shell.language.call import Call, choice, pairs
 from merlin.shell.language.registry import command
 from merlin.shell.language.selection import select
-from merlin.shell.output.replies import Grid, Reply, Text, counted, figure
+from merlin.shell.output.replies import Grid, Reply, figure
 from merlin.shell.session import Session
 
 TOPIC = "Derivatives"
@@ -111,7 +112,7 @@ def hessian(session: Session, call: Call) -> Reply:
         source = call["use"] or best_source(workspace)
         derived.hessian = measure_hessian(workspace, cast(Source, source))
         derived.other["hessian source"] = source
-        shown.append(Text(f"The Hessian, from {_SOURCES[source]}:"))
+        shown.append(Line(f"The Hessian, from {_SOURCES[source]}:"))
     matrix = derived.hessian
     factor = positive_factor(matrix)
     derived.curvature = Curvature(lambda: factor)
@@ -124,22 +125,22 @@ def hessian(session: Session, call: Call) -> Reply:
         changed = "" if lowest > limit else ", with its eigenvalues made positive,"
         parts = [
             verdict,
-            Text(f"Its Cholesky factor{changed} is stored, for `bfgs useh 1` and the like."),
+            Line(f"Its Cholesky factor{changed} is stored, for `bfgs useh 1` and the like."),
         ]
     return Reply(*parts, definite=lowest > limit, lowest=lowest)
 
 
-def _definiteness(lowest: float, limit: float) -> Text:
+def _definiteness(lowest: float, limit: float) -> Line:
     measure = f"(smallest eigenvalue, after scaling: {lowest:.3g})"
     if lowest > limit:
-        return Text(f"The Hessian is positive definite {measure}.", "good")
+        return Line(f"The Hessian is positive definite {measure}.", "good")
     shape = "f curves down along some direction" if lowest < -limit else "a direction is flat"
-    return Text(f"The Hessian is not positive definite: {shape} {measure}.", "warning")
+    return Line(f"The Hessian is not positive definite: {shape} {measure}.", "warning")
 
 
-def _triangle(table: Table, matrix: Matrix) -> list[Grid | Text]:
+def _triangle(table: Table, matrix: Matrix) -> list[Grid | Line]:
     labels = [table.label(int(i)) for i in np.flatnonzero(table.free)][:_ROWS]
-    blocks: list[Grid | Text] = []
+    blocks: list[Grid | Line] = []
     for first in range(0, len(labels), _COLUMNS):
         columns = range(first, min(first + _COLUMNS, len(labels)))
         rows = [
@@ -148,7 +149,7 @@ def _triangle(table: Table, matrix: Matrix) -> list[Grid | Text]:
         ]
         blocks.append(Grid(["", *(labels[j] for j in columns)], rows, "<" + ">" * len(columns)))
     if len(matrix) > _ROWS:
-        blocks.append(Text(f"These are the first {_ROWS} of {len(matrix)} rows.", "faint"))
+        blocks.append(Line(f"These are the first {_ROWS} of {len(matrix)} rows.", "faint"))
     return blocks
 
 
@@ -166,21 +167,21 @@ def _entries(check: Check, which: Mask) -> list[tuple[int, int]]:
     return list(zip(rows.tolist(), columns.tolist(), strict=True))
 
 
-def _report(table: Table, check: Check) -> list[Grid | Text]:
+def _report(table: Table, check: Check) -> list[Grid | Line]:
     name = "gradient" if check.routine == "gradient" else check.routine.capitalize()
     wrong, unsure = _entries(check, check.wrong), _entries(check, check.unsure)
     total = len(_entries(check, np.ones_like(check.wrong)))
     if not wrong and not unsure:
-        return [Text(f"The {name} agrees with differences in {_all(total)}.", "good")]
+        return [Line(f"The {name} agrees with differences in {_all(total)}.", "good")]
     found = [f"{len(wrong)} wrong"] * bool(wrong)
     found += [f"{len(unsure)} that differences cannot check"] * bool(unsure)
     labels = [table.label(int(i)) for i in np.flatnonzero(table.free)]
     rows = [_row(check, labels, entry) for entry in (wrong + unsure)[:_ROWS]]
     rest = len(wrong) + len(unsure) - len(rows)
     return [
-        Text(f"The {name} has {' and '.join(found)} among {_all(total)}:", "warning"),
+        Line(f"The {name} has {' and '.join(found)} among {_all(total)}:", "warning"),
         Grid(("Entry", "Supplied", "Measured", "Within", ""), rows, "<>>><"),
-        *[Text(f"{counted(rest, 'other')} not shown.", "faint")] * bool(rest),
+        *[Line(f"{counted(rest, 'other')} not shown.", "faint")] * bool(rest),
     ]
 
 

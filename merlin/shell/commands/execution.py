@@ -11,12 +11,13 @@ from merlin.engine.table import Table, listing
 from merlin.errors import MerlinError
 from merlin.execution.pools.base import MOST_WORKERS
 from merlin.execution.workers import limit_calls, pool_for
+from merlin.reports.lines import Line, counted
 from merlin.shell.core import problems
 from merlin.shell.core.context import Context
 from merlin.shell.core.state import Origin
 from merlin.shell.language.call import Call, integer, number
 from merlin.shell.language.registry import command
-from merlin.shell.output.replies import Grid, Reply, Text, counted, figure
+from merlin.shell.output.replies import Grid, Reply, figure
 from merlin.shell.session import Session
 
 TOPIC = "Programs and workers"
@@ -119,7 +120,7 @@ def failures(session: Session, call: Call) -> Reply:
     return Reply(
         f"{counted(log.count, 'call')} failed" + (f"; all are in {log.path}" if log.path else "."),
         Grid((), rows, "><"),
-        Text(f"Number {wanted} was at {point}", "heading"),
-        Text(chosen.failure.output.rstrip() or "It wrote nothing.", verbatim=True),
+        Line(f"Number {wanted} was at {point}", "heading"),
+        Line(chosen.failure.output.rstrip() or "It wrote nothing.", verbatim=True),
         count=log.count,
     )

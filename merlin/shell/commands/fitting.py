@@ -16,6 +16,7 @@ from merlin.engine.result import Calls, Result, Status
 from merlin.engine.table import Table, listing
 from merlin.errors import MerlinError
 from merlin.fitting.spec import FitSpec, data_panel, options_of
+from merlin.reports.lines import counted
 from merlin.reports.report import lines_of
 from merlin.shell.core.context import Context
 from merlin.shell.core.problems import builder
@@ -23,7 +24,7 @@ from merlin.shell.core.state import Origin
 from merlin.shell.language.call import Call, number
 from merlin.shell.language.registry import command
 from merlin.shell.language.selection import select_one
-from merlin.shell.output.replies import Reply, counted
+from merlin.shell.output.replies import Reply
 from merlin.shell.session import Session
 
 if TYPE_CHECKING:
@@ -85,7 +86,7 @@ def data(session: Session, call: Call) -> Reply:
         session.change(
             fit=replace(setup, shown=frozenset(line.gist or line.text for line in lines))
         )
-        return Reply(*fits.texts(lines), rows=sum(map(len, setup.datasets)))
+        return Reply(*lines, rows=sum(map(len, setup.datasets)))
     misfit = old.misfit
     if setup is not old:
         try:
@@ -97,7 +98,7 @@ def data(session: Session, call: Call) -> Reply:
             session.change(workspace=None, origin=None, fit=setup)
             return data(session, replace(call, words=[], changes={}))
         fits.move(session, replace(setup, models=old.models), old.misfit, misfit)
-    return Reply(*fits.texts(data_lines(misfit, notes=True)), rows=misfit.rows)
+    return Reply(*data_lines(misfit, notes=True), rows=misfit.rows)
 
 
 def _changed(old: "Setup | None", call: Call) -> "Setup":
@@ -169,7 +170,7 @@ def model(session: Session, call: Call) -> Reply:
         Strategy(misfit, session.workspace, progress=progress).find_starts(unknown)
     starts = [f"{name}={x:.6g}" for name, x in zip(misfit.names, session.x, strict=True)]
     lines = fits.unseen(session, data_lines(misfit, notes=True))
-    return Reply(*fits.texts(lines), f"starts: {listing(starts, 30)}")
+    return Reply(*lines, f"starts: {listing(starts, 30)}")
 
 
 @command(usage="[FORMULA]", topic=TOPIC)
@@ -275,7 +276,6 @@ def invert(session: Session, call: Call) -> Reply:
     from merlin.analysis.levels import probability
     from merlin.fitting.results.outcome import calibration_of
     from merlin.reports.lines import Line
-    from merlin.shell.core import fits
 
     readings = [number(part) for word in call.words for part in word.split(",") if part]
     outcome, lines, found = outcome_of(session), list[Line](), []
@@ -285,7 +285,7 @@ def invert(session: Session, call: Call) -> Reply:
         lines += [Line(group, "heading")] * bool(group) + list(calibration.lines(level))
         found.append(calibration.found)
     x, error = np.hstack(found)
-    return Reply(*fits.texts(lines), x=x, error=error)
+    return Reply(*lines, x=x, error=error)
 
 
 @command(usage="[FILE]", panel="plot", topic=TOPIC)
@@ -348,10 +348,8 @@ def _totals(outcome: "Fit | Fits") -> dict[str, Any]:
 def _reported(outcome: "Fit | Fits", *more: str, briefly: bool = False) -> Reply:
     """`briefly` leaves out what `data` and `model` have said of the file, but for the warnings."""
 
-    from merlin.shell.core import fits
-
     lines = lines_of(outcome)
     if briefly:
         end = next((k for k, line in enumerate(lines) if not line.text), 0)
         lines[:end] = [line for line in lines[:end] if line.style in ("heading", "warning")]
-    return Reply(*fits.texts(lines), *more, **_totals(outcome))
+    return Reply(*lines, *more, **_totals(outcome))

@@ -13,11 +13,12 @@ from merlin.engine.panel import read_number
 from merlin.engine.table import Table
 from merlin.errors import MerlinError
 from merlin.numerics.arrays import Vector
+from merlin.reports.lines import counted
 from merlin.shell.language import syntax
 from merlin.shell.language.call import Call, number, pairs
 from merlin.shell.language.registry import command
 from merlin.shell.language.selection import check_name, select, select_one
-from merlin.shell.output.replies import Reply, counted, figure
+from merlin.shell.output.replies import Reply, figure
 from merlin.shell.session import Session
 from merlin.shell.storage import records
 

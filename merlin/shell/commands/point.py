@@ -5,12 +5,13 @@ import math
 import numpy as np
 
 from merlin.errors import MerlinError
+from merlin.reports.lines import Line
 from merlin.shell.core import annotations, problems
 from merlin.shell.language.call import Call, integer
 from merlin.shell.language.registry import command
 from merlin.shell.language.selection import select
 from merlin.shell.output import views
-from merlin.shell.output.replies import Grid, Reply, Text, figure
+from merlin.shell.output.replies import Grid, Reply, figure
 from merlin.shell.session import Session
 
 TOPIC = "Display"
@@ -33,7 +34,7 @@ def _trimmed(session: Session, call: Call, grid: Grid) -> Reply:
     if session.state.modes["callby"] == "name":
         grid = Grid(grid.headings[1:], [row[1:] for row in grid.rows], grid.align[1:])
     hidden = 0 if call.words else len(session.table) - len(grid.rows)
-    rest = Text(f"and {hidden} more; `{call.name} all` or a range shows them", "faint")
+    rest = Line(f"and {hidden} more; `{call.name} all` or a range shows them", "faint")
     return Reply(grid, rest if hidden else None)
 
 
@@ -44,7 +45,7 @@ def shortdis(session: Session, call: Call) -> Reply:
     known = problems.is_loaded(session) or workspace.derived.sample is not None
 
     def tables() -> list[object]:
-        title = Text(f"Title: {session.state.title}", "heading") if session.state.title else None
+        title = Line(f"Title: {session.state.title}", "heading") if session.state.title else None
         grid = views.parameters(session.table, chosen, annotations.of(session).ties)
         return [title, views.counters(workspace), "", _trimmed(session, call, grid)]
 
@@ -84,8 +85,8 @@ def calc(session: Session, call: Call) -> Reply:
     return Reply(figure(value), value=float(value))
 
 
-def _value(value: float) -> Text:
-    return Text(f"Value: {figure(value)}", "heading")
+def _value(value: float) -> Line:
+    return Line(f"Value: {figure(value)}", "heading")
 
 
 @command(usage="[PARAMETER ...]", results=["gradient"], topic=TOPIC)

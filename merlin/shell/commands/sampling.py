@@ -8,7 +8,6 @@ import numpy as np
 
 from merlin import files
 from merlin.errors import MerlinError
-from merlin.reports.report import lines_of
 from merlin.shell.commands.fitting import outcome_of
 from merlin.shell.core import annotations
 from merlin.shell.language.call import Call, integer
@@ -38,7 +37,6 @@ def _sampled(session: Session, call: Call, usual: int, **options: Any) -> Reply:
     from merlin.fitting.results.sampled.request import Request
     from merlin.fitting.results.sampled.samples import Samples
     from merlin.plots import export
-    from merlin.shell.core.fits import texts
 
     count = integer(call.words[0], "N", FEWEST_DRAWS, MOST_DRAWS) if call.words else usual
     request = Request(call.name, count, call["level"], call["seed"], **options)
@@ -49,16 +47,14 @@ def _sampled(session: Session, call: Call, usual: int, **options: Any) -> Reply:
     with session.display.activity(progress.describe):
         samples = samples_of(fit, request, session.workspace.runner, progress)
     if samples.interrupted:
-        session.display.show(*texts(lines_of(samples)))
+        session.display.show(samples)
         raise KeyboardInterrupt
     if path:
         samples.plot(path)
     parts = [samples] if isinstance(samples, Samples) else samples.joint and [samples.joint]
     lower, upper = np.array([ends for one in parts or samples.values() for ends in one.values()]).T
     wrote = [f"Wrote {path}."] if path else []
-    return Reply(
-        *texts(lines_of(samples)), *wrote, lower=lower, upper=upper, reliable=samples.reliable
-    )
+    return Reply(samples, *wrote, lower=lower, upper=upper, reliable=samples.reliable)
 
 
 @command(usage="FORMULA", results=("best", "aic", "bic"), topic="Fitting")
@@ -90,7 +86,7 @@ def models(session: Session, call: Call) -> Reply:
     with session.display.activity(progress.describe):
         found = compared(jobs, Plan(), progress)
     aic, bic = np.array([(score.aic, score.bic) for score in found.models]).T
-    return Reply(*fits.texts(lines_of(found)), best=found.best_number, aic=aic, bic=bic)
+    return Reply(found, best=found.best_number, aic=aic, bic=bic)
 
 
 def _commas_as_semicolons(text: str) -> str:

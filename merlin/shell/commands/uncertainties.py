@@ -14,11 +14,12 @@ from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError
 from merlin.numerics.arrays import Mask
 from merlin.numerics.linear.forms import MOST_FOR_SMALL
+from merlin.reports.lines import Line, warning
 from merlin.shell.core import annotations
 from merlin.shell.language.call import Call, choice, number
 from merlin.shell.language.registry import command
 from merlin.shell.language.selection import check_name, select, select_one
-from merlin.shell.output.replies import Reply, Text
+from merlin.shell.output.replies import Reply
 from merlin.shell.session import Session
 
 if TYPE_CHECKING:
@@ -39,7 +40,6 @@ _MOST_RETURNED = 3000  # parameters whose matrices a script gets from `covarianc
 def covariance(session: Session, call: Call) -> Reply:
     """Show the parameters' errors, covariance and correlations."""
     from merlin.fitting.results import report
-    from merlin.shell.core.fits import texts
 
     estimates = _estimates(session, call.words)
     chosen = _chosen(session, estimates, call.words)
@@ -51,12 +51,12 @@ def covariance(session: Session, call: Call) -> Reply:
     )
     lines = [
         *report.parameter_lines(estimates, chosen),
-        report.Line(report.level_basis(estimates.covariance.level)),
+        Line(report.level_basis(estimates.covariance.level)),
         *report.matrix_lines(estimates, chosen, session.display.width),
-        *(report.Line(f"warning: {warning}", "warning") for warning in estimates.warnings()),
+        *map(warning, estimates.warnings()),
     ]
     return Reply(
-        *texts(lines),
+        *lines,
         errors=estimates.errors[given],
         covariance=matrix,
         correlation=correlation,
@@ -68,7 +68,6 @@ def confidence(session: Session, call: Call) -> Reply:
     """Show parabolic and profile confidence intervals."""
     from merlin.analysis.levels import probability
     from merlin.fitting.results import report
-    from merlin.shell.core.fits import texts
 
     level, calls = probability(call["level"]), session.calls
     estimates, before = _estimates(session, call.words), calls.function
@@ -78,7 +77,7 @@ def confidence(session: Session, call: Call) -> Reply:
     ends = [one.profile or one.parabolic or (math.nan, math.nan) for one in intervals.values()]
     lower, upper = np.array(ends).T
     basis = report.level_basis(estimates.covariance.level)
-    return Reply(*texts(report.interval_lines(intervals, level)), basis, lower=lower, upper=upper)
+    return Reply(*report.interval_lines(intervals, level), basis, lower=lower, upper=upper)
 
 
 @command(usage="PARAMETER PARAMETER [FILE]", panel="contour", results=("x", "y"), topic=TOPIC)
@@ -99,7 +98,7 @@ def contour(session: Session, call: Call) -> Reply:
     figure = figures.region_figure(estimates, pair, region, level)
     if path:
         export.save(figure, path)
-    remarks = [Text(remark, "warning") for remark in report.region_remarks(region)]
+    remarks = [Line(remark, "warning") for remark in report.region_remarks(region)]
     x, y = region.outline.T
     return Reply(f"Wrote {path}." if path else figure, *remarks, x=x, y=y)
 

@@ -5,8 +5,8 @@ from merlin.execution.call_router import CallRouter
 from merlin.execution.failure_log import FailureLog
 from merlin.execution.failures import Failure
 from merlin.numerics.arrays import Vector
+from merlin.reports.lines import Line, counted
 from merlin.shell.core.context import Context
-from merlin.shell.output.replies import Text, counted
 
 
 class FailureReporter:
@@ -25,7 +25,7 @@ class FailureReporter:
         journal = self.router.open_journal(files.user_path(name))
         if journal.held:
             held = counted(journal.held, "call")
-            self._session.show(Text(f"{name} holds {held} to replay.", "faint"))
+            self._session.show(Line(f"{name} holds {held} to replay.", "faint"))
 
     def _hear(self, x: Vector, failure: Failure) -> None:
         if self.failures.add(x, failure).number == self._reported + 1:

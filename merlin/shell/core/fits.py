@@ -28,7 +28,6 @@ from merlin.shell.core.context import Context
 from merlin.shell.core.fit_setup import Setup, resolved
 from merlin.shell.core.old_fits import as_it_was_read, is_format_1, with_its_columns
 from merlin.shell.core.state import Annotations, Origin
-from merlin.shell.output.replies import Text
 
 
 def setup_of(session: Context) -> Setup | None:
@@ -226,7 +225,3 @@ def unseen(session: Context, lines: Iterable[Line]) -> list[Line]:
     """Those that `data` has not shown already. A file that takes the output gets them all."""
     setup = None if session.display.is_diverted else setup_of(session)
     return [line for line in lines if not (setup and (line.gist or line.text) in setup.shown)]
-
-
-def texts(lines: Iterable[Line]) -> list[Text]:
-    return [Text(line.text, line.style, verbatim=line.tabular) for line in lines]

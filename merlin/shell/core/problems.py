@@ -14,11 +14,11 @@ from merlin.errors import MerlinError
 from merlin.extensions import Registry
 from merlin.objectives import loading
 from merlin.objectives.loading import Draft
+from merlin.reports.lines import counted
 from merlin.shell.core import annotations
 from merlin.shell.core.context import Context
 from merlin.shell.core.state import Annotations, Origin
 from merlin.shell.language.call import integer
-from merlin.shell.output.replies import counted
 
 MOST_PARAMETERS = 10_000_000
 MOST_TERMS = 2_000_000_000

@@ -9,11 +9,12 @@ from merlin.engine.result import Result, Status
 from merlin.engine.table import Table
 from merlin.engine.workspace import Workspace
 from merlin.numerics.arrays import Mask
+from merlin.reports.lines import Line
 from merlin.shell.core import annotations
 from merlin.shell.core.context import Context
 from merlin.shell.language.registry import COMMANDS
 from merlin.shell.output import views
-from merlin.shell.output.replies import Grid, Text, figure
+from merlin.shell.output.replies import Grid, figure
 
 LIMITS = {Status.CALLS: "noc", Status.ITERATIONS: "iter", Status.TIME: "time"}
 _ROWS, _CONSTRAINTS = 10, 4  # the most that are listed
@@ -25,25 +26,25 @@ def point(session: Context) -> list[object]:
     bounded = table.free & ((table.values == table.lower) | (table.values == table.upper))
     shown = np.sort(np.argsort(~bounded, kind="stable")[:_ROWS]).tolist()
     remarks, constrained = _constraints(session.workspace)
-    rows: list[list[str | Text]] = []
+    rows: list[list[str | Line]] = []
     for i in shown:
-        mark = Text("tied", "faint") if table.label(i) in tied else _mark(table, i, constrained)
+        mark = Line("tied", "faint") if table.label(i) in tied else _mark(table, i, constrained)
         rows.append([f"  {table.label(i)}", table.word(i) or figure(table.values[i], 10), mark])
     if hidden := len(table) - len(shown):
         unseen = int(bounded.sum() - bounded[shown].sum())
         more = f"{hidden} more" + f", {unseen} of them on a bound" * bool(unseen)
-        remarks.insert(0, Text(f"  and {more}; `shortdis all` shows them", "faint"))
+        remarks.insert(0, Line(f"  and {more}; `shortdis all` shows them", "faint"))
     return [Grid((), rows, "<><"), *remarks]
 
 
-def _mark(table: Table, i: int, constrained: Mask) -> Text:
+def _mark(table: Table, i: int, constrained: Mask) -> Line:
     if not table.free[i]:
-        return Text("fixed", "faint")
+        return Line("fixed", "faint")
     sides = {table.lower[i]: "at its lower bound", table.upper[i]: "at its upper bound"}
-    return Text(sides.get(table.values[i], "on a constraint" if constrained[i] else ""), "warning")
+    return Line(sides.get(table.values[i], "on a constraint" if constrained[i] else ""), "warning")
 
 
-def _constraints(workspace: Workspace) -> tuple[list[Text], Mask]:
+def _constraints(workspace: Workspace) -> tuple[list[Line], Mask]:
     """Lines on broken or active constraints, and the parameters known to be in active ones."""
     table, sample, multipliers = (
         workspace.table,
@@ -58,7 +59,7 @@ def _constraints(workspace: Workspace) -> tuple[list[Text], Mask]:
     if not sample.rows.feasible:
         worst = int(excess.argmax())
         return [
-            Text(f"  {layout.label(worst)} is broken by {excess[worst]:.3g}", "error")
+            Line(f"  {layout.label(worst)} is broken by {excess[worst]:.3g}", "error")
         ], involved
     active = layout.equality if multipliers is None else layout.equality | (multipliers != 0)
     involved = layout.matrix[active].any(axis=0)
@@ -68,10 +69,10 @@ def _constraints(workspace: Workspace) -> tuple[list[Text], Mask]:
     lines = [f"{layout.label(k)} is active" for k in np.flatnonzero(active)[:_CONSTRAINTS].tolist()]
     if (others := int(active.sum()) - len(lines)) > 0:
         lines.append(f"and so {'is' if others == 1 else 'are'} {others} more")
-    return [Text(f"  {line}", "warning") for line in lines], involved
+    return [Line(f"  {line}", "warning") for line in lines], involved
 
 
-def advice(session: Context, result: Result) -> Text | None:
+def advice(session: Context, result: Result) -> Line | None:
     """A limit that was set once stops every later run too, which is easily forgotten."""
     name, keyword = result.method, LIMITS.get(result.status)
     if keyword is None or name not in COMMANDS or (value := session.panel(name)[keyword]) is None:
@@ -82,4 +83,4 @@ def advice(session: Context, result: Result) -> Text | None:
     if entry.default is None:
         reuse = " useh 1" * ("useh" in panel)
         text += f"; `{name} {keyword} {entry.unset}{reuse}` goes on without that limit"
-    return Text(f"{text}.", "faint")
+    return Line(f"{text}.", "faint")

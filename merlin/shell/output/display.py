@@ -13,9 +13,10 @@ from merlin import files
 from merlin.errors import MerlinError
 from merlin.plots import images
 from merlin.plots.figure import Figure
+from merlin.reports.lines import Line, warning
 from merlin.shell import formats
 from merlin.shell.output import foreground, graphics, layout
-from merlin.shell.output.replies import Grid, Text, render
+from merlin.shell.output.replies import Grid, render
 
 _ASCII = str.maketrans(
     {"─": "-", "│": "|", "−": "-", "·": ".", "≤": "<=", "≥": ">=", "±": "+/-"}
@@ -79,13 +80,13 @@ class Diversion:
 class _Printed(io.TextIOBase):
     """Stands for standard output, and hands on each finished line."""
 
-    def __init__(self, show: Callable[[Text], None]) -> None:
+    def __init__(self, show: Callable[[Line], None]) -> None:
         self._show, self.unfinished = show, ""
 
     def write(self, text: str) -> int:
         *lines, self.unfinished = (self.unfinished + text).split("\n")
         for line in lines:
-            self._show(Text(line, verbatim=True))
+            self._show(Line(line, verbatim=True))
         return len(text)
 
 
@@ -155,18 +156,18 @@ class Display:
             else:
                 self._write(self.stream, "\n".join(self._format(b, colour=False) for b in blocks))
 
-    def tell(self, *blocks: Text | Grid) -> None:
+    def tell(self, *blocks: Line | Grid) -> None:
         """Show what goes with a question, whatever the mode and wherever other output goes."""
         for block in blocks:
             self._write(self.stream, self._format(block, wants_colour(self.stream)))
 
     def warn(self, message: str) -> None:
         if self._printout() != "noprint":
-            self._complain(Text(f"warning: {message}", "warning"))
+            self._complain(warning(message))
 
     def error(self, message: str) -> None:
         if self._printout() != "noprint":
-            self._complain(Text(f"error: {message}", "error"))
+            self._complain(Line(f"error: {message}", "error"))
 
     @contextmanager
     def diverted(self, path: Path, append: bool) -> Iterator[None]:
@@ -253,10 +254,10 @@ class Display:
                     self._live = max(self._live, len(line))
                     self._emit(self.stream, "\r" + line.ljust(self._live))
 
-    def _complain(self, text: Text) -> None:
+    def _complain(self, text: Line) -> None:
         # A log keeps a message on one line; a message of several lines has its own layout.
         folded = sys.stderr.isatty() and "\n" not in text.text
-        text = Text(text.text, text.style, verbatim=not folded)
+        text = text._replace(verbatim=not folded)
         self._write(sys.stderr, self._format(text, wants_colour(sys.stderr)))
 
     def _write(self, stream: TextIO, text: str) -> None:

@@ -9,9 +9,10 @@ from typing import Any
 
 from merlin import resources
 from merlin.engine.panel import Entry
+from merlin.reports.lines import Line
 from merlin.shell.language.registry import COMMANDS, Command
 from merlin.shell.output import views
-from merlin.shell.output.replies import Grid, Text
+from merlin.shell.output.replies import Grid
 
 _CODE = re.compile(r"^```([^\n`]*)\n(.*?)^```$", re.M | re.S)
 
@@ -49,17 +50,17 @@ def syntax_of(command: Command) -> str:
 def about(command: Command, values: Mapping[str, Any]) -> list[object]:
     """Purpose, syntax, panel, example and related commands."""
     markdown = None if command.is_plugin else page(command.name)
-    prose: list[Text | Grid]
-    rest: list[Text | Grid]
+    prose: list[Line | Grid]
+    rest: list[Line | Grid]
     if markdown is None:  # a plug-in's docstring is its page
-        prose, rest = [Text(command.description.partition("\n")[2].strip("\n"))], []
+        prose, rest = [Line(command.description.partition("\n")[2].strip("\n"))], []
     else:
         before, heading, after = markdown.partition("\n## Example")
         prose, rest = list(blocks(before))[1:], list(blocks(heading + after))
     parts: list[object] = [
-        Text(f"{command.name}: {command.summary}", "heading"),
-        Text(f"Syntax: {syntax_of(command)}"),
-        *(block for block in prose if block != Text("")),
+        Line(f"{command.name}: {command.summary}", "heading"),
+        Line(f"Syntax: {syntax_of(command)}"),
+        *(block for block in prose if block != Line("")),
     ]
     if command.panel.entries:
         parts.append(views.panel(command.panel, values))
@@ -71,7 +72,7 @@ def about_entry(command: Command, entry: Entry, value: Any) -> list[object]:
     notes = [
         block.text[2:]
         for block in blocks(markdown)
-        if isinstance(block, Text)
+        if isinstance(block, Line)
         and re.match(rf"- (`\w+`(,| and) )*`{entry.keyword}\b", block.text)
     ]
     memory = "" if entry.remember else "; a value holds for one use only"
@@ -84,7 +85,7 @@ def about_entry(command: Command, entry: Entry, value: Any) -> list[object]:
         ("See also", f"help {command.name}"),
     ]
     return spaced(
-        [Text(f"{entry.keyword}: {entry.description}", "heading"), *notes, Grid((), facts)]
+        [Line(f"{entry.keyword}: {entry.description}", "heading"), *notes, Grid((), facts)]
     )
 
 
@@ -104,7 +105,7 @@ def about_keyword(keyword: str) -> list[object]:
     meanings = sorted(owners.items(), key=lambda pair: -len(pair[1]))
     parts: list[object] = []
     for description, names in meanings:
-        parts += [Text(f"{keyword}: {description}", "heading"), Text(f"  in {', '.join(names)}")]
+        parts += [Line(f"{keyword}: {description}", "heading"), Line(f"  in {', '.join(names)}")]
     if meanings:
         parts.append(f"`help {meanings[0][1][0]} {keyword}` gives its values and its default.")
     return parts
@@ -138,26 +139,26 @@ def spaced(parts: list[object]) -> list[object]:
 
 
 def _belong_together(first: object, second: object) -> bool:
-    if not (isinstance(first, Text) and isinstance(second, Text)):
+    if not (isinstance(first, Line) and isinstance(second, Line)):
         return False
     return first.style in ("heading", "faint") or first.text[:2] == second.text[:2] == "- "
 
 
-def blocks(markdown: str) -> Iterator[Text | Grid]:
+def blocks(markdown: str) -> Iterator[Line | Grid]:
     """Headings, paragraphs, list items, tables and code, for the display."""
     for k, piece in enumerate(_CODE.split(markdown)):
         if k % 3 == 1 and (" " in piece or piece == "output"):
-            yield Text(f"{piece.split()[-1]}:", "faint")
+            yield Line(f"{piece.split()[-1]}:", "faint")
         elif k % 3 == 2:
-            yield Text(textwrap.indent(piece.rstrip("\n"), "  "))
+            yield Line(textwrap.indent(piece.rstrip("\n"), "  "))
         elif k % 3 == 0:
             paragraphs = re.split(r"\n\s*\n|\n(?=- )", piece)
             yield from (_block(paragraph.strip()) for paragraph in paragraphs if paragraph.strip())
 
 
-def _block(paragraph: str) -> Text | Grid:
+def _block(paragraph: str) -> Line | Grid:
     if paragraph.startswith("#"):
-        return Text(paragraph.lstrip("# "), "heading")
+        return Line(paragraph.lstrip("# "), "heading")
     if paragraph.startswith("|"):
         rows = [
             [
@@ -167,4 +168,4 @@ def _block(paragraph: str) -> Text | Grid:
             for line in paragraph.splitlines()
         ]
         return Grid(rows[0], rows[2:])
-    return Text(re.sub(r"\[([^\]]+)\]\([^)]+\)", r"\1", " ".join(paragraph.split())))
+    return Line(re.sub(r"\[([^\]]+)\]\([^)]+\)", r"\1", " ".join(paragraph.split())))

@@ -4,11 +4,14 @@ import io
 import re
 import textwrap
 from collections.abc import Sequence
-from itertools import compress, zip_longest
+from itertools import compress
 from typing import Any
 
 from merlin.plots.figure import Figure
-from merlin.shell.output.replies import Grid, Style, Text
+from merlin.reports.lines import Line, Style
+from merlin.shell.output.replies import Grid
+
+_Rows = Sequence[Sequence[Line]]
 
 # Each style as an ANSI code and in Rich's words.
 _STYLES = {
@@ -34,13 +37,10 @@ def as_text(block: object, width: int, colour: bool, room: int | None = None) ->
 
         return terminal.draw(block, min(width, 120), room, colour)
     if isinstance(block, Grid):
-        if (plain := _unfolded_table(block, width, colour)) is not None:
-            return plain
-        block = _without_empty_columns(block)
-        return _unfolded_table(block, width, colour) or _folded_table(block, width, colour)
+        return _table(block, width, colour)
     if hasattr(block, "__rich_console__") or hasattr(block, "__rich__"):
         return _through_rich(block, width, colour)
-    text = block if isinstance(block, Text) else Text(str(block))
+    text = block if isinstance(block, Line) else Line(str(block))
     lines = harmless(text.text).split("\n")
     shown = "\n".join(lines if text.verbatim else (_fold(line, width) for line in lines))
     return _styled(shown, text.style, colour)
@@ -50,33 +50,35 @@ def _styled(text: str, style: Style, colour: bool) -> str:
     return f"\x1b[{_STYLES[style][0]}m{text}\x1b[0m" if colour and style and text else text
 
 
-def _unfolded_table(grid: Grid, width: int, colour: bool) -> str | None:
+def _table(grid: Grid, width: int, colour: bool) -> str:
+    """Before anything is folded, the columns that are empty make way."""
+    body = [[cell if isinstance(cell, Line) else Line(cell) for cell in row] for row in grid.rows]
+    top = [[Line(heading, "heading") for heading in grid.headings]] * bool(grid.headings)
+    rows, sides = top + body, grid.align.ljust(max(map(len, top + body), default=0), "<")
+    if (plain := _unfolded_table(rows, sides, width, colour)) is not None:
+        return plain
+    if any(kept := [any(cell.text for cell in column) for column in zip(*body, strict=True)]):
+        rows, sides = [list(compress(row, kept)) for row in rows], "".join(compress(sides, kept))
+    plain = _unfolded_table(rows, sides, width, colour)
+    return plain or _folded_table(rows, sides, bool(top), width, colour)
+
+
+def _unfolded_table(rows: _Rows, sides: str, width: int, colour: bool) -> str | None:
     """A table of plain cells that fits as it is; Rich takes fifty times as long over its rows."""
-    rows = [[Text(heading, "heading") for heading in grid.headings]] * bool(grid.headings)
-    rows += [[c if isinstance(c, Text) else Text(c) for c in row] for row in grid.rows]
     everything = "".join(cell.text for row in rows for cell in row)
-    if not (everything.isascii() and everything.isprintable()) or len(set(map(len, rows))) != 1:
-        return None
     widths = [max(len(cell.text) for cell in column) for column in zip(*rows, strict=True)]
-    if sum(widths) + 2 * (len(widths) - 1) > width:
+    if not (everything.isascii() and everything.isprintable()) or _span(widths) > width:
         return None
 
-    def padded(k: int, cell: Text) -> str:
+    def padded(k: int, cell: Line) -> str:
         text, blanks = _styled(cell.text, cell.style, colour), " " * (widths[k] - len(cell.text))
-        return blanks + text if grid.align[k : k + 1] == ">" else text + blanks
+        return blanks + text if sides[k] == ">" else text + blanks
 
     return "\n".join("  ".join(padded(*each) for each in enumerate(row)).rstrip() for row in rows)
 
 
-def _without_empty_columns(grid: Grid) -> Grid:
-    columns = zip_longest(*grid.rows, fillvalue="")
-    kept = [any(c.text if isinstance(c, Text) else c for c in column) for column in columns]
-    if not any(kept):
-        return grid
-    headings, align, *rows = (
-        list(compress(cells, kept)) for cells in (grid.headings, grid.align, *grid.rows)
-    )
-    return Grid(list(map(str, headings)), rows, "".join(map(str, align)))
+def _span(widths: Sequence[int]) -> int:
+    return sum(widths) + 2 * (len(widths) - 1)
 
 
 def _fold(line: str, width: int) -> str:
@@ -88,57 +90,34 @@ def _fold(line: str, width: int) -> str:
     )
 
 
-def _folded_table(grid: Grid, width: int, colour: bool) -> str:
+def _folded_table(rows: _Rows, sides: str, has_headings: bool, width: int, colour: bool) -> str:
     """Columns of words are folded. If that would split a word, each row becomes a paragraph."""
     from rich.cells import cell_len
+    from rich.table import Table
+    from rich.text import Text
 
-    rows = [[c.text if isinstance(c, Text) else c for c in row] for row in grid.rows]
-    columns = zip_longest(grid.headings, *rows, fillvalue="")
-    words = [harmless(" ".join(column)).split() for column in columns]
-    lengths = ([n if n <= _LONGEST_WORD else 8 for n in map(cell_len, column)] for column in words)
-    narrowest = [max(column, default=0) for column in lengths]
-    if sum(narrowest) + 2 * (len(narrowest) - 1) > width:
-        return "\n".join(_paragraph(grid.headings, row, width) for row in rows)
-    return _through_rich(_rich_table(grid, _widths(grid, narrowest, width)), width, colour)
+    columns = [[harmless(cell.text) for cell in column] for column in zip(*rows, strict=True)]
+    lengths = (map(cell_len, " ".join(column).split()) for column in columns)
+    narrowest = [max((n if n <= _LONGEST_WORD else 8 for n in one), default=0) for one in lengths]
+    if _span(narrowest) > width:
+        headings = rows[0] if has_headings else [Line("")] * len(columns)
+        return "\n".join(_paragraph(headings, row, width) for row in rows[has_headings:])
+    widths = [min(width, max(map(cell_len, column))) for column in columns]
+    while _span(widths) > width:  # the widest column of words gives way first, and numbers last
+        loose = (k for k, least in enumerate(narrowest) if widths[k] > least)
+        widths[max(loose, key=lambda k: (sides[k] != ">", widths[k]))] -= 1
+    table = Table(box=None, show_header=False, pad_edge=False)
+    for side, size in zip(sides, widths, strict=True):
+        table.add_column(justify="right" if side == ">" else "left", overflow="fold", width=size)
+    for row in rows:
+        table.add_row(*(Text(harmless(c.text), c.style and _STYLES[c.style][1]) for c in row))
+    return _through_rich(table, width, colour)
 
 
-def _paragraph(headings: Sequence[str], row: Sequence[str], width: int) -> str:
-    named = zip_longest(headings, row, fillvalue="")
+def _paragraph(headings: Sequence[Line], row: Sequence[Line], width: int) -> str:
+    named = ((heading.text, cell.text) for heading, cell in zip(headings, row, strict=True))
     cells = [f"{heading}: {cell}" if heading else cell for heading, cell in named if cell]
     return _fold(harmless("- " + "; ".join(cells)), width)
-
-
-def _widths(grid: Grid, narrowest: list[int], width: int) -> list[int]:
-    """The widest column of words gives way first, and numbers last."""
-    from rich.cells import cell_len
-
-    texts = ([c.text if isinstance(c, Text) else c for c in row] for row in grid.rows)
-    columns = zip_longest(grid.headings, *texts, fillvalue="")
-    widths = [min(width, max(cell_len(harmless(cell)) for cell in column)) for column in columns]
-    while sum(widths) + 2 * (len(widths) - 1) > width:
-        loose = (k for k, least in enumerate(narrowest) if widths[k] > least)
-        widths[max(loose, key=lambda k: (grid.align[k : k + 1] != ">", widths[k]))] -= 1
-    return widths
-
-
-def _rich_table(grid: Grid, widths: list[int]) -> Any:
-    from rich.table import Table
-    from rich.text import Text as RichText
-
-    def cell(content: str | Text) -> RichText:
-        text = content if isinstance(content, Text) else Text(content)
-        return RichText(harmless(text.text), _STYLES[text.style][1] if text.style else "")
-
-    table = Table(box=None, show_header=bool(grid.headings), pad_edge=False, header_style="bold")
-    for k, width in enumerate(widths):
-        right = grid.align[k : k + 1] == ">"
-        heading = cell(grid.headings[k] if grid.headings else "")
-        table.add_column(
-            heading, justify="right" if right else "left", overflow="fold", width=width
-        )
-    for row in grid.rows:
-        table.add_row(*map(cell, row))
-    return table
 
 
 def _through_rich(renderable: Any, width: int, colour: bool) -> str:

@@ -8,8 +8,9 @@ from merlin.engine.panel import Settings
 from merlin.engine.registry import Minimizer
 from merlin.engine.result import Calls, Observer, Progress
 from merlin.engine.workspace import Workspace
+from merlin.reports.lines import Line, counted
 from merlin.shell.output.display import Display
-from merlin.shell.output.replies import Text, counted, figure
+from merlin.shell.output.replies import figure
 
 _LOG_SECONDS = 30  # between two lines of progress in a file or a pipe
 
@@ -39,7 +40,7 @@ class _Watcher:
         return f"{self.name}: {reached}{spent} calls, {time.monotonic() - self.began:.0f} s"
 
     def note(self, text: str) -> None:
-        self.display.show(Text(f"{self.name}: {text}", "faint"))
+        self.display.show(Line(f"{self.name}: {text}", "faint"))
 
 
 @contextmanager

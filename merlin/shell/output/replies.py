@@ -3,20 +3,13 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import singledispatch
-from typing import Any, Literal
+from typing import Any
 
-from merlin.engine.result import Result, Status
+from merlin.engine.result import Result, Search, Status
+from merlin.reports.lines import Line, counted
+from merlin.reports.report import Report, lines_of
 
-Style = Literal["", "good", "warning", "error", "heading", "faint"]
-
-
-@dataclass(frozen=True)
-class Text:
-    """Plain text, never markup. Long lines are folded unless `verbatim`."""
-
-    text: str
-    style: Style = ""
-    verbatim: bool = False
+_MOST_MINIMA, _MOST_PARAMETERS = 20, 3  # in the table of a search, to fit 80 characters
 
 
 @dataclass(frozen=True)
@@ -24,7 +17,7 @@ class Grid:
     """A table. `align` has < or > for each column; without headings it has no top row."""
 
     headings: Sequence[str]
-    rows: Sequence[Sequence[str | Text]]
+    rows: Sequence[Sequence[str | Line]]
     align: str = ""
 
 
@@ -61,7 +54,7 @@ def results_of(data: object) -> dict[str, Any]:
 
 @singledispatch
 def render(data: object) -> Sequence[object] | None:
-    """The simpler things that show `data`; None for a Text, Grid, Figure or Rich renderable.
+    """The simpler things that show `data`; None for a Line, Grid, Figure or Rich renderable.
 
     `@render.register` gives another type a rendering.
     """
@@ -75,12 +68,17 @@ def _nothing(data: None) -> Sequence[object]:
 
 @render.register
 def _string(data: str) -> Sequence[object]:
-    return [Text(data)]
+    return [Line(data)]
 
 
 @render.register
 def _reply(data: Reply) -> Sequence[object]:
     return data.shown
+
+
+@render.register
+def _report(data: Report) -> Sequence[object]:
+    return lines_of(data)
 
 
 @render.register(dict)
@@ -94,16 +92,42 @@ def _cell(value: object) -> str:
 
 @render.register
 def _result(result: Result) -> Sequence[object]:
-    spent = [counted(result.nit, "iteration"), counted(result.nfev, "function call")]
+    spent = [counted(result.nit, result._ITERATION), counted(result.nfev, "function call")]
     spent += [counted(result.njev, "derivative call")] * bool(result.njev)
     spent += [counted(result.nhev, "Hessian call")] * bool(result.nhev)
     verdict = "converged" if result.success else "stopped"
     headline = f"{result.method} {verdict} ({result.status.meaning}): f = {figure(result.fun)}"
     return [
-        Text(headline, "good" if result.success else "warning"),
-        Text(f"  {result.message}"),
-        Text(f"  {', '.join(spent)}", "faint"),
+        Line(headline, "good" if result.success else "warning"),
+        Line(f"  {result.message}"),
+        Line(f"  {', '.join(spent)}", "faint"),
     ]
+
+
+@render.register
+def _search(found: Search) -> Sequence[object]:
+    if not found.minima:
+        return _result(found)
+    names = (found.names or [f"x{k + 1}" for k in range(len(found.x))])[:_MOST_PARAMETERS]
+    rows: list[list[str | Line]] = [
+        [
+            str(place),
+            figure(minimum.fun, 12),
+            str(minimum.count),
+            "yes" if minimum.success else Line(f"no: {minimum.status.meaning}", "warning"),
+            *(_parameter(found, i, x) for i, x in enumerate(minimum.x[:_MOST_PARAMETERS])),
+        ]
+        for place, minimum in enumerate(found.minima[:_MOST_MINIMA], 1)
+    ]
+    table = Grid(["K", "f", "found", "converged", *names], rows, ">>><" + ">" * len(names))
+    rest = len(found.minima) - len(rows)
+    hint = f"{rest} higher ones are not shown. " * (rest > 0) + "`pick K` moves to a minimum."
+    return [table, Line(hint, "faint"), *_result(found)]
+
+
+def _parameter(found: Search, i: int, value: float) -> str:
+    domain = found._table.domains[i] if found._table else None
+    return (domain and domain.word(value)) or figure(value, 6)
 
 
 def outcome(result: Result) -> str:
@@ -114,7 +138,3 @@ def outcome(result: Result) -> str:
 
 def figure(value: float, digits: int = 15) -> str:
     return "undefined" if value != value else f"{value:.{digits}g}"
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'s' * (count != 1)}"

@@ -12,10 +12,11 @@ from merlin.engine.panel import Entry, Panel
 from merlin.engine.registry import EVERY_MINIMIZER_HAS
 from merlin.engine.table import Table, listing
 from merlin.engine.workspace import Workspace
+from merlin.reports.lines import Line
 from merlin.shell.language.registry import Command
-from merlin.shell.output.replies import Grid, Text, figure
+from merlin.shell.output.replies import Grid, figure
 
-PANEL_HINT = Text(
+PANEL_HINT = Line(
     "Enter runs it; type any changes first, as in `noc 500`.\n"
     "`all` lists every setting. Ctrl-C or another command cancels.",
     "faint",
@@ -34,7 +35,7 @@ def panel(declared: Panel, values: Mapping[str, Any]) -> Grid:
     rows = []
     for entry in declared:
         value = values[entry.keyword]
-        shown = Text(setting(entry, value), "heading" if value != entry.default else "")
+        shown = Line(setting(entry, value), "heading" if value != entry.default else "")
         rows.append((str(entry.number), entry.keyword, shown, entry.description, _menu(entry)))
     return Grid(("No", "Keyword", "Value", "Description", "Menu"), rows, "><><<")
 
@@ -85,7 +86,7 @@ def parameters(table: Table, indices: Sequence[int], tied: Collection[str] = ())
             str(i + 1),
             table.label(i),
             table.word(i) or figure(table.values[i]),
-            Text("tied", "heading") if table.label(i) in tied else _status(table, i),
+            Line("tied", "heading") if table.label(i) in tied else _status(table, i),
             _margin(table.lower[i]),
             _margin(table.upper[i]),
         )
@@ -108,13 +109,13 @@ def _margin(margin: float) -> str:
     return figure(margin, 8) if math.isfinite(margin) else ""
 
 
-def _status(table: Table, i: int) -> Text:
+def _status(table: Table, i: int) -> Line:
     value, lower, upper = table.values[i], table.lower[i], table.upper[i]
     if not lower <= value <= upper:
-        return Text("outside", "error")
+        return Line("outside", "error")
     if not table.free[i]:
-        return Text("fixed", "heading")
-    return Text("margin", "warning") if value in (lower, upper) else Text("free", "faint")
+        return Line("fixed", "heading")
+    return Line("margin", "warning") if value in (lower, upper) else Line("free", "faint")
 
 
 def column(table: Table, indices: Sequence[int], heading: str, cells: Sequence[str]) -> Grid:

@@ -22,12 +22,13 @@ from prompt_toolkit.output import ColorDepth, create_output
 from prompt_toolkit.styles import Style
 
 from merlin.engine.panel import read_number
+from merlin.reports.lines import counted
 from merlin.shell.language import syntax
 from merlin.shell.language.registry import COMMANDS
 from merlin.shell.output import graphics
 from merlin.shell.output.display import wants_colour
 from merlin.shell.output.layout import harmless
-from merlin.shell.output.replies import counted, figure, outcome
+from merlin.shell.output.replies import figure, outcome
 from merlin.shell.session import Session
 from merlin.shell.storage import config
 from merlin.shell.terminal.completion import suggestions

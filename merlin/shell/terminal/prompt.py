@@ -5,12 +5,12 @@ from collections import deque
 from collections.abc import Callable
 
 from merlin import system
+from merlin.reports.lines import Line
 from merlin.shell.core import problems
 from merlin.shell.dispatcher import Leave
 from merlin.shell.language.inputs import Input
 from merlin.shell.language.syntax import Statement
 from merlin.shell.output.display import is_terminal
-from merlin.shell.output.replies import Text
 from merlin.shell.session import Session
 
 HOW_TO_BEGIN = """\
@@ -37,13 +37,13 @@ def converse(session: Session) -> int:
     return session.exit_status or 0
 
 
-def _greeting(session: Session) -> Text:
+def _greeting(session: Session) -> Line:
     state = session.state
     if state.workspace is None and state.draft is None:
-        return Text(HOW_TO_BEGIN)
+        return Line(HOW_TO_BEGIN)
     keys = HOW_TO_BEGIN.rpartition("\n")[2]
     commands = "`auto` minimizes, `point` and `fix` set parameters, `list` names every command."
-    return Text(f"MERLIN. Loaded {problems.description(session)}.\n{commands}\n{keys}")
+    return Line(f"MERLIN. Loaded {problems.description(session)}.\n{commands}\n{keys}")
 
 
 class Keyboard(Input):

@@ -7,8 +7,9 @@ import re
 import pytest
 
 import merlin
+from merlin.reports.lines import Line
 from merlin.shell.output.layout import as_text
-from merlin.shell.output.replies import Grid, Text
+from merlin.shell.output.replies import Grid
 
 SHORTDIS = """\
 Title: A valley
@@ -44,7 +45,7 @@ def test_tables_fit_80_columns_with_1000_parameters_and_long_names(new_shell):
 
 def test_a_table_has_one_layout_whatever_its_letters():
     def table(name):
-        rows = [("1", name, Text("2.5", "good")), ("10", "b", "")]
+        rows = [("1", name, Line("2.5", "good")), ("10", "b", "")]
         return as_text(Grid(("No", "Name", "Value"), rows, "><>"), 80, colour=False)
 
     assert table("tau").replace("tau", "τau") == table("τau")

@@ -104,7 +104,7 @@ class Samples(Mapping[str, Ends], Report):
     def _lines(self) -> Iterator[Line]:
         yield self._heading()
         rows = [("", "fit", "median", "interval"), *((name, *self._cells(name)) for name in self)]
-        yield from (Line(text, tabular=True) for text in aligned(rows, "<>>>"))
+        yield from (Line(text, verbatim=True) for text in aligned(rows, "<>>>"))
         yield Line(self.description)
         yield from (Line(note, "faint") for note in self.notes)
         yield from (Line(f"warning: {warning}", "warning") for warning in self.warnings)
@@ -163,7 +163,7 @@ class GroupSamples(Mapping[str, Samples], Report):
             for group, one in self.items()
         ]
         yield next(iter(self.values()))._heading()
-        yield from (Line(text, tabular=True) for text in aligned(rows, "<" + ">" * len(names)))
+        yield from (Line(text, verbatim=True) for text in aligned(rows, "<" + ">" * len(names)))
         yield from self._merged({g: [one.description, *one.notes] for g, one in self.items()}, "")
         doubts = {group: one.warnings for group, one in self.items()}
         yield from self._merged(doubts | {g: (why,) for g, why in self.failures.items()}, "warning")

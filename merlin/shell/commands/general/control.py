@@ -4,13 +4,14 @@ import os
 from pathlib import Path
 
 from merlin import files
+from merlin.reports.lines import Line
 from merlin.shell.core import problems
 from merlin.shell.dispatcher import Leave
 from merlin.shell.language.call import Call, choice, integer
 from merlin.shell.language.inputs import Input
 from merlin.shell.language.registry import command
 from merlin.shell.output.display import Diversion
-from merlin.shell.output.replies import Reply, Text
+from merlin.shell.output.replies import Reply
 from merlin.shell.session import Session
 
 TOPIC = "Session"
@@ -72,13 +73,13 @@ def cd(session: Session, call: Call) -> Reply:
 @command(results=["folder"], topic=TOPIC)
 def pwd(session: Session, call: Call) -> Reply:
     """Show the working folder."""
-    return Reply(Text(os.getcwd(), verbatim=True), folder=os.getcwd())
+    return Reply(Line(os.getcwd(), verbatim=True), folder=os.getcwd())
 
 
 @command(usage="[TEXT]", topic=TOPIC)
-def echo(session: Session, call: Call) -> Text:
+def echo(session: Session, call: Call) -> Line:
     """Write a line of text."""
-    return Text(call.text, verbatim=True)
+    return Line(call.text, verbatim=True)
 
 
 @command(usage="FILE", topic=TOPIC)

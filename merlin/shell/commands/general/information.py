@@ -5,13 +5,14 @@ from collections import defaultdict
 
 from merlin import extensions
 from merlin.errors import MerlinError
+from merlin.reports.lines import Line
 from merlin.shell import dispatcher
 from merlin.shell.core import problems
 from merlin.shell.language import hints, syntax
 from merlin.shell.language.call import Call, choice, full_keyword, integer
 from merlin.shell.language.registry import COMMANDS, command
 from merlin.shell.output import helptext, views
-from merlin.shell.output.replies import Grid, Reply, Text
+from merlin.shell.output.replies import Grid, Reply
 from merlin.shell.session import Session
 from merlin.shell.storage import config, plugins
 
@@ -61,7 +62,7 @@ def list_(session: Session, call: Call) -> Grid | str:
     for each in commands:
         by_topic[each.topic].append(each.name)
     return Grid(
-        (), [(Text(topic, "heading"), " ".join(names)) for topic, names in sorted(by_topic.items())]
+        (), [(Line(topic, "heading"), " ".join(names)) for topic, names in sorted(by_topic.items())]
     )
 
 
@@ -78,12 +79,12 @@ def panel(session: Session, call: Call) -> Grid:
 
 
 @command(usage="[COUNT]", topic=TOPIC)
-def history(session: Session, call: Call) -> Text:
+def history(session: Session, call: Call) -> Line:
     """Show the commands given so far, or the last few."""
     lines = list(enumerate(session.dispatcher.history, 1))
     count = integer(call.words[0], "the count", 1, 10**9) if call.words else len(lines)
     shown = "\n".join(f"{number:4}  {line}" for number, line in lines[-count:])
-    return Text(shown or "There are no commands yet.", verbatim=True)
+    return Line(shown or "There are no commands yet.", verbatim=True)
 
 
 @command(topic=TOPIC)

@@ -9,12 +9,13 @@ from pathlib import Path
 
 from merlin import files
 from merlin.errors import MerlinError, suggestion
+from merlin.reports.lines import Line, counted
 from merlin.shell import formats
 from merlin.shell.language import definitions
 from merlin.shell.language.call import Call
 from merlin.shell.language.definitions import Macros, check_alias, check_macro
 from merlin.shell.language.registry import command
-from merlin.shell.output.replies import Grid, Text, counted
+from merlin.shell.output.replies import Grid
 from merlin.shell.session import Session
 
 TOPIC = "Macros and aliases"
@@ -28,7 +29,7 @@ def macro(session: Session, call: Call) -> None:
         raise MerlinError("a macro needs the lines that follow it, up to `clear`")
     display, typed = session.display, inputs[-1].will_ask
     if typed:
-        display.tell(Text("Type the commands, with $1, $2 for arguments; `clear` ends.", "faint"))
+        display.tell(Line("Type the commands, with $1, $2 for arguments; `clear` ends.", "faint"))
     body = definitions.read_body(inputs[-1], name, display.error if typed else None)
     session.change(macros={**session.state.macros, name: body})
 
@@ -42,10 +43,10 @@ def clear(session: Session, call: Call) -> str | None:
 
 
 @command(usage="[MACRO ...]", topic=TOPIC)
-def macros(session: Session, call: Call) -> Text:
+def macros(session: Session, call: Call) -> Line:
     """Show the macros."""
     text = definitions.listing(_chosen(session, call.words))
-    return Text(text or "There are no macros.", verbatim=True)
+    return Line(text or "There are no macros.", verbatim=True)
 
 
 @command(usage="MACRO ...", topic=TOPIC)

@@ -11,13 +11,14 @@ from merlin import files
 from merlin.engine.evaluator import Evaluator
 from merlin.engine.gate import Sample
 from merlin.errors import MerlinError
+from merlin.reports.lines import counted
 from merlin.shell import formats
 from merlin.shell.core import run_summary
 from merlin.shell.core.state import Record
 from merlin.shell.language.call import Call, integer
 from merlin.shell.language.registry import command
 from merlin.shell.output import views
-from merlin.shell.output.replies import Grid, Reply, counted, figure
+from merlin.shell.output.replies import Grid, Reply, figure
 from merlin.shell.session import Session
 from merlin.shell.storage import records, saving
 from merlin.shell.storage.records import SHELVES
