@@ -1,12 +1,10 @@
 """A program's text, and errors that point into it."""
 
-import unicodedata
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from merlin.errors import MerlinError
-
-_WIDTH = 72
+from merlin.reports.lines import excerpt, printable
 
 
 class Position(NamedTuple):
@@ -40,27 +38,9 @@ class Source:
 
     def error(self, position: Position, message: str) -> MclError:
         line, column = position
-        place = f"{_printable(self.name)}, line {line}, column {column}"
-        shown = "\n".join(map(_printable, message.split("\n")))
-        return MclError(f"{place}: {shown}\n{_excerpt(self.lines[line - 1], column)}")
-
-
-def _excerpt(line: str, column: int) -> str:
-    """The part of the line around the column, over a caret."""
-    before, after = line[: column - 1].lstrip(), line[column - 1 :].rstrip()
-    if len(before) + len(after) > _WIDTH and len(before) > _WIDTH // 2:
-        before = "..." + before[3 - _WIDTH // 2 :]
-    if len(before) + len(after) > _WIDTH:
-        after = after[: _WIDTH - len(before) - 3] + "..."
-    indent = sum(map(_cells, _printable(before)))
-    return f"    {_printable(before + after)}\n    {' ' * indent}^"
-
-
-def _printable(text: str) -> str:
-    return "".join(c if c.isprintable() else " " if c.isspace() else "?" for c in text)
-
-
-def _cells(character: str) -> int:
-    if unicodedata.combining(character):
-        return 0
-    return 2 if unicodedata.east_asian_width(character) in "WF" else 1
+        place = f"{printable(self.name)}, line {line}, column {column}"
+        text = self.lines[line - 1]
+        indent = min(len(text) - len(text.lstrip()), column - 1)
+        shown = excerpt(text.strip(), column - 1 - indent, "    ")
+        said = "\n".join(map(printable, message.split("\n")))
+        return MclError(f"{place}: {said}\n{shown}")

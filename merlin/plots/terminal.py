@@ -10,6 +10,7 @@ import numpy as np
 
 from merlin.numerics.arrays import Vector
 from merlin.plots.figure import Axes, Band, Figure, Line, Map, Mark, Points
+from merlin.reports.lines import printable
 
 _COLOURS = {"blue+": 94, "orange": 33, "green": 32, "red": 31, "magenta": 35, "cyan": 36}
 _SYMBOLS = "*+x#%&=~"  # tell curves apart where there is no colour
@@ -70,7 +71,7 @@ class _Scale:
 
 def draw(figure: Figure, width: int = 80, room: int | None = None, colour: bool = False) -> str:
     """The figure as text, with ANSI colours if `colour`. Each panel shrinks to `room` lines."""
-    title = [_printable(figure.title)[:width].center(width)] if figure.title else []
+    title = [printable(figure.title)[:width].center(width)] if figure.title else []
     lines = list(title)
     for panel in figure.panels:
         rows = _FRAME_ROWS + 4 * (len(panel) - 1)
@@ -88,7 +89,7 @@ def _panel(panel: Sequence[Axes], width: int, rows: int, colour: bool) -> list[s
     lower = [max(_FEWEST_ROWS, round(rows * axes.height / total)) for axes in panel[1:]]
     every_x = [np.asarray(mark.x, float) for axes in panel for mark in axes.marks]
     x = _Scale.spanning(every_x, first.logx, first.linear_x)
-    lines = ["", _printable(first.title)[:width].center(width)] if first.title else []
+    lines = ["", printable(first.title)[:width].center(width)] if first.title else []
     for axes, share in zip(panel, [max(_FEWEST_ROWS, rows - sum(lower)), *lower], strict=True):
         lines += _Frame(axes, x, width, share, colour).lines()
     return lines
@@ -123,8 +124,8 @@ class _Frame:
         picture: list[str] = (
             self.canvas.build().string(colorless=not self.colour).rstrip("\n").split("\n")
         )
-        above = [_printable(self.axes.ylabel)[: self.width]] if self.axes.ylabel else []
-        below = [_printable(self.axes.xlabel)[: self.width].center(self.width)]
+        above = [printable(self.axes.ylabel)[: self.width]] if self.axes.ylabel else []
+        below = [printable(self.axes.xlabel)[: self.width].center(self.width)]
         return above + picture + below * bool(self.axes.xlabel) + self._legend()
 
     def _prepare(self) -> None:
@@ -198,7 +199,7 @@ class _Frame:
     def _legend(self) -> list[str]:
         lines, used = [], self.width
         for symbol, colour, label in self.key:
-            text = _printable(label)[: self.width - 6]
+            text = printable(label)[: self.width - 6]
             size = len(symbol) + len(text) + 3
             if used + size > self.width:
                 lines.append("")
@@ -212,7 +213,3 @@ class _Frame:
 
 def _heights(mark: Mark) -> list[Vector]:
     return [mark.lower, mark.upper] if isinstance(mark, Band) else [mark.y]
-
-
-def _printable(text: str) -> str:
-    return "".join(char if char.isprintable() else " " for char in text)

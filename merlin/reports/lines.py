@@ -2,8 +2,11 @@
 
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
+from unicodedata import combining, east_asian_width
 
 Style = Literal["", "good", "warning", "error", "heading", "faint"]
+
+_EXCERPT, _BEFORE_CARET = 70, 45  # characters, so that an excerpt fits 80 columns
 
 
 class Line(NamedTuple):
@@ -55,3 +58,12 @@ def printable(text: str) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count} {noun}{'s' * (count != 1)}"
+
+
+def excerpt(line: str, place: int, indent: str) -> str:
+    """The part of a line around a mistake, over a caret. `place` counts from 0."""
+    first = max(0, min(place - _BEFORE_CARET, len(line) - _EXCERPT))
+    before = printable("..." * bool(first) + line[first:place])
+    after = printable(line[place : first + _EXCERPT]) + "..." * (len(line) > first + _EXCERPT)
+    width = sum(1 + (east_asian_width(c) in "WF") for c in before if not combining(c))
+    return f"{indent}{before}{after}\n{indent}{' ' * width}^"

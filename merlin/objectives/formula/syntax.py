@@ -21,6 +21,7 @@ from merlin.objectives.formula.operations import (
     TAKE_COMPLEX,
     kernel,
 )
+from merlin.reports.lines import counted, excerpt
 
 MOST_CHARACTERS = 10_000
 MOST_LEVELS = 100
@@ -135,12 +136,7 @@ def renamed(text: str, names: Mapping[str, str]) -> str:
 
 
 def mistake(text: str, place: int, message: str) -> FormulaError:
-    first = max(0, min(place - 45, len(text) - 70))
-    before = ("..." if first else "") + text[first:place]
-    after = text[place : first + 70] + ("..." if len(text) > first + 70 else "")
-    shown = "".join(c if c.isprintable() else "?" for c in before + after)
-    indent = sum(1 + (unicodedata.east_asian_width(c) in "WF") for c in before)
-    return FormulaError(f"{message}\n  {shown}\n  {' ' * indent}^")
+    return FormulaError(f"{message}\n{excerpt(text, place, '  ')}")
 
 
 class Token(NamedTuple):
@@ -288,8 +284,7 @@ class _Parser:
         meanings = list(filter(None, [function, OTHER_MEANINGS.get(token.text.lower())]))
         if not (function := next((one for one in meanings if one.takes(len(args))), None)):
             usages = " or ".join(f"{token.text}({one.usage})" for one in meanings)
-            message = f"write {usages}, not {len(args)} argument"
-            raise self.error(message + "s" * (len(args) > 1), token)
+            raise self.error(f"write {usages}, not {counted(len(args), 'argument')}", token)
         node = function.build(*args)
         if node.op in ORDER_COMES_FIRST and (node.args[0].names or node.args[0].is_complex):
             raise self.error(f"the order of {token.text} must be a number", token)
