@@ -11,15 +11,10 @@ from pathlib import Path
 from merlin import files
 from merlin.errors import MerlinError, suggestion
 from merlin.fitting.data.cells import Ambiguous, Notation
-from merlin.fitting.data.text.separators import is_remark
+from merlin.fitting.data.text.separators import USUAL, is_remark, split
+from merlin.fitting.results.tables.formats import as_text
 
-_SEPARATORS = "\t;,|"
-_FORMULA_MARKS = tuple("=+-@")  # a spreadsheet would run a cell that begins with one of these
 _MOST_BYTES = 1 << 22
-
-
-def as_text(word: str) -> str:
-    return f"'{word}" if word.startswith(_FORMULA_MARKS) else word
 
 
 def place_of(word: str, among: Sequence[str]) -> list[int]:
@@ -44,10 +39,7 @@ class StudyTable:
         self._line_end = next(iter(re.findall(r"\r\n?|\n", self._text)), "\n")
         self._separator = "\t" if path.suffix.lower() == ".tsv" else ","
         self._places, self.header = list(range(len(columns))), list(map(as_text, columns))
-        try:
-            self.rows = self._read() if self._text.strip() else {}
-        except csv.Error as error:
-            raise MerlinError(f"{path} cannot be read as a table: {error}") from None
+        self.rows = self._read() if self._text.strip() else {}
         cells = [cell for row in self.rows.values() for cell in row]
         self._notation = Notation.chosen(decimal) if decimal else Notation.seen_in(cells)
         if not decimal and self._separator == ";" and not re.search(r"\.\d", " ".join(cells)):
@@ -119,17 +111,20 @@ class StudyTable:
             raise MerlinError(f"{place}: check the quotes up to here ({error})") from None
 
     def _find_header(self, lines: list[str]) -> int:
-        """It is the first line that names the most of the columns. Gives its number."""
+        """The number of the first line that names the most of the columns.
+
+        The reader of data finds a header above rows of numbers, which a study may not yet have.
+        """
 
         def named(choice: tuple[int, str, list[str]]) -> tuple[int, int]:
             count = sum(bool(place_of(name, choice[2])) for name in self._columns)
             return count, -choice[0] if count else len(choice[2])
 
+        delimiters = [mark for mark in USUAL if mark.strip(" ")]  # blanks cannot part an empty cell
         choices = (
-            (k, mark, [cell.strip() for cell in row])
+            (k, mark, split(line, mark))
             for k, line in enumerate(lines[:100], 1)
-            for mark in _SEPARATORS
-            for row in csv.reader([line], delimiter=mark, skipinitialspace=True)
+            for mark in delimiters
         )
         line, self._separator, self.header = max(choices, key=named)
         for k, name in enumerate(self._columns):

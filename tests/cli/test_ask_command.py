@@ -88,3 +88,10 @@ def test_a_command_file_named_ask_still_runs(ask):
     assert "4321" in ask()[1]
     assert ask(*STUDY)[0] == 0
     assert len(rows()) == 2
+
+
+def test_a_word_that_begins_with_a_wide_equals_sign_stays_text(ask):
+    words = split("study.csv --minimize y --choice w=＝1+1,plain --batch 2")
+    ask(*words)
+    assert sorted(rows()[1:]) == [["'＝1+1", ""], ["plain", ""]]
+    assert "wait for a result: 2" in ask(*words)[1]

@@ -84,14 +84,17 @@ def write(path: Path, sheet: Sheet) -> None:
         files.write_atomically(path, "\ufeff" * (not text.isascii()) + text)
 
 
+def as_text(text: str) -> str:
+    """An apostrophe keeps a spreadsheet from running text as a formula."""
+    is_formula = text.lstrip().startswith(_STARTS_OF_A_FORMULA) and read_number(text) is None
+    return f"'{text}" if is_formula else text
+
+
 def as_csv(sheet: Sheet) -> str:
     def cell(value: Any) -> Any:
-        """An apostrophe keeps a spreadsheet from running text as a formula."""
         if not isinstance(value, str):
             return str(value).lower() if isinstance(value, bool) else value
-        text = shown(value, _LONGEST_TEXT)
-        is_formula = text.lstrip().startswith(_STARTS_OF_A_FORMULA) and read_number(text) is None
-        return f"'{text}" if is_formula else text
+        return as_text(shown(value, _LONGEST_TEXT))
 
     page = io.StringIO()
     rows = (map(cell, row) for row in (sheet.headings, *sheet.rows))
