@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from graphlib import CycleError, TopologicalSorter
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from merlin.errors import MerlinError, suggestion
 from merlin.numerics.arrays import Matrix, Vector
 from merlin.numerics.linear.forms import Sparse, sparse_matrix
 from merlin.objectives.formula.expression import Expression
-from merlin.objectives.formula.syntax import CLOSERS, Formula, parse, tokens
+from merlin.objectives.formula.syntax import Formula, parse, with_names_replaced
 
 
 def definition(text: str, expand: Callable[[str], str] = str) -> tuple[str, str]:
@@ -30,11 +29,7 @@ def written_out(text: str, formulas: Mapping[str, str]) -> str:
     for _ in formulas:
         if parse(text).places.keys().isdisjoint(formulas):
             break
-        text = parse(text).text
-        for (kind, name, place), following in reversed(list(pairwise(tokens(text)))):
-            if kind in ("name", "quoted") and name in formulas and following.kind not in CLOSERS:
-                end = place + len(name) + 2 * (kind == "quoted")
-                text = f"{text[:place]}({formulas[name]}){text[end:]}"
+        text = with_names_replaced(text, lambda n: f"({formulas[n]})" if n in formulas else None)
     return text
 
 

@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import pairwise
@@ -125,13 +125,31 @@ def normalized(text: str) -> str:
 
 def renamed(text: str, names: Mapping[str, str]) -> str:
     """The formula with some of its names changed."""
+
+    def spelled(old: str) -> str | None:
+        if (new := names.get(old, old)) == old:
+            return None
+        plain = re.fullmatch(NAME, new) and new.lower() not in (*_KEYWORDS, "pi", "π", "e")
+        return new if plain else f"`{new}`"
+
+    return with_names_replaced(text, spelled)
+
+
+def all_renamed(formulas: Mapping[str, str], names: Mapping[str, str]) -> dict[str, str]:
+    """Formulas by name, with names changed on both sides."""
+    return {names.get(old, old): renamed(text, names) for old, text in formulas.items()}
+
+
+def with_names_replaced(text: str, replacement: Callable[[str], str | None]) -> str:
+    """A name stays if its replacement is None, and so does that of a function."""
     text = parse(str(text)).text
     for (kind, old, place), following in reversed(list(pairwise(tokens(text)))):
-        new = names.get(old, old)
-        if kind in ("name", "quoted") and new != old and following.kind not in CLOSERS:
-            plain = re.fullmatch(NAME, new) and new.lower() not in (*_KEYWORDS, "pi", "π", "e")
-            end = place + len(old) + 2 * (kind == "quoted")
-            text = text[:place] + (new if plain else f"`{new}`") + text[end:]
+        if (
+            kind in ("name", "quoted")
+            and following.kind not in CLOSERS
+            and (new := replacement(old))
+        ):
+            text = text[:place] + new + text[place + len(old) + 2 * (kind == "quoted") :]
     return text
 
 

@@ -15,7 +15,7 @@ from merlin.errors import MerlinError, Undefined, suggestion
 from merlin.numerics.arrays import Vector
 from merlin.numerics.linear.forms import MOST_FOR_SMALL, AnyMatrix, Sparse, is_operator
 from merlin.objectives.formula.quantities import Quantities
-from merlin.objectives.formula.syntax import renamed
+from merlin.objectives.formula.syntax import all_renamed
 
 _KINDS: tuple[Kind, ...] = ("objective", "residuals", "gradient", "jacobian", "linearization")
 
@@ -110,7 +110,7 @@ class Ties:
     def formulas_under(self, labels: Sequence[str]) -> dict[str, str]:
         """The ties in the words of a table whose parameters may have been renamed since."""
         names = dict(zip(self.quantities.names, labels, strict=True))
-        return {names[n]: renamed(text, names) for n, text in self.quantities.formulas.items()}
+        return all_renamed(self.quantities.formulas, names)
 
     def identity(self) -> str:
         return f"{self.base.identity() if self.base.identity else ''} {self.quantities.formulas}"
@@ -124,13 +124,9 @@ def ties_of(problem: Problem) -> Ties | None:
     return problem.settle if isinstance(problem.settle, Ties) else None
 
 
-def untied(problem: Problem) -> Problem:
-    return ties.base if (ties := ties_of(problem)) else problem
-
-
 def with_ties(problem: Problem, labels: Sequence[str], formulas: Mapping[str, str]) -> Problem:
     """The problem with exactly these ties."""
-    base = untied(problem)
+    base = old.base if (old := ties_of(problem)) else problem
     if not formulas:
         return base
     ties = Ties(base, labels, formulas)

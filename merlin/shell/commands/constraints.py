@@ -8,6 +8,8 @@ import numpy as np
 
 from merlin.engine.constraints import Standing
 from merlin.errors import MerlinError, suggestion
+from merlin.objectives.formula.constraints import reworded, split_name
+from merlin.objectives.formula.quantities import written_out
 from merlin.reports.lines import Line, Style
 from merlin.shell.core import annotations, problems
 from merlin.shell.core.state import Annotations
@@ -27,12 +29,9 @@ def constrain(session: Session, call: Call) -> Reply:
     if not call.words:
         return _listing(session)
 
-    from merlin.objectives.formula.constraints import reworded, split_name
-    from merlin.objectives.formula.definitions import Definitions
-    from merlin.objectives.formula.quantities import written_out
     from merlin.shell.core import fits
 
-    text = reworded(call.text, Definitions(session.state.definitions).expand)
+    text = reworded(call.text, session.expand)
     texts = [reworded(text, partial(written_out, formulas=fits.quantities_of(session)))]
     if misfit := fits.misfit_of(session):
         texts = misfit.parameters.constraints_for_each_group(texts)

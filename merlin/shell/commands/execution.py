@@ -11,6 +11,7 @@ from merlin.engine.table import Table, listing
 from merlin.errors import MerlinError
 from merlin.execution.pools.base import MOST_WORKERS
 from merlin.execution.workers import limit_calls, pool_for
+from merlin.objectives.external import load as external
 from merlin.reports.lines import Line, counted
 from merlin.shell.core import problems
 from merlin.shell.core.context import Context
@@ -27,8 +28,6 @@ _FAILURES_LISTED = 10
 @command(usage="PROGRAM [ARGUMENT ...]", panel="program", topic=TOPIC)
 def program(session: Session, call: Call) -> None:
     """Take the objective from a program, which is run once for each point."""
-    from merlin.objectives.external import load as external
-
     words = external.split(call.words[0]) if len(call.words) == 1 else list(call.words)
     table = _table_to_keep(session, call)
     if passed := [
@@ -48,8 +47,6 @@ def program(session: Session, call: Call) -> None:
 
 def _table_to_keep(session: Session, call: Call) -> Table | None:
     """The parameters stay as they are, unless the program is for another set of them."""
-    from merlin.objectives.external import load as external
-
     if session.state.workspace is None or call["n"] not in (None, len(session.table)):
         return None
     if call["template"] and not external.fits(files.user_path(call["template"]), session.table):
@@ -63,8 +60,6 @@ def _program_again(session: Context, details: Mapping[str, Any]) -> None:
 
 
 def _offer(session: Context, details: Mapping[str, Any], n: int | None, m: int | None) -> None:
-    from merlin.objectives.external import load as external
-
     words, folder = details["words"], Path(details["folder"])
     draft = external.load(words, details["settings"], folder, details["names"])
     problems.offer(session, draft, Origin("program", shlex.join(words), details), n, m)

@@ -1,4 +1,4 @@
-"""Commands that make a problem from a formula, with data or without, and that report a fit.
+"""Commands that read data, fit a model to them and report the fit.
 
 The fitting code is imported when first used, so that other sessions start without it.
 """
@@ -12,15 +12,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from merlin import files
+from merlin.analysis.levels import probability
 from merlin.engine.result import Calls, Result, Status
-from merlin.engine.table import Table, listing
+from merlin.engine.table import listing
 from merlin.errors import MerlinError
 from merlin.fitting.spec import FitSpec, data_panel, options_of
-from merlin.reports.lines import counted
+from merlin.objectives.formula.quantities import written_out
+from merlin.objectives.formula.syntax import renamed
+from merlin.plots import export
+from merlin.reports.lines import Line
 from merlin.reports.report import lines_of
 from merlin.shell.core.context import Context
 from merlin.shell.core.problems import builder
-from merlin.shell.core.state import Origin
 from merlin.shell.language.call import Call, number
 from merlin.shell.language.registry import command
 from merlin.shell.language.selection import select_one
@@ -35,25 +38,6 @@ if TYPE_CHECKING:
 
 TOPIC = "Fitting"
 _RESULTS = ("success", "status", "message", "chisq", "dof", "rows", "aic")
-
-
-@command(usage="FORMULA", topic=TOPIC)
-def function(session: Session, call: Call) -> str:
-    """Make a formula the function to minimize."""
-    from merlin.objectives.formula.definitions import Definitions
-
-    _define(session, {"formula": Definitions(session.state.definitions).expand(call.text)})
-    labels = session.table.labels
-    return f"{counted(len(labels), 'parameter')}, starting at 1: {listing(labels, 12)}"
-
-
-@builder("function", runs_code=False)
-def _define(session: Context, details: Mapping[str, Any]) -> None:
-    from merlin.objectives.formula.objective import formula_problem
-
-    problem = formula_problem(details["formula"])
-    table = Table.create(np.ones(len(problem.names or ())), problem.names)
-    session.install(problem, table, Origin("function", details["formula"], details))
 
 
 @builder("fit", runs_code=False)
@@ -122,28 +106,6 @@ def _changed(old: "Setup | None", call: Call) -> "Setup":
     return replace(old, spec=spec) if call.changes else old
 
 
-@command(usage="[FORMULA]", topic=TOPIC)
-def define(session: Session, call: Call) -> str | None:
-    """Name a part of a formula, with arguments or none, or list those that are named."""
-    from merlin.objectives.formula.definitions import Definitions, read_definition
-
-    texts = {read_definition(text).name: text for text in session.state.definitions}
-    if not call.words:
-        return "\n".join(texts.values()) or "There are no definitions."
-    new = read_definition(call.text)
-    known = texts.pop(new.name, None)
-    if not (known or new.body):
-        raise MerlinError(f"{new.name} is not defined; write `define {new.name} = FORMULA`")
-    session.change(definitions=Definitions([*texts.values(), new.text * bool(new.body)]).texts)
-    workspace = session.state.workspace
-    if new.body and workspace and new.name in workspace.table.labels:
-        session.warn(
-            f"{new.name} stays a parameter, since a definition applies only to later formulas; "
-            "give the function or model again to use it there"
-        )
-    return f"Formulas that already use {new.name} keep its old meaning." if known else None
-
-
 @command(usage="FORMULA", topic=TOPIC)
 def model(session: Session, call: Call) -> Reply:
     """Give the formula, or FILE.py:FUNCTION, to fit to the data, and find starts for it."""
@@ -177,8 +139,6 @@ def model(session: Session, call: Call) -> Reply:
 def prior(session: Session, call: Call) -> str | None:
     """Add what is known of a parameter from elsewhere, as a value and its error, or list that."""
     from merlin.fitting.terms.priors import read_priors
-    from merlin.objectives.formula.quantities import written_out
-    from merlin.objectives.formula.syntax import renamed
     from merlin.shell.core import fits
 
     misfit, setup = fits.require(session), fits.setup_of(session)
@@ -255,9 +215,10 @@ def _as_run(
 def report(session: Session, call: Call) -> Reply:
     """Report the fit at the current point, whatever led there, and write its tables or page."""
     from merlin.fitting.results.tables.formats import check_outputs
+    from merlin.shell.core import fits
 
     run = session.current_result
-    outcome = outcome_of(session, run if run and not run.success else None)
+    outcome = fits.outcome_of(session, run if run and not run.success else None)
     tables = {kind: path for kind, path in call.settings.items() if path is not None}
     level, pages = tables.pop("confidence", None), list(call.words)
     if level is not None and not (pages or "table" in tables):
@@ -273,12 +234,11 @@ def report(session: Session, call: Call) -> Reply:
 @command(usage="READING ...", panel="invert", results=("x", "error"), topic=TOPIC)
 def invert(session: Session, call: Call) -> Reply:
     """Find the x at which the fitted model gives each reading, with its error."""
-    from merlin.analysis.levels import probability
     from merlin.fitting.results.outcome import calibration_of
-    from merlin.reports.lines import Line
+    from merlin.shell.core import fits
 
     readings = [number(part) for word in call.words for part in word.split(",") if part]
-    outcome, lines, found = outcome_of(session), list[Line](), []
+    outcome, lines, found = fits.outcome_of(session), list[Line](), []
     level = call["confidence"] and probability(call["confidence"])
     for group, one in outcome.items() if isinstance(outcome, Mapping) else [("", outcome)]:
         calibration = calibration_of(one, readings)
@@ -293,11 +253,10 @@ def plot(session: Session, call: Call) -> Reply:
     """Draw the data, the model with its confidence band, and the residuals."""
     from merlin.fitting.results.drawing.plot_options import PlotOptions
     from merlin.fitting.results.output import figure_of
-    from merlin.plots import export
     from merlin.shell.core import fits
 
     in_text = not (call.words or session.display.graphics)
-    outcome, looks = outcome_of(session), dict(call.settings)
+    outcome, looks = fits.outcome_of(session), dict(call.settings)
     predictors = {name for one in fits.require(session).terms for name in one.model.columns}
     if looks["x"] is not None and looks["x"] not in predictors:  # x is short for xlabel too
         looks["xlabel"], looks["x"] = looks["x"], None
@@ -321,13 +280,6 @@ def _working(session: Session) -> Iterator["Progress"]:
         session.commit()
 
 
-def outcome_of(session: Session, result: Result | None = None) -> "Fit | Fits":
-    from merlin.shell.core import fits
-
-    job = fits.job_of(session)
-    return job.conclude(None if job.misfit.grouping else result)
-
-
 def _totals(outcome: "Fit | Fits") -> dict[str, Any]:
     """The figures of separate groups are added up, and the first that failed gives the verdict."""
     if not isinstance(outcome, Mapping):
@@ -347,7 +299,6 @@ def _totals(outcome: "Fit | Fits") -> dict[str, Any]:
 
 def _reported(outcome: "Fit | Fits", *more: str, briefly: bool = False) -> Reply:
     """`briefly` leaves out what `data` and `model` have said of the file, but for the warnings."""
-
     lines = lines_of(outcome)
     if briefly:
         end = next((k for k, line in enumerate(lines) if not line.text), 0)

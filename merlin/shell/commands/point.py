@@ -5,6 +5,8 @@ import math
 import numpy as np
 
 from merlin.errors import MerlinError
+from merlin.objectives.formula.quantities import Quantities
+from merlin.objectives.formula.syntax import parse
 from merlin.reports.lines import Line
 from merlin.shell.core import annotations, problems
 from merlin.shell.language.call import Call, integer
@@ -68,11 +70,7 @@ def valdis(session: Session, call: Call) -> Reply:
 @command(usage="FORMULA", results=["value"], topic=TOPIC)
 def calc(session: Session, call: Call) -> Reply:
     """Work out a formula of the parameters' current values."""
-    from merlin.objectives.formula.definitions import Definitions
-    from merlin.objectives.formula.quantities import Quantities
-    from merlin.objectives.formula.syntax import parse
-
-    text = Definitions(session.state.definitions).expand(call.text)
+    text = session.expand(call.text)
     workspace, formula = session.state.workspace, parse(text)
     if formula.left is not None:
         raise MerlinError("calc takes a formula without `=`; `derive NAME = FORMULA` names one")

@@ -8,7 +8,7 @@ import numpy as np
 
 from merlin import files
 from merlin.errors import MerlinError
-from merlin.shell.commands.fitting import outcome_of
+from merlin.plots import export
 from merlin.shell.core import annotations
 from merlin.shell.language.call import Call, integer
 from merlin.shell.language.registry import command
@@ -36,14 +36,14 @@ def _sampled(session: Session, call: Call, usual: int, **options: Any) -> Reply:
     from merlin.fitting.results.groups import samples_of
     from merlin.fitting.results.sampled.request import Request
     from merlin.fitting.results.sampled.samples import Samples
-    from merlin.plots import export
+    from merlin.shell.core import fits
 
     count = integer(call.words[0], "N", FEWEST_DRAWS, MOST_DRAWS) if call.words else usual
     request = Request(call.name, count, call["level"], call["seed"], **options)
     if path := call["corner"] and files.user_path(call["corner"]):
         export.check_format(path)
         files.check_folder(path)
-    fit, progress = outcome_of(session), Progress()
+    fit, progress = fits.outcome_of(session), Progress()
     with session.display.activity(progress.describe):
         samples = samples_of(fit, request, session.workspace.runner, progress)
     if samples.interrupted:

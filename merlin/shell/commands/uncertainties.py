@@ -10,10 +10,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from merlin.analysis.levels import probability
 from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError
 from merlin.numerics.arrays import Mask
 from merlin.numerics.linear.forms import MOST_FOR_SMALL
+from merlin.objectives.formula.quantities import definition
+from merlin.plots import export
 from merlin.reports.lines import Line, warning
 from merlin.shell.core import annotations
 from merlin.shell.language.call import Call, choice, number
@@ -66,14 +69,12 @@ def covariance(session: Session, call: Call) -> Reply:
 @command(usage="[PARAMETER ...]", panel="confidence", results=("lower", "upper"), topic=TOPIC)
 def confidence(session: Session, call: Call) -> Reply:
     """Show parabolic and profile confidence intervals."""
-    from merlin.analysis.levels import probability
     from merlin.fitting.results import report
 
-    level, calls = probability(call["level"]), session.calls
-    estimates, before = _estimates(session, call.words), calls.function
+    level = probability(call["level"])
+    estimates = _estimates(session, call.words)
     chosen = _chosen(session, estimates, call.words)
-    with session.display.activity(lambda: f"confidence: {calls.function - before} calls"):
-        intervals = estimates.intervals(chosen, level, profile=bool(call["profile"]))
+    intervals = estimates.intervals(chosen, level, profile=bool(call["profile"]))
     ends = [one.profile or one.parabolic or (math.nan, math.nan) for one in intervals.values()]
     lower, upper = np.array(ends).T
     basis = report.level_basis(estimates.covariance.level)
@@ -83,18 +84,15 @@ def confidence(session: Session, call: Call) -> Reply:
 @command(usage="PARAMETER PARAMETER [FILE]", panel="contour", results=("x", "y"), topic=TOPIC)
 def contour(session: Session, call: Call) -> Reply:
     """Draw the joint confidence region of two parameters."""
-    from merlin.analysis.levels import probability
     from merlin.fitting.results import report
     from merlin.fitting.results.drawing import figures
-    from merlin.plots import export
 
-    level, calls = probability(call["level"]), session.calls
+    level = probability(call["level"])
     pair = [select_one(session.table, word) for word in call.words[:2]]
     if path := call.path(2) if call.words[2:] else None:
         export.check_format(path)
-    estimates, before = _estimates(session, call.words[:2]), calls.function
-    with session.display.activity(lambda: f"contour: {calls.function - before} calls"):
-        region = estimates.region(pair, level, call["points"])
+    estimates = _estimates(session, call.words[:2])
+    region = estimates.region(pair, level, call["points"])
     figure = figures.region_figure(estimates, pair, region, level)
     if path:
         export.save(figure, path)
@@ -159,12 +157,9 @@ def untie(session: Session, call: Call) -> None:
 
 def _formulas(session: Session, call: Call) -> dict[str, str]:
     """The formula by name; in a fit by group, one for each group that it concerns."""
-
-    from merlin.objectives.formula.definitions import Definitions
-    from merlin.objectives.formula.quantities import definition
     from merlin.shell.core import fits
 
-    given = dict([definition(call.text, Definitions(session.state.definitions).expand)])
+    given = dict([definition(call.text, session.expand)])
     misfit = fits.misfit_of(session)
     return misfit.parameters.for_each_group(given) if misfit else given
 
@@ -203,9 +198,8 @@ def _wanted(session: Session, words: Sequence[str]) -> Mask | None:
         return None
     quantities = quantities_of(session.workspace, annotations.of(session).derived)
     wanted = np.zeros(len(session.table), bool)
-    wanted[quantities.sparse_jacobian(None)[_named(session, quantities.names, words)].indices] = (
-        True
-    )
+    named = _named(session, quantities.names, words)
+    wanted[quantities.sparse_jacobian(None)[named].indices] = True
     return wanted
 
 

@@ -8,6 +8,10 @@ from typing import Any
 
 from merlin.engine.problem import Problem
 from merlin.errors import MerlinError
+from merlin.objectives.constraints import with_formulas
+from merlin.objectives.formula.constraints import reworded
+from merlin.objectives.formula.syntax import all_renamed, renamed
+from merlin.objectives.formula.ties import with_ties
 from merlin.shell.core.context import Context
 from merlin.shell.core.state import AnnotatedProblem, Annotations
 
@@ -20,14 +24,8 @@ def of(session: Context) -> Annotations:
     own = held.annotations
     if held.labels == workspace.table.labels:
         return own
-    from merlin.objectives.formula.constraints import reworded
-    from merlin.objectives.formula.syntax import renamed
-
     names = dict(zip(held.labels, workspace.table.labels, strict=True))
-    ties, derived = (
-        {names.get(name, name): renamed(text, names) for name, text in formulas.items()}
-        for formulas in (own.ties, own.derived)
-    )
+    ties, derived = all_renamed(own.ties, names), all_renamed(own.derived, names)
     constraints = tuple(reworded(text, partial(renamed, names=names)) for text in own.constraints)
     return replace(own, ties=ties, derived=derived, constraints=constraints)
 
@@ -44,8 +42,6 @@ def apply(session: Context, new: Annotations) -> None:
     if new == old:
         return
     from merlin.fitting.results.estimates import quantities_of
-    from merlin.objectives.constraints import with_formulas
-    from merlin.objectives.formula.ties import with_ties
 
     workspace, plain = session.workspace, base(session)
     labels = workspace.table.labels

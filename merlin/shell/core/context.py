@@ -15,6 +15,7 @@ from merlin.engine.table import Table
 from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError
 from merlin.numerics.arrays import Vector
+from merlin.objectives.formula.definitions import Definitions
 from merlin.shell.core.state import MODES, Origin, Snapshot, State
 from merlin.shell.language import selection
 from merlin.shell.language.inputs import Input
@@ -78,6 +79,10 @@ class Context:
 
     def warn(self, message: str) -> None:
         self.display.warn(message)
+
+    def expand(self, formula: str) -> str:
+        """The formula with the names that `define` gave written out."""
+        return Definitions(self.state.definitions).expand(formula)
 
     # The problem and its parameters
 

@@ -6,11 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from merlin.engine.result import Result
 from merlin.engine.table import Table, listing
 from merlin.errors import MerlinError
 from merlin.fitting import reading
 from merlin.fitting.job import Job, misfit_for
 from merlin.fitting.models.languages import python_model
+from merlin.fitting.results.groups import Fits
+from merlin.fitting.results.outcome import Fit
 from merlin.fitting.spec import FitSpec, options_of
 from merlin.fitting.terms.choices import (
     Choices,
@@ -21,7 +24,7 @@ from merlin.fitting.terms.choices import (
 from merlin.fitting.terms.misfit import Misfit
 from merlin.fitting.terms.parameters import computable, constraint_under, names_in
 from merlin.fitting.terms.priors import read_priors
-from merlin.objectives.formula.syntax import renamed
+from merlin.objectives.formula.syntax import all_renamed
 from merlin.reports.lines import Line
 from merlin.shell.core import annotations
 from merlin.shell.core.context import Context
@@ -115,7 +118,7 @@ def choices_of(session: Context, search: bool = False) -> Choices:
     """The session's table, ties and constraints. With `search`, free parameters have no start."""
     misfit, table, own = require(session), session.table, annotations.of(session)
     names, original = misfit.names, dict(zip(table.labels, misfit.names, strict=True))
-    ties = _under(original, own.ties)
+    ties = all_renamed(own.ties, original)
     rows = list(zip(names, table.values.tolist(), table.free, strict=True))
     return Choices(
         {name: value for name, value, free in rows if not (search and free)},
@@ -123,7 +126,7 @@ def choices_of(session: Context, search: bool = False) -> Choices:
         [name for name, _, free in rows if not free and name not in ties],
         ties,
         [constraint_under(text, original) for text in own.constraints],
-        _under(original, own.derived),
+        all_renamed(own.derived, original),
         domains={name: one for name, one in zip(names, table.domains, strict=True) if one},
     )
 
@@ -183,7 +186,7 @@ def _still_meant(session: Context, constraints: Iterable[str], misfit: Misfit) -
 
 def _regrouped(session: Context, own: Annotations, before: Misfit, after: Misfit) -> Annotations:
     original = dict(zip(session.table.labels, before.names, strict=True))
-    ties, derived = (_under(original, formulas) for formulas in (own.ties, own.derived))
+    ties, derived = (all_renamed(formulas, original) for formulas in (own.ties, own.derived))
     formulas = _for_groups(before, after, ties | derived)
     tied = _for_groups(before, after, ties)
     new_ties = {name: text for name, text in formulas.items() if name in after.parameters.stems}
@@ -198,10 +201,6 @@ def _for_groups(before: Misfit, after: Misfit, formulas: Mapping[str, str]) -> d
     """The formulas for other groups, less those that name a parameter which is gone."""
     copies = after.parameters.for_each_group(before.parameters.ungrouped(formulas))
     return computable(copies, after.names)
-
-
-def _under(names: Mapping[str, str], formulas: Mapping[str, str]) -> dict[str, str]:
-    return {names.get(name, name): renamed(text, names) for name, text in formulas.items()}
 
 
 def _carried_over(old: Table, before: Misfit, after: Misfit) -> Table:
@@ -225,3 +224,9 @@ def unseen(session: Context, lines: Iterable[Line]) -> list[Line]:
     """Those that `data` has not shown already. A file that takes the output gets them all."""
     setup = None if session.display.is_diverted else setup_of(session)
     return [line for line in lines if not (setup and (line.gist or line.text) in setup.shown)]
+
+
+def outcome_of(session: Context, result: Result | None = None) -> Fit | Fits:
+    """The fit at the session's point, with the verdict of the run that led there if given."""
+    job = job_of(session)
+    return job.conclude(None if job.misfit.grouping else result)

@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 from merlin import files
 from merlin.errors import MerlinError
+from merlin.objectives.formula.definitions import read_definition
+from merlin.objectives.formula.operations import FUNCTIONS
 from merlin.shell.core import problems
 from merlin.shell.language import selection, syntax
 from merlin.shell.language.registry import COMMANDS, Command
@@ -76,9 +78,6 @@ def _formula_names(session: Session, words: list[str]) -> Offers | None:
         return _columns(session, list(named))
     if command.usage.slot(len(words) - 1) != "FORMULA":
         return None
-    from merlin.objectives.formula.definitions import read_definition
-    from merlin.objectives.formula.operations import FUNCTIONS
-
     columns = _columns(session, []) if command.name in ("model", "define") else []
     functions = ((f"{name}(", "function") for name in sorted(FUNCTIONS))
     defined = ((read_definition(text).name, text) for text in session.state.definitions)
