@@ -58,7 +58,7 @@ class _ListSessions(argparse.Action):
 @contextmanager
 def applied(session: Session, options: argparse.Namespace) -> Iterator[None]:
     """Surrounds all the commands of a session whose problem, if one was named, is loaded."""
-    router = session.calling.router
+    router = session.router
     with terminable(lambda: setattr(session, "exit_status", _INTERRUPTED), router.note_interrupt):
         _prepare(session, options)
         counts = deque([session.calls.function], maxlen=2)  # before and after the last command
@@ -76,11 +76,11 @@ def applied(session: Session, options: argparse.Namespace) -> Iterator[None]:
 
 
 def _prepare(session: Session, options: argparse.Namespace) -> None:
-    router, resumes = session.calling.router, options.resume or options.session is not None
+    router, resumes = session.router, options.resume or options.session is not None
     if resumes:
         resume.add_calling(session, options)
     if options.journal is not None:
-        session.calling.open_journal(options.journal)
+        session.open_journal(options.journal)
     if options.cluster is not None:
         router.use(ClusterPool.at(options.cluster, session.warn))
     elif options.workers:

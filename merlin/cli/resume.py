@@ -62,7 +62,7 @@ class Keeper:
 
 def _calling(session: Session) -> dict[str, Any]:
     """How calls are made, by the names of the command line's options."""
-    router = session.calling.router
+    router = session.router
     pool, journal = router.pool, router.journal
     return {
         "workers": pool.width if isinstance(pool, LocalPool) else None,

@@ -20,7 +20,6 @@ from merlin.objectives.python_file import draft_of
 from merlin.reports.lines import counted
 from merlin.shell.core import problems, run_summary
 from merlin.shell.core.context import Context
-from merlin.shell.core.failed_calls import FailureReporter
 from merlin.shell.core.freshness import Freshness
 from merlin.shell.core.state import Record
 from merlin.shell.dispatcher import Dispatcher, Leave
@@ -61,8 +60,7 @@ class Session(Context):
         self.inspected: Record | None = None
         self.exit_status: int | None = None
         self.interactive = False
-        self.calling = FailureReporter(self)
-        self.freshness = Freshness(self, self.calling.router)
+        self.freshness = Freshness(self)
         configure(self, None if config is None else files.user_path(config))
         self.configured_panels = self.state.panels
         if problem is not None:
@@ -158,8 +156,7 @@ class Session(Context):
 
     def close(self) -> None:
         """Release workers and files."""
-        while self.on_close:
-            self.on_close.pop()()
+        self.router.close()
         if self.display.hideout:
             self.display.hideout.close()
             self.display.hideout = None

@@ -55,7 +55,7 @@ def test_a_scheduler_that_has_no_workers_freezes_or_is_lost_is_named(
     stage.processes.append(scheduler)
     stage.wait_until((stage.folder / "scheduler.json").exists)
     session = new_shell("problem.py").session
-    session.calling.router.use(ClusterPool.at("scheduler.json", session.warn))
+    session.router.use(ClusterPool.at("scheduler.json", session.warn))
     assert "has no workers yet" in capsys.readouterr().err
     psutil.Process(scheduler.pid).suspend()
     frozen = session.run("bfgs time 0.3")

@@ -68,7 +68,7 @@ def _offer(session: Context, details: Mapping[str, Any], n: int | None, m: int |
 @command(usage="[N] [timeout] [SECONDS]", results=["workers"], topic=TOPIC)
 def workers(session: Session, call: Call) -> Reply:
     """Make independent calls at once, on N processes; or say who makes the calls."""
-    router, words = session.calling.router, [word.lower() for word in call.words]
+    router, words = session.router, [word.lower() for word in call.words]
     count, timeout = None, router.timeout
     if len(words) % 2:
         word = words.pop(0)
@@ -86,11 +86,11 @@ def workers(session: Session, call: Call) -> Reply:
 @command(usage="[FILE]", results=["replayed"], topic=TOPIC)
 def journal(session: Session, call: Call) -> Reply:
     """Record each call in a file, and replay those that it holds; `journal off` ends that."""
-    router = session.calling.router
+    router = session.router
     if call.words and call.words[0].lower() == "off":
         router.close_journal()
     elif call.words:
-        session.calling.open_journal(call.words[0])
+        session.open_journal(call.words[0])
     if router.journal is None:
         return Reply("No journal is kept.", replayed=0)
     count = router.journal.replayed
@@ -101,7 +101,7 @@ def journal(session: Session, call: Call) -> Reply:
 @command(usage="[K]", results=["count"], topic=TOPIC)
 def failures(session: Session, call: Call) -> Reply:
     """List the calls that failed, with the error output of the latest or of number K."""
-    log = session.calling.failures
+    log = session.failures
     if not log.count and not call.words:
         return Reply("No call has failed.", count=0)
     if not log.count:

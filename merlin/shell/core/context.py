@@ -8,14 +8,17 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from merlin import released
-from merlin.engine.problem import Problem, Runner
+from merlin import files, released
+from merlin.engine.problem import Problem
 from merlin.engine.result import Calls, Result
 from merlin.engine.table import Table
 from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError
+from merlin.execution.call_router import CallRouter
 from merlin.numerics.arrays import Vector
 from merlin.objectives.formula.definitions import Definitions
+from merlin.reports.lines import Line, counted
+from merlin.shell.core.failed_calls import FailureLog
 from merlin.shell.core.state import MODES, Origin, Snapshot, State
 from merlin.shell.language import selection
 from merlin.shell.language.inputs import Input
@@ -41,10 +44,11 @@ class Context:
         self.sizes = sizes
         """N and M for a problem that comes without its own."""
         self.prompt_settings = PromptSettings()
-        self.after_command: list[Callable[[], None]] = []
-        self.on_close: list[Callable[[], None]] = []
+        self.failures = FailureLog(self.warn)
+        self.router = CallRouter(self.failures.add, self.warn)
+        """What carries out the calls of this problem and of any that follows it."""
+        self.after_command: list[Callable[[], None]] = [self.failures.sum_up]
         self.inputs: list[Input] = []
-        self._runner: Runner | None = None
         self.commit()
 
     def command_names(self) -> list[str]:
@@ -165,23 +169,16 @@ class Context:
         is_current = workspace and workspace.derived.other.get("result") is self.result
         return self.result if is_current else None
 
-    @property
-    def runner(self) -> Runner | None:
-        """What carries out the calls of this problem and of any that follows it."""
-        return self._runner
-
-    @runner.setter
-    def runner(self, runner: Runner | None) -> None:
-        self._runner = runner
-        if self.state.workspace is not None:
-            self.state.workspace.runner = runner
+    def open_journal(self, name: str) -> None:
+        if held := self.router.open_journal(files.user_path(name)).held:
+            self.show(Line(f"{name} holds {counted(held, 'call')} to replay.", "faint"))
 
     def install(
         self, problem: Problem, table: Table | None = None, origin: Origin | None = None
     ) -> None:
         """Make this the session's problem, with new counters and no runs."""
         self.change(workspace=Workspace(problem, table), origin=origin, draft=None, results=())
-        self.runner = self._runner
+        self.workspace.runner = self.router
 
     # State
 
@@ -198,7 +195,6 @@ class Context:
 
     def adopt(self, snapshot: Snapshot) -> None:
         self.state = snapshot.reinstate()
-        self.runner = self._runner
 
     def protect(self, path: Path) -> None:
         """Refuse to write over or erase the problem's files, its data or a running command file."""

@@ -1,38 +1,64 @@
-"""Who makes a session's calls to f, and how its user hears of those that fail."""
+"""A session's failed calls: reported, the latest kept in memory, and all of them in a file."""
 
-from merlin import files
-from merlin.execution.call_router import CallRouter
-from merlin.execution.failure_log import FailureLog
+import os
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import platformdirs
+
 from merlin.execution.failures import Failure
 from merlin.numerics.arrays import Vector
-from merlin.reports.lines import Line, counted
-from merlin.shell.core.context import Context
+from merlin.reports.lines import counted
+
+_IN_MEMORY = 100
+_MOST_BYTES = 1 << 26  # of error output in the file; after that it gets the reasons alone
 
 
-class FailureReporter:
+class FailedCall(NamedTuple):
+    number: int
+    x: Vector
+    failure: Failure
+
+
+class FailureLog:
     """A command's first failed call is reported at once, and their number when it ends."""
 
-    def __init__(self, session: Context) -> None:
-        self._session = session
-        self._reported = 0
-        self.failures = FailureLog()
-        self.router = CallRouter(self._hear, session.warn)
-        session.runner = self.router
-        session.after_command.append(self._sum_up)
-        session.on_close.append(self.router.close)
+    def __init__(self, warn: Callable[[str], None]) -> None:
+        self.count = self._reported = 0
+        self.latest: deque[FailedCall] = deque(maxlen=_IN_MEMORY)
+        self.path: Path | None = None
+        self._warn, self._lock = warn, threading.Lock()
 
-    def open_journal(self, name: str) -> None:
-        journal = self.router.open_journal(files.user_path(name))
-        if journal.held:
-            held = counted(journal.held, "call")
-            self._session.show(Line(f"{name} holds {held} to replay.", "faint"))
+    def add(self, x: Vector, failure: Failure) -> None:
+        with self._lock:
+            self.count += 1
+            self.latest.append(call := FailedCall(self.count, x, failure))
+            with suppress(OSError):  # A full disk is no reason to end the run.
+                self._write(call)
+        if call.number == self._reported + 1:
+            self._warn(f"a call failed and counts as undefined: {failure.brief}")
 
-    def _hear(self, x: Vector, failure: Failure) -> None:
-        if self.failures.add(x, failure).number == self._reported + 1:
-            self._session.warn(f"a call failed and counts as undefined: {failure.brief}")
-
-    def _sum_up(self) -> None:
-        count, self._reported = self.failures.count - self._reported, self.failures.count
+    def sum_up(self) -> None:
+        count, self._reported = self.count - self._reported, self.count
         if count:
-            kept = f", and so does {self.failures.path}" if self.failures.path else ""
-            self._session.warn(f"{counted(count, 'call')} failed; `failures` says why{kept}")
+            kept = f", and so does {self.path}" if self.path else ""
+            self._warn(f"{counted(count, 'call')} failed; `failures` says why{kept}")
+
+    def _write(self, call: FailedCall) -> None:
+        path = self.path or _new_path()
+        with path.open("a", encoding="utf-8", errors="backslashreplace") as file:
+            self.path = path
+            file.write(f"failure {call.number}: {call.failure.reason}\nx = {call.x.tolist()}\n")
+            output = call.failure.output.rstrip() if file.tell() < _MOST_BYTES else ""
+            file.write(f"{output}\n\n" if output else "\n")
+
+
+def _new_path() -> Path:
+    folder = platformdirs.user_state_path("merlin") / "failures"
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder / f"{time.strftime('%Y%m%d-%H%M%S')}-{os.getpid()}.log"

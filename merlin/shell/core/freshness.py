@@ -5,15 +5,14 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from merlin.engine.workspace import Derived
-from merlin.execution.call_router import CallRouter
 from merlin.execution.pools.serialization import fingerprint
 from merlin.objectives.edits import Stamp, stamp_of
 from merlin.shell.core.context import Context
 
 
 class Freshness:
-    def __init__(self, session: Context, router: CallRouter) -> None:
-        self._session, self._router = session, router
+    def __init__(self, session: Context) -> None:
+        self._session = session
         self._hinted: set[tuple[Path, Stamp]] = set()
         self._fingerprint: bytes | None = None
         self._inside = False
@@ -35,7 +34,7 @@ class Freshness:
 
     def note_new_folder(self) -> None:
         """The user's code may open files by relative names, so f must be computed anew."""
-        self._router.refresh()
+        self._session.router.refresh()
         workspace, origin = self._session.state.workspace, self._session.state.origin
         if workspace and not (
             origin and origin.kind in ("function", "equations", "fit", "program")
@@ -48,7 +47,7 @@ class Freshness:
         if self._inside or self._session.inputs:
             yield
             return
-        self._router.refresh()
+        self._session.router.refresh()
         if self._fingerprint is not None and self._fingerprint != self._current():
             self._session.workspace.derived = Derived()
         self._inside = True
