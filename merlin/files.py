@@ -1,12 +1,13 @@
-"""Reading text however it was saved, and writing files so that a failure loses nothing."""
+"""Reading text however it was saved, noticing edits, and writing so that nothing is lost."""
 
+import hashlib
 import math
 import os
 import re
 import shlex
 import shutil
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -21,6 +22,9 @@ _MOST_PADDING = 0.1  # of a text's bytes; more zeros than that are the halves of
 _CODING = re.compile(rb"(?:.*\n)??[ \t]*#[^\r\n]*?coding[:=][ \t]*([-\w.]+)")
 _PAUSES = (0.01, 0.1, 0.4)  # seconds, for a virus scanner or a reader to let go of a file
 
+Stamp = tuple[int, int] | None
+"""A file's time of change and its size, or None if it is missing."""
+
 
 class Decoded(NamedTuple):
     """Text whose lines end in \\n. `guessed` says that the encoding is an assumed code page."""
@@ -33,11 +37,11 @@ class Decoded(NamedTuple):
         """A warning for the first line, comments aside, whose letters rest on the guess."""
         for number, line in enumerate(self.text.split("\n") if self.guessed else (), 1):
             if not line.isascii() and not line.lstrip().startswith("#"):
-                return misgiving(f"{name}, line {number}", self.encoding, line.strip())
+                return encoding_warning(f"{name}, line {number}", self.encoding, line.strip())
         return None
 
 
-def misgiving(place: str, encoding: str, text: str) -> str:
+def encoding_warning(place: str, encoding: str, text: str) -> str:
     return (
         f"{place}: this is not UTF-8, so it was read as {encoding}: {text:.60} "
         "(if that is wrong, save the file as UTF-8)"
@@ -112,6 +116,27 @@ def read_text(path: Path, warn: Callable[[str], None] | None = None) -> str:
     if warn and (doubt := decoded.doubt(str(path))):
         warn(doubt)
     return decoded.text
+
+
+def stamp_of(path: Path) -> Stamp:
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_mtime_ns, status.st_size
+
+
+def stamps_of(paths: Iterable[Path]) -> dict[Path, Stamp]:
+    return {path.absolute(): stamp_of(path) for path in paths}
+
+
+def digest_of(path: Path) -> str:
+    """The SHA-256 digest of a file's content, or nothing if it cannot be read or is a pipe."""
+    with suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as file:
+                return hashlib.file_digest(file, "sha256").hexdigest()
+    return ""
 
 
 def check_folder(path: Path) -> None:

@@ -13,6 +13,8 @@ from dataclasses import astuple
 from pathlib import Path
 from typing import Any
 
+import platformdirs
+
 from merlin.errors import MerlinError
 from merlin.execution.pools.cluster import ClusterPool
 from merlin.execution.pools.local import LocalPool
@@ -153,8 +155,6 @@ def _restore_with_code(session: Session, path: Path) -> None:
 
 
 def _folder() -> Path:
-    import platformdirs
-
     return platformdirs.user_state_path("merlin") / "sessions"
 
 

@@ -27,10 +27,8 @@ def load(path: Path, catalog: Catalog) -> Program:
     from merlin.mcl.compiler.program import compile_program  # a .moc file needs no Lark
 
     if is_guess and (line := _first_line_beyond_ascii(text)):
-        catalog.warn(
-            f"{path}, line {line}: this is not UTF-8, so it was read as {encoding}; "
-            "if its letters come out wrong, save it as UTF-8"
-        )
+        quoted = text.split("\n")[line - 1].strip()
+        catalog.warn(files.encoding_warning(f"{path}, line {line}", encoding, quoted))
     return compile_program(str(path), text, catalog)
 
 

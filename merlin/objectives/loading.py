@@ -7,7 +7,7 @@ from pathlib import Path
 
 from merlin.engine.problem import Problem
 from merlin.errors import MerlinError
-from merlin.objectives.edits import Stamp
+from merlin.files import Stamp
 
 FIXED_FORM = (".f", ".for", ".f77", ".ftn")
 FREE_FORM = (".f90", ".f95", ".f03", ".f08")

@@ -11,9 +11,9 @@ from typing import Any, get_args
 
 from merlin.engine.problem import Problem, Routine, RoutineKind
 from merlin.execution.pools import serialization
+from merlin.files import digest_of
 from merlin.numerics.arrays import Vector
 from merlin.objectives import python_file, user_modules
-from merlin.objectives.edits import digest_of
 from merlin.objectives.loading import Draft
 
 _loadings: set[str] = set()  # those whose modules this process has imported anew

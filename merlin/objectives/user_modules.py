@@ -12,7 +12,7 @@ from pathlib import Path
 from types import CodeType, FrameType, ModuleType
 
 from merlin.execution.pools.serialization import is_users_file, users_modules
-from merlin.objectives.edits import Stamp, stamp_of
+from merlin.files import Stamp, stamp_of
 
 PREFIX = "_merlin_"
 """Begins the module name of each problem file and plug-in."""

@@ -11,9 +11,11 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
+import platformdirs
+
 from merlin import files, system
 from merlin.errors import MerlinError
-from merlin.objectives.edits import digest_of
+from merlin.files import digest_of
 
 
 class Build(NamedTuple):
@@ -54,16 +56,14 @@ def store(content: bytes) -> Path:
 
 
 def _folder() -> Path:
-    import platformdirs
-
     folder = platformdirs.user_cache_path("merlin") / "builds"
     with suppress(OSError):
         folder.mkdir(parents=True, exist_ok=True)
-    return folder if folder.is_dir() and os.access(folder, os.W_OK) else _stopgap()
+    return folder if folder.is_dir() and os.access(folder, os.W_OK) else _temporary_folder()
 
 
 @cache
-def _stopgap() -> Path:
+def _temporary_folder() -> Path:
     """For a home folder that cannot be written, as on some compute nodes."""
     folder = tempfile.mkdtemp(prefix="merlin-builds-")
     atexit.register(shutil.rmtree, folder, ignore_errors=True)

@@ -48,11 +48,6 @@ _END = re.compile(r"end((function|subroutine)\w*)?")
 _REAL_KIND = re.compile(r"real\(kind=(\d+)\)")
 
 
-class Fortran(NamedTuple):
-    source: Source
-    statements: list[str]
-
-
 class _Unit(NamedTuple):
     """One of the paper's routines, and the module that holds it, if any."""
 
@@ -61,8 +56,8 @@ class _Unit(NamedTuple):
     module: str | None
 
 
-def scan(path: Path, own_flags: list[str]) -> Fortran:
-    """`own_flags` are the user's, which follow ours."""
+def scan(path: Path, own_flags: list[str]) -> tuple[Source, list[str]]:
+    """The source and its statements. `own_flags` are the user's, which follow ours."""
     text = read(path)
     free = path.suffix.lower() in FREE_FORM or strays_from_columns(text)
     if free and path.suffix.lower() in FIXED_FORM:
@@ -78,7 +73,7 @@ def scan(path: Path, own_flags: list[str]) -> Fortran:
         flags.append("-fno-automatic")  # Old code expects its locals to last between calls.
     if re.search(r"(?m)^#", whole):
         flags.append("-cpp")
-    return Fortran(Source(path, text, whole, tuple(flags), _symbols(path, statements)), statements)
+    return Source(path, text, whole, tuple(flags), _symbols(path, statements)), statements
 
 
 def _symbols(path: Path, statements: list[str]) -> dict[str, list[Symbol]]:

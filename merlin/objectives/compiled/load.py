@@ -8,13 +8,13 @@ from typing import Any
 from merlin.engine.problem import Problem
 from merlin.errors import MerlinError
 from merlin.execution.child import Died, ending
+from merlin.files import stamps_of
 from merlin.objectives.compiled import build, c, fortran, main_program, promotion
 from merlin.objectives.compiled.cache import Build
 from merlin.objectives.compiled.constraints import constraints_of
 from merlin.objectives.compiled.library import Library
 from merlin.objectives.compiled.routines import Routine
 from merlin.objectives.compiled.source import CONSTRAINTS, ROUTINES, Source, Symbol, usual_symbols
-from merlin.objectives.edits import stamps_of
 from merlin.objectives.loading import C_PLUS_PLUS, FIXED_FORM, FREE_FORM, Draft
 
 _COMPILERS = {

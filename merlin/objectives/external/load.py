@@ -16,7 +16,7 @@ from merlin.engine.panel import Settings
 from merlin.engine.problem import Problem
 from merlin.engine.table import Table
 from merlin.errors import MerlinError
-from merlin.objectives.edits import stamps_of
+from merlin.files import stamps_of
 from merlin.objectives.external.program import Program
 from merlin.objectives.external.template import Template
 from merlin.objectives.loading import Draft

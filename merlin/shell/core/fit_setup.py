@@ -1,8 +1,8 @@
 """The data and the model that a session holds."""
 
-import hashlib
 from collections.abc import Iterable
 from dataclasses import dataclass
+from pathlib import Path
 
 from merlin import files
 from merlin.engine.problem import Problem
@@ -39,7 +39,7 @@ class Setup:
     @classmethod
     def of(cls, names: Iterable[str], spec: FitSpec, datasets: Iterable[Dataset]) -> "Setup":
         paths = resolved(names)
-        return cls(paths, spec, tuple(datasets), tuple(map(_digest, paths)))
+        return cls(paths, spec, tuple(datasets), tuple(files.digest_of(Path(p)) for p in paths))
 
     @property
     def code(self) -> list[str]:
@@ -53,10 +53,3 @@ class Setup:
 
 def resolved(names: Iterable[str]) -> tuple[str, ...]:
     return tuple(name if name == "-" else str(files.user_path(name).resolve()) for name in names)
-
-
-def _digest(name: str) -> str:
-    if name == "-" or not (path := files.user_path(name)).is_file():
-        return ""
-    with files.reporting("read", path), path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()

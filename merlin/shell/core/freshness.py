@@ -6,7 +6,7 @@ from pathlib import Path
 
 from merlin.engine.workspace import Derived
 from merlin.execution.pools.serialization import fingerprint
-from merlin.objectives.edits import Stamp, stamp_of
+from merlin.files import Stamp, stamp_of
 from merlin.shell.core.context import Context
 
 

@@ -10,7 +10,7 @@ from merlin.engine.problem import Problem
 from merlin.engine.result import Calls, Result
 from merlin.engine.table import Table
 from merlin.engine.workspace import Derived, Workspace
-from merlin.objectives.edits import Stamp
+from merlin.files import Stamp
 from merlin.objectives.loading import Draft
 
 if TYPE_CHECKING:  # sessions without data start without the fitting code

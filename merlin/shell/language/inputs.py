@@ -72,7 +72,7 @@ class Input:
         if not self._guessed or statement.source.isascii():
             return None
         encoding, self._guessed = self._guessed, ""
-        return files.misgiving(f"{self.name}, line {self.line}", encoding, statement.source)
+        return files.encoding_warning(f"{self.name}, line {self.line}", encoding, statement.source)
 
     @property
     def will_ask(self) -> bool:

@@ -15,7 +15,7 @@ import numpy as np
 from merlin.engine.domains import INTEGER, Domain
 from merlin.engine.table import Table
 from merlin.errors import MerlinError
-from merlin.objectives.edits import digest_of
+from merlin.files import digest_of
 from merlin.shell import formats
 from merlin.shell.core.context import Context
 from merlin.shell.core.state import Record
@@ -90,7 +90,7 @@ def read(path: Path, warn: Callable[[str], None] | None = None) -> Sequence[Reco
     name, stamp = os.path.realpath(path), _settled_stamp(path)
     known = _parsed.pop(name, None)
     if known is None or stamp is None or known.stamp != stamp:
-        digest = digest_of(path) if path.is_file() else ""  # a pipe can be read only once
+        digest = digest_of(path)
         if known and digest and known.digest == digest:
             found = known.records
         else:
