@@ -4,7 +4,7 @@ import threading
 from concurrent.futures import Future
 from contextvars import copy_context
 from dataclasses import dataclass
-from typing import Generic, Protocol, TypeVar
+from typing import Generic, TypeVar
 
 from merlin.engine.problem import Problem
 from merlin.execution.cancellation import CancelScope
@@ -17,43 +17,41 @@ T = TypeVar("T")
 
 
 class WorkerLost(Exception):
-    """The task passed its time limit, or was tried again after a worker died and killed another."""
+    """The task passed its time limit, or crashed a second worker when it was tried again."""
 
     def __init__(self, failure: Failure) -> None:
         super().__init__(failure)
         self.failure = failure
 
 
-class WorkerPool(Protocol):
+class WorkerPool:
     """Workers. `str` describes them to the user."""
 
-    serializer: Serializer
+    def __init__(self, slots: int, same_machine: bool = False) -> None:
+        """`slots` tasks may be handed over at once: more than `width`, if there is a queue."""
+        self.slots, self.serializer = slots, Serializer(same_machine)
 
     @property
     def width(self) -> int:
         """How many tasks the workers can carry out at once, as of now."""
-        ...
-
-    @property
-    def slots(self) -> int:
-        """How many tasks may be handed over at once: more, if the workers keep a queue."""
-        ...
+        return self.slots
 
     def awaited(self) -> str:
         """What a call that takes long is waiting for."""
-        ...
+        return f"a call on {self}"
 
     def payload_of(self, problem: Problem) -> Payload | None:
         """What the workers get. None if they have the problem itself, as threads do."""
-        ...
+        return self.serializer.payload(problem)
 
     def execute(
         self, problem: Problem, task: Task[T], scope: CancelScope, timeout: float | None
     ) -> T:
         """Wait for what `task(problem)` gives. Up to `slots` threads do so at once."""
-        ...
+        raise NotImplementedError
 
-    def close(self) -> None: ...
+    def close(self) -> None:
+        """Release the workers, if they are ours."""
 
 
 def overdue(timeout: float) -> WorkerLost:

@@ -19,15 +19,8 @@ from merlin.engine.problem import Problem
 from merlin.errors import MerlinError
 from merlin.execution.cancellation import CancelScope
 from merlin.execution.failures import Failure
-from merlin.execution.pools.base import MOST_WORKERS, Timed, WorkerLost, in_time
-from merlin.execution.pools.serialization import (
-    Payload,
-    RemoteError,
-    Serializer,
-    Task,
-    run_task,
-    unwrap,
-)
+from merlin.execution.pools.base import MOST_WORKERS, Timed, WorkerLost, WorkerPool, in_time
+from merlin.execution.pools.serialization import Payload, Reply, Task, run_task, unwrap
 
 T = TypeVar("T")
 
@@ -72,16 +65,14 @@ class _Submitter:
                 handle.set_result(future)
 
 
-class ClusterPool:
+class ClusterPool(WorkerPool):
     """Works through a `distributed.Client`, which it closes only if it is its own."""
 
-    slots = MOST_WORKERS
-
     def __init__(self, client: Any, own: bool = False) -> None:
+        super().__init__(MOST_WORKERS)
         self._client, self._own = client, own
         self._name = f"the cluster at {getattr(client.scheduler, 'address', 'a closed client')}"
-        self.serializer, self._submitter = Serializer(), _Submitter(client)
-        self._retry_lock = threading.Lock()
+        self._submitter, self._retry_lock = _Submitter(client), threading.Lock()
         self._counted, self._recount, self._responsive = 1, -math.inf, True
         warnings.filterwarnings("ignore", "Sending large graph")
 
@@ -125,9 +116,6 @@ class ClusterPool:
             return f"{self._name}, whose scheduler does not answer"
         return f"a call on {self._name}" if threads else f"{self._name}, which has no workers"
 
-    def payload_of(self, problem: Problem) -> Payload:
-        return self.serializer.payload(problem)
-
     def execute(
         self, problem: Problem, task: Task[T], scope: CancelScope, timeout: float | None
     ) -> T:
@@ -138,18 +126,18 @@ class ClusterPool:
             return unwrap(
                 self._reply(payload.if_small, task, scope) or self._reply(payload, task, scope)
             )
-        # Dask blames a death on every task in the worker's queue. Tried singly, the innocent pass.
+        # Dask blames a death on every task in the worker's queue, so each is tried again alone.
         with self._retry_lock:
             return unwrap(self._reply(payload, task, scope))
 
-    def _reply(self, payload: Payload, task: Task[T], scope: CancelScope) -> T | RemoteError | None:
+    def _reply(self, payload: Payload, task: Task[T], scope: CancelScope) -> Reply[T]:
         from distributed import KilledWorker
 
         scope.check()
         try:
             # Inside a partial, the arguments are safe from Dask's search for tasks in tuples.
             future = self._submitter.submit(partial(run_task, payload, task))
-            reply: T | RemoteError | None = scope.result(self._awaiting(future))
+            reply: Reply[T] = scope.result(self._awaiting(future))
         except KilledWorker:
             raise WorkerLost(Failure("each worker that tried this call died")) from None
         except Exception as error:

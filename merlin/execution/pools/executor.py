@@ -9,15 +9,8 @@ from typing import Any, Generic, TypeVar
 from merlin.engine.problem import Problem
 from merlin.errors import MerlinError
 from merlin.execution.cancellation import CancelScope
-from merlin.execution.pools.base import Timed, in_time
-from merlin.execution.pools.serialization import (
-    Payload,
-    RemoteError,
-    Serializer,
-    Task,
-    run_task,
-    unwrap,
-)
+from merlin.execution.pools.base import Timed, WorkerPool, in_time
+from merlin.execution.pools.serialization import Payload, Reply, Task, run_task, unwrap
 
 T = TypeVar("T")
 
@@ -28,33 +21,29 @@ _UNKNOWN_WIDTH = 64
 class _Submission(Generic[T]):
     """A task that uses the problem itself on a thread, and serializes it only for a process."""
 
-    serializer: Serializer
+    pool: WorkerPool
     problem: Problem
     task: Task[T]
     in_full: bool
     context: Context = field(default_factory=copy_context)  # holds decimal's precision
 
-    def __call__(self) -> T | RemoteError | None:
+    def __call__(self) -> Reply[T]:
         return self.context.run(self.task, self.problem)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        payload = self.context.run(self.serializer.payload, self.problem)
+        payload = self.context.run(self.pool.serializer.payload, self.problem)
         return partial, (run_task, payload if self.in_full else payload.if_small, self.task)
 
 
-class ExecutorPool:
+class ExecutorPool(WorkerPool):
     """The executor stays its owner's: it is never shut down here."""
 
     def __init__(self, executor: Executor) -> None:
+        super().__init__(int(getattr(executor, "_max_workers", 0) or _UNKNOWN_WIDTH))
         self._executor = executor
-        self.serializer = Serializer()
-        self.width = self.slots = int(getattr(executor, "_max_workers", 0) or _UNKNOWN_WIDTH)
 
     def __str__(self) -> str:
         return f"the workers of a {type(self._executor).__name__}"
-
-    def awaited(self) -> str:
-        return f"a call on {self}"
 
     def payload_of(self, problem: Problem) -> Payload | None:
         return self.serializer.known(problem)
@@ -64,17 +53,14 @@ class ExecutorPool:
     ) -> T:
         if timeout:
             return in_time(self.execute(problem, Timed(task, timeout), scope, None))
-        submission = partial(_Submission, self.serializer, problem, task)
+        submission = partial(_Submission, self, problem, task)
         return unwrap(self._reply(submission(False), scope) or self._reply(submission(True), scope))
 
-    def _reply(self, submission: _Submission[T], scope: CancelScope) -> T | RemoteError | None:
+    def _reply(self, submission: _Submission[T], scope: CancelScope) -> Reply[T]:
         scope.check()
         try:
             future = self._executor.submit(submission)
-            reply: T | RemoteError | None = scope.result(future)
+            reply: Reply[T] = scope.result(future)
         except (RuntimeError, CancelledError) as error:  # it is broken, or has been shut down
             raise MerlinError(f"the executor can make no more calls: {error}") from error
         return reply
-
-    def close(self) -> None:
-        pass

@@ -16,15 +16,9 @@ from merlin.errors import MerlinError
 from merlin.execution.cancellation import CancelScope
 from merlin.execution.child import Child, Died, await_own_signal, ending
 from merlin.execution.failures import Failure
-from merlin.execution.pools.base import WorkerLost, overdue
-from merlin.execution.pools.serialization import (
-    Payload,
-    RemoteError,
-    Serializer,
-    Task,
-    run_task,
-    unwrap,
-)
+from merlin.execution.pools.base import WorkerLost, WorkerPool, overdue
+from merlin.execution.pools.serialization import Payload, RemoteError, Reply, Task, run_task, unwrap
+from merlin.reports.lines import counted
 
 T = TypeVar("T")
 
@@ -65,15 +59,14 @@ class _Worker:
                 answer = child.ask(pickle.dumps((sys.path, sent, task)), timeout)
         except TimeoutError:
             raise overdue(timeout or 0) from None
-        reply: T | RemoteError | None = pickle.loads(answer)
+        reply: Reply[T] = pickle.loads(answer)
         self.digest = None if isinstance(reply, RemoteError) else payload.digest
         return unwrap(reply)
 
 
-class LocalPool:
+class LocalPool(WorkerPool):
     def __init__(self, width: int) -> None:
-        self.width = self.slots = width
-        self.serializer = Serializer(same_machine=True)
+        super().__init__(width, same_machine=True)
         self._workers = [_Worker() for _ in range(width)]
         self._idle: LifoQueue[_Worker] = LifoQueue()
         for worker in self._workers[:_STARTED_AT_ONCE]:
@@ -82,13 +75,7 @@ class LocalPool:
             self._idle.put(worker)
 
     def __str__(self) -> str:
-        return f"{self.width} worker{'s' * (self.width > 1)} on this machine"
-
-    def awaited(self) -> str:
-        return "a call on a worker of this machine"
-
-    def payload_of(self, problem: Problem) -> Payload:
-        return self.serializer.payload(problem)
+        return f"{counted(self.width, 'worker')} on this machine"
 
     def execute(
         self, problem: Problem, task: Task[T], scope: CancelScope, timeout: float | None

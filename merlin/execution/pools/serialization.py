@@ -15,7 +15,7 @@ from contextvars import ContextVar
 from dataclasses import replace
 from functools import cache
 from types import CodeType, FunctionType, ModuleType
-from typing import Any, NamedTuple, TypeVar, get_args
+from typing import Any, NamedTuple, TypeAlias, TypeVar, get_args
 
 from merlin.engine.problem import Problem, RoutineKind
 from merlin.errors import MerlinError, UserCodeError
@@ -66,6 +66,10 @@ class RemoteError(NamedTuple):
     """A pickled exception, on its way back from a worker."""
 
     content: bytes
+
+
+Reply: TypeAlias = T | RemoteError | None
+"""What a worker sends back. None means that it does not have the problem yet."""
 
 
 class Serializer:
@@ -180,8 +184,8 @@ def _home(part: object) -> str:
     return part.__name__ if isinstance(part, ModuleType) else str(getattr(part, "__module__", ""))
 
 
-def run_task(payload: Payload, task: Task[T]) -> T | RemoteError | None:
-    """Carry out a task on a worker. None means that the worker does not have the problem yet."""
+def run_task(payload: Payload, task: Task[T]) -> Reply[T]:
+    """Carry out a task on a worker."""
     try:
         if getattr(_here, "digest", None) != payload.digest:
             if payload.content is None:
@@ -196,7 +200,7 @@ def run_task(payload: Payload, task: Task[T]) -> T | RemoteError | None:
         return RemoteError(pickle.dumps(KeyboardInterrupt()))
 
 
-def unwrap(reply: T | RemoteError | None) -> T:
+def unwrap(reply: Reply[T]) -> T:
     """What the task gave; an error in it is raised here."""
     if isinstance(reply, RemoteError):
         raise pickle.loads(reply.content)
