@@ -9,16 +9,15 @@ from importlib import import_module
 from merlin.cli import streams
 from merlin.errors import MerlinError
 
-# Each module has main(argv) -> exit status.
-_SUBCOMMANDS = {name: f"merlin.cli.{name}" for name in ("ask", "data", "fit", "mcl")}
+_SUBCOMMANDS = ("ask", "data", "fit", "mcl")  # each is a module here, with main(argv) -> status
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if argv is None else argv)
-    module = _SUBCOMMANDS[arguments.pop(0)] if _has_subcommand(arguments) else None
+    name = arguments.pop(0) if _has_subcommand(arguments) else "shell"
     streams.make_safe()
     try:
-        program = import_module(module or "merlin.cli.shell")
+        program = import_module(f"merlin.cli.{name}")
         gc.freeze()  # What is imported stays for good; searching it for garbage slows the exit.
         status: int = program.main(arguments)
         streams.require_written()
@@ -39,5 +38,5 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _has_subcommand(arguments: Sequence[str]) -> bool:
     """`merlin data`, with no file to describe, runs a command file of that name. So does `ask`."""
     if arguments[:1] in (["ask"], ["data"]) and os.path.isfile(arguments[0]):
-        return bool(import_module(_SUBCOMMANDS[arguments[0]]).accepts(arguments[1:]))
+        return bool(import_module(f"merlin.cli.{arguments[0]}").accepts(arguments[1:]))
     return bool(arguments) and arguments[0] in _SUBCOMMANDS

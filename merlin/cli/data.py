@@ -15,26 +15,25 @@ from merlin.shell.output.display import Display
 def main(argv: Sequence[str]) -> int:
     options = _parser().parse_intermixed_args(argv)
     names, as_json, spec, display = options.files, options.json, spec_of(options), Display()
+
+    def described(name: str) -> Description:
+        return Description(reading.datasets_of(spec, [name])[0], reading.column_names(spec))
+
     with json_only(as_json) as content:
         check_options(spec)
         if as_json and len(names) > 1:
             raise MerlinError("--json describes one file at a time")
         if as_json:
-            content |= Description(
-                reading.datasets_of(spec, names)[0], reading.column_names(spec)
-            ).as_dict()
+            content |= described(names[0]).as_dict()
             return 0
-        status = 0
-        for name in names:
-            try:
-                description = Description(
-                    reading.datasets_of(spec, [name])[0], reading.column_names(spec)
-                )
-                display.show(*description.lines())
-            except MerlinError as error:
-                display.error(str(error))
-                status = 1
-        return status
+    status = 0
+    for name in names:
+        try:
+            display.show(*described(name).lines())
+        except MerlinError as error:
+            display.error(str(error))
+            status = 1
+    return status
 
 
 def accepts(argv: Sequence[str]) -> bool:

@@ -5,7 +5,6 @@ import math
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
 
 from merlin.cli import resume
 from merlin.cli.signals import terminable
@@ -13,7 +12,6 @@ from merlin.execution.pools.base import MOST_WORKERS
 from merlin.execution.pools.cluster import ClusterPool
 from merlin.execution.workers import limit_calls, pool_for
 from merlin.shell.output import views
-from merlin.shell.output.display import Display
 from merlin.shell.output.replies import figure
 from merlin.shell.session import Session
 
@@ -30,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--journal", metavar="FILE", help="record each call, and replay those recorded before")
     add("--timeout", type=_seconds, metavar="S", help="fail a call that takes more seconds")
     add("--resume", action="store_true", help="bring back the last interactive session")
-    add("--sessions", action=_ListSessions, nargs=0, help="list the sessions to resume, and exit")
+    add("--sessions", action="store_true", help="list the sessions to resume, and exit")
     add("--session", type=int, metavar="K", help="resume number K of that list")
 
 
@@ -47,12 +45,6 @@ def _seconds(word: str) -> float:
         if 0 < float(word) < math.inf:
             return float(word)
     raise argparse.ArgumentTypeError(f"must be a positive number of seconds, not {word}")
-
-
-class _ListSessions(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
-        Display().show(resume.listing())
-        parser.exit()
 
 
 @contextmanager
@@ -89,7 +81,7 @@ def _prepare(session: Session, options: argparse.Namespace) -> None:
     if resumes:
         resume.resume(session, options.session)
     if options.interactive:
-        session.after_command.append(resume.Keeper(session))
+        session.after_command.append(resume.Autosave(session))
 
 
 def _show_point(session: Session, with_value: bool = False) -> None:

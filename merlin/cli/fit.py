@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any, cast
@@ -320,7 +320,7 @@ class _Request:
         from merlin.shell.session import Session
         from merlin.shell.terminal.prompt import converse
 
-        with closing(Session()) as session:
+        with Session() as session:
             session.interactive = True
             priors = {name: prior.stored for name, prior in job.misfit.priors.items()} or None
             read = Setup.of(self.options.data, replace(setup.spec, priors=priors), setup.datasets)

@@ -158,14 +158,8 @@ def _parser() -> argparse.ArgumentParser:
         ("--panels", "a panel for each group; the default for more than 8"),
     ):
         add(flag, action=argparse.BooleanOptionalAction, help=purpose)
-    add(
-        "--view",
-        metavar="nyquist|bode|parts",
-        help="for complex data; the default is the first two",
-    )
-    add(
-        "--x", metavar="COLUMN", help="the predictor to draw along; by default, the one that varies"
-    )
+    add("--view", metavar="nyquist|bode|parts", help="for complex data; by default the first two")
+    add("--x", metavar="COLUMN", help="the predictor to draw along; by default the one that varies")
     for flag in ("--title", "--xlabel", "--ylabel"):
         add(flag, metavar="TEXT")
     add("--size", metavar="WxH", help="in inches, or as in 12x9cm")

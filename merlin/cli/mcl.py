@@ -2,7 +2,6 @@
 
 import argparse
 from collections.abc import Sequence
-from contextlib import closing
 
 from merlin import files
 from merlin.mcl import loading
@@ -13,7 +12,7 @@ from merlin.shell.storage import plugins
 
 def main(argv: Sequence[str]) -> int:
     options = _parse(argv)
-    with closing(Session(config=options.config)) as session:
+    with Session(config=options.config) as session:
         for plugin in options.plugin:
             plugins.load_option(session, plugin)
         source = loading.locate(files.user_path(options.program))

@@ -27,18 +27,18 @@ from merlin.shell.storage import saving
 _SESSIONS_KEPT = 50
 
 
-class Keeper:
+class Autosave:
     """Saves the session after each command, from the first one that changes something."""
 
     def __init__(self, session: Session) -> None:
         self._session = session
         self._path = _folder() / f"{_place()}-{time.time_ns()}-{os.getpid()}.session"
-        self._state, self._calls = Snapshot.of(session.state), self._calling()
+        self._state, self._calls = Snapshot.of(session.state), self._activity()
         self._begun = self._complained = False
 
     def __call__(self) -> None:
         session = self._session
-        state, calls = Snapshot.of(session.state), self._calling()
+        state, calls = Snapshot.of(session.state), self._activity()
         if not self._begun and not session.dispatcher.steps:  # there is nothing yet to undo
             return
         if self._begun and not state.differs(self._state) and calls == self._calls:
@@ -52,7 +52,8 @@ class Keeper:
         else:
             self._state, self._calls, self._begun = state, calls, True
 
-    def _calling(self) -> object:
+    def _activity(self) -> object:
+        """What a saved session holds beyond the state."""
         return astuple(self._session.calls), _calling(self._session)
 
     def _save(self) -> None:

@@ -2,27 +2,30 @@
 
 import argparse
 import math
-from collections.abc import Sequence
-from contextlib import closing
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 from merlin import files, system
-from merlin.cli import execution
+from merlin.cli import execution, resume
 from merlin.cli.json_output import json_only
+from merlin.engine.table import Table
 from merlin.errors import MerlinError
 from merlin.objectives.loading import is_problem_file
 from merlin.shell.core import problems
 from merlin.shell.dispatcher import Leave
 from merlin.shell.language import syntax
 from merlin.shell.language.inputs import Input
+from merlin.shell.output.display import Display
 from merlin.shell.session import Session
 from merlin.shell.storage import plugins
 from merlin.shell.terminal.prompt import HOW_TO_BEGIN, converse
 
 _EPILOG = """other forms:
   merlin fit DATA FORMULA [name=start ...]   fit a model to a data file
+  merlin data DATA                           show what is found in a data file
   merlin ask STUDY.csv --maximize COLUMN     propose the next experiments
   merlin mcl PROGRAM.mcl [-o PROGRAM.moc]    compile a strategy
 
@@ -33,9 +36,12 @@ _DATA_ENDINGS = (".csv", ".tsv", ".xls", ".xlsx", ".ods", ".npy", ".npz")
 
 def main(argv: Sequence[str]) -> int:
     options = _parse(argv)
+    if options.version or options.sessions:
+        Display().show(f"MERLIN {version('merlin-opt')}" if options.version else resume.listing())
+        return 0
     with (
         json_only(options.json) as report,
-        closing(Session(n=options.n, m=options.m, config=options.config)) as session,
+        Session(n=options.n, m=options.m, config=options.config) as session,
     ):
         session.interactive = options.interactive
         try:
@@ -44,13 +50,13 @@ def main(argv: Sequence[str]) -> int:
             if options.problem:
                 problems.load(session, files.user_path(options.problem), options.n, options.m)
             with execution.applied(session, options):
-                status = _obey(session, options)
+                status = _run_commands(session, options)
                 if not (argv or options.interactive or session.dispatcher.history):
                     session.show(HOW_TO_BEGIN)
                 if options.json and problems.is_loaded(session):
                     session.workspace.value()
         finally:
-            report |= summary(session) if options.json else {}
+            report |= _summary(session) if options.json else {}
     return status
 
 
@@ -73,7 +79,7 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
     add("--json", action="store_true", help="print the final state as one JSON object")
     add("--plugin", action="append", default=[], metavar="FILE", help="load a plug-in")
     add("--config", metavar="FILE", help="read this configuration after the user's own")
-    add("--version", action=_Version, nargs=0, help="show the version and exit")
+    add("--version", action="store_true", help="show the version and exit")
     execution.add_arguments(parser)
     options = parser.parse_intermixed_args(argv)
     if options.problem and not options.script and not is_problem_file(Path(options.problem)):
@@ -89,15 +95,7 @@ def _size(word: str) -> int:
     return int(word)
 
 
-class _Version(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
-        from importlib.metadata import version
-
-        print(f"MERLIN {version('merlin-opt')}")
-        parser.exit()
-
-
-def _obey(session: Session, options: argparse.Namespace) -> int:
+def _run_commands(session: Session, options: argparse.Namespace) -> int:
     try:
         for text in options.commands:
             session.dispatcher.follow(Input.of_text(text, "-c"))
@@ -126,11 +124,10 @@ def _run_script(session: Session, name: str) -> None:
         session.dispatcher.follow(Input.of_file(path))
 
 
-def summary(session: Session) -> dict[str, Any]:
+def _summary(session: Session) -> dict[str, Any]:
     """The session as `--json` gives it. It calls nothing, since it also follows a failure."""
     workspace, result = session.state.workspace, session.result
     sample = workspace.derived.sample if workspace else None
-    table = workspace.table if workspace else None
     return {
         "title": session.state.title,
         "value": sample.f if sample else math.nan,
@@ -139,17 +136,11 @@ def summary(session: Session) -> dict[str, Any]:
         "success": result and result.success,
         "message": result and result.message,
         "calls": asdict(session.calls),
-        "parameters": [
-            {
-                "name": table.label(i),
-                "value": table.values[i],
-                "fixed": not table.free[i],
-                "lower": table.lower[i],
-                "upper": table.upper[i],
-                **table.domain_fields(i),
-            }
-            for i in range(len(table))
-        ]
-        if table
-        else [],
+        "parameters": [*_parameters(workspace.table)] if workspace else [],
     }
+
+
+def _parameters(table: Table) -> Iterator[dict[str, Any]]:
+    for i, free in enumerate(table.free):
+        state = {"name": table.label(i), "value": table.values[i], "fixed": not free}
+        yield state | {"lower": table.lower[i], "upper": table.upper[i], **table.domain_fields(i)}

@@ -120,8 +120,7 @@ def test_a_named_problem_resumes_its_own_session_and_any_can_be_chosen(stage, ty
     assert (resumed["title"], resumed["parameters"]) == ("mine", left["parameters"])
     Path("other.py").write_text("x0 = [1.0]\ndef objective(x): return x @ x\n")
     assert "no interactive session of other.py" in here("other.py", "--resume")
-    with pytest.raises(SystemExit):
-        main(["--sessions"])
+    assert main(["--sessions"]) == 0
     rows = [line.split() for line in capfd.readouterr().out.splitlines()]
     numbers = [row[0] for row in rows if row[0].isdigit()]
     assert [here("--session", number)["title"] for number in numbers] == ["formula", "mine"]
