@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 
 from merlin.api.scipy_arguments import minimizer_named
-from merlin.api.solve import Function, residual_problem, run_method, workspace_for
+from merlin.api.solve import Function, Pair, residual_problem, run_method, workspace_for
 from merlin.engine.result import Result
 from merlin.errors import MerlinError
 from merlin.minimizers.strategies.roots import root_finder
-from merlin.numerics.arrays import Vector
 from merlin.reports.lines import Line
 
 _SECANT_METHODS = ("hybr", "broyden1", "broyden2", "anderson")
@@ -50,17 +49,9 @@ def root(
     if not (callback is None or callable(callback)):
         raise MerlinError(f"callback must be a function of x and f, not {callback!r:.40}")
     if jac is True and callable(fun):
-        fun, jac = _Part(fun, 0), _Part(fun, 1)
-    workspace = workspace_for(
-        residual_problem(fun, jac, jac_sparsity, args, None),
-        x0,
-        names,
-        bounds,
-        fixed,
-        (),
-        None,
-        None,
-    )
+        fun, jac = Pair(fun).value, Pair(fun).derivative
+    problem = residual_problem(fun, jac, jac_sparsity, args, None)
+    workspace = workspace_for(problem, x0, names, bounds, fixed)
     name = str(method or "auto").lower()
     name = "hybrid" if name in _SECANT_METHODS else "leve" if name in _OTHER_METHODS else name
     finder = root_finder(minimizer_named(name), callback)
@@ -69,20 +60,6 @@ def root(
     found = {field.name: getattr(result, field.name) for field in fields(Result)}
     found["fun"] = np.nan if result.residuals is None else result.residuals
     return Root(**found)
-
-
-@dataclass(frozen=True)
-class _Part:
-    """Of a function that returns (residuals, Jacobian)."""
-
-    function: Function
-    index: int
-
-    def __call__(self, x: Vector, *args: Any) -> Any:
-        answer = self.function(x, *args)
-        if not isinstance(answer, tuple | list) or len(answer) != 2:
-            raise MerlinError(f"with jac=True, fun must return (f, Jacobian), not {answer!r:.60}")
-        return answer[self.index]
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -84,8 +84,8 @@ def minimize(
     if "jac_sparsity" in {**panel, **(options or {})}:
         raise MerlinError("jac_sparsity describes the Jacobian of residuals; use least_squares")
     if jac is True:
-        pair = _Pair(objective)
-        problem = Problem(pair.value, gradient=pair.gradient, pair=pair, hessian=hessian)
+        pair = Pair(objective)
+        problem = Problem(pair.value, gradient=pair.derivative, pair=pair, hessian=hessian)
     else:
         problem = Problem(objective, gradient=_derivative("jac", jac, args), hessian=hessian)
     problem = with_derivatives_by(problem, jac)
@@ -95,9 +95,8 @@ def minimize(
     workspace = workspace_for(problem, x0, names, bounds, fixed, constraints, integrality, choices)
     if isinstance(jac, str) and jac == "3-point":
         workspace.modes = Modes(gradient="quad")
-    return run_method(
-        workspace, minimizer_named(method), callback, workers, journal, panel, options
-    )
+    minimizer = minimizer_named(method)
+    return run_method(workspace, minimizer, callback, workers, journal, panel, options)
 
 
 def least_squares(
@@ -133,9 +132,8 @@ def least_squares(
     problem = residual_problem(residuals, jac, jac_sparsity, args, kwargs)
     problem = replace(problem, loss=robust_loss(loss, f_scale))
     workspace = workspace_for(problem, x0, names, bounds, fixed, constraints, integrality, choices)
-    return run_method(
-        workspace, minimizer_named(method), callback, workers, journal, panel, options
-    )
+    minimizer = minimizer_named(method)
+    return run_method(workspace, minimizer, callback, workers, journal, panel, options)
 
 
 def scipy_method(name: str) -> Function:
@@ -175,22 +173,23 @@ class _WithArguments:
 
 
 @dataclass(frozen=True)
-class _Pair:
-    """A function that returns (f, gradient)."""
+class Pair:
+    """A function that returns f with its derivative, as `jac=True` says."""
 
     function: Function
 
-    def __call__(self, x: Vector) -> Any:
-        answer = self.function(x)
+    def __call__(self, x: Vector, *args: Any) -> Any:
+        answer = self.function(x, *args)
         if not isinstance(answer, tuple | list) or len(answer) != 2:
-            raise MerlinError(f"with jac=True, fun must return (f, gradient), not {answer!r:.60}")
+            wanted = "(f, gradient), or for root (f, Jacobian)"
+            raise MerlinError(f"with jac=True, fun must return {wanted}, not {answer!r:.60}")
         return answer
 
-    def value(self, x: Vector) -> Any:
-        return self(x)[0]
+    def value(self, x: Vector, *args: Any) -> Any:
+        return self(x, *args)[0]
 
-    def gradient(self, x: Vector) -> Any:
-        return self(x)[1]
+    def derivative(self, x: Vector, *args: Any) -> Any:
+        return self(x, *args)[1]
 
 
 def _routine(name: str, given: Any, args: Any, kwargs: Mapping[str, Any] | None = None) -> Function:
@@ -234,7 +233,7 @@ def workspace_for(
     names: Sequence[str] | None,
     bounds: Any,
     fixed: Iterable[int | str],
-    constraints: Any,
+    constraints: Any = (),
     integrality: Any = None,
     choices: Any = None,
 ) -> Workspace:
