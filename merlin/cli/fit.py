@@ -312,7 +312,8 @@ class _Request:
             for path in paths:
                 _CHECKS[example](path)
             outputs += paths
-        formats.check_outputs(outputs, map(files.user_path, [*options.data, *self._other_inputs]))
+        inputs = filter(None, [*options.data, *self._other_inputs, options.journal])
+        formats.check_outputs(outputs, map(files.user_path, inputs))
 
     def _converse(self, setup: Setup, job: Job) -> int:
         from merlin.shell.dispatcher import Leave

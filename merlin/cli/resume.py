@@ -70,7 +70,7 @@ def _calling(session: Session) -> dict[str, Any]:
     return {
         "workers": pool.width if isinstance(pool, LocalPool) else None,
         "cluster": isinstance(pool, ClusterPool),
-        "journal": journal and str(journal.path.resolve()),
+        "journal": journal and str(journal.place),
         "timeout": router.timeout,
     }
 

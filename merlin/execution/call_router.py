@@ -79,7 +79,7 @@ class CallRouter(Supervisor):
 
     def open_journal(self, path: Path) -> Journal:
         """Replace the journal. If the new one cannot be opened, the old one stays."""
-        if self.journal is None or self.journal.path.resolve() != path.resolve():
+        if self.journal is None or self.journal.place != path.resolve():
             journal = Journal(path, self._warn)
             self.close_journal()
             self.journal = journal

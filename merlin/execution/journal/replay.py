@@ -67,6 +67,7 @@ class Journal:
 
     def __init__(self, path: Path, warn: Callable[[str], None]) -> None:
         self.path, self._warn = path, warn
+        self.place = path.resolve()  # which stays right after `cd`
         self.held = self.replayed = self._orphans = 0
         self._writing, self._replaying = threading.Lock(), threading.Lock()
         self._sections: list[_Section] = []

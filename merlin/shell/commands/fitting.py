@@ -223,7 +223,7 @@ def report(session: Session, call: Call) -> Reply:
     level, pages = tables.pop("confidence", None), list(call.words)
     if level is not None and not (pages or "table" in tables):
         raise MerlinError("`confidence` adds intervals to a table or a page; name one")
-    check_outputs([*map(files.user_path, [*pages, *tables.values()])], session.state.input_files)
+    check_outputs([*map(files.user_path, [*pages, *tables.values()])], session.files_in_use)
     for page in pages:
         outcome.report(page, confidence=level)
     if tables:

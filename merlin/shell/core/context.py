@@ -196,11 +196,16 @@ class Context:
     def adopt(self, snapshot: Snapshot) -> None:
         self.state = snapshot.reinstate()
 
+    @property
+    def files_in_use(self) -> list[Path]:
+        """The problem's files, its data, the running command files and the journal."""
+        running = [source.path for source in self.inputs if source.path]
+        journal = [self.router.journal.place] if self.router.journal else []
+        return [*self.state.input_files, *running, *journal]
+
     def protect(self, path: Path) -> None:
-        """Refuse to write over or erase the problem's files, its data or a running command file."""
-        in_use = [source.path for source in self.inputs if source.path]
-        in_use += self.state.input_files
-        if any(os.path.realpath(path) == os.path.realpath(used) for used in in_use):
+        """Refuse to write over a file in use, or to erase it."""
+        if os.path.realpath(path) in map(os.path.realpath, self.files_in_use):
             raise MerlinError(f"{path} is one of this session's inputs; it was left as it is")
 
     def _table_at(self, values: Sequence[float] | Vector) -> Table:

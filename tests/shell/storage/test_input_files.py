@@ -46,3 +46,20 @@ def test_picking_record_after_record_parses_the_file_once_and_sees_an_edit(shell
     os.utime("r", ns=(status.st_atime_ns, status.st_mtime_ns))
     shell("pick r 3")
     assert shell.session.x[0] == 7
+
+
+@pytest.mark.parametrize(
+    "command", ["valdis > ../j", "hideout ../j", "delete ../j", "report table ../j"]
+)
+def test_the_open_journal_is_never_written_over(new_shell, folder, examples, command):
+    (folder / "inner").mkdir()
+    shell = new_shell()
+    shell(f"data '{examples / 'fits/decay.csv'}'; model counts = a + b*t; journal j; fit; cd inner")
+    shell.error(command)
+    shell("journal off")
+    assert (folder / "j").read_text().startswith("MERLIN journal")
+
+
+def test_a_table_cannot_take_the_name_of_a_fits_journal(cli_here, examples):
+    fit = "fit", examples / "fits/decay.csv", "counts = a + b*t"
+    assert "choose another name" in cli_here(*fit, "--journal", "j", "--table", "j").stderr
