@@ -173,8 +173,7 @@ def _importable(module: ModuleType) -> Iterator[None]:
 
 def _text(source: bytes, path: Path) -> str | bytes:
     """Python itself honours a coding line; any other file is decoded like all of ours."""
-    declared = any(b"coding" in line and line.startswith(b"#") for line in source.split(b"\n")[:2])
-    return source if declared else files.decode(source, str(path)).text
+    return source if files.declared_encoding(source) else files.decode(source, str(path)).text
 
 
 def _routine(namespace: dict[str, Any], kind: str, path: Path) -> Any:

@@ -63,3 +63,10 @@ def test_the_open_journal_is_never_written_over(new_shell, folder, examples, com
 def test_a_table_cannot_take_the_name_of_a_fits_journal(cli_here, examples):
     fit = "fit", examples / "fits/decay.csv", "counts = a + b*t"
     assert "choose another name" in cli_here(*fit, "--journal", "j", "--table", "j").stderr
+
+
+@pytest.mark.parametrize("comment", ["# Decoding a signal", "# coding: cp1252"])
+def test_a_problem_file_in_a_code_page_is_read_whatever_its_comment(new_shell, folder, comment):
+    text = f"{comment}\nnames = ['µ']\ndef objective(x): return x[0]\n"
+    (folder / "p.py").write_bytes(text.encode("cp1252"))
+    assert new_shell("p.py").session.names == ("µ",)
