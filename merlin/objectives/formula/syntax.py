@@ -3,10 +3,9 @@
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -141,14 +140,12 @@ def all_renamed(formulas: Mapping[str, str], names: Mapping[str, str]) -> dict[s
 
 
 def with_names_replaced(text: str, replacement: Callable[[str], str | None]) -> str:
-    """A name stays if its replacement is None, and so does that of a function."""
+    """A name stays if its replacement is None, and so do a function's and Euler's number."""
     text = parse(str(text)).text
-    for (kind, old, place), following in reversed(list(pairwise(tokens(text)))):
-        if (
-            kind in ("name", "quoted")
-            and following.kind not in CLOSERS
-            and (new := replacement(old))
-        ):
+    words = tokens(text)
+    for k, (kind, old, place) in reversed(list(enumerate(words[:-1]))):
+        is_name = kind in ("name", "quoted") and words[k + 1].kind not in CLOSERS
+        if is_name and not _is_euler(words[k], words[k + 1 : k + 3]) and (new := replacement(old)):
             text = text[:place] + new + text[place + len(old) + 2 * (kind == "quoted") :]
     return text
 
@@ -180,6 +177,13 @@ def tokens(text: str) -> list[Token]:
         found.append(Token(kind, word, place))
         place = match.end()
     return [*found, Token("end", "", len(text))]
+
+
+def _is_euler(token: Token, following: Sequence[Token]) -> bool:
+    """e is a common name for a fifth parameter, so it is Euler's number only in e^x, not in e^2."""
+    if token[:2] != ("name", "e") or following[0].kind != "^":
+        return False
+    return following[1].kind != "number" or following[1].text[-1] in "jJ"
 
 
 def _stray(text: str, place: int) -> str:
@@ -269,17 +273,13 @@ class _Parser:
     def named(self, token: Token) -> Node:
         if token.kind == "name" and token.text.lower() in ("pi", "π"):
             return number(math.pi)
-        # e is a common name for a fifth parameter, so it is Euler's number only in e^x.
-        if token[:2] == ("name", "e") and self.next.kind == "^" and not self.plain_exponent():
+        if _is_euler(token, self.ahead[:-3:-1]):
             self.ahead.pop()
             return self.checked(Node("exp", self.expression(_POWER)), token)
         self.places.setdefault(token.text, token.place)
         if len(self.places) > MOST_NAMES:
             raise self.error(f"the formula has more than {MOST_NAMES} names", token)
         return name(token.text)
-
-    def plain_exponent(self) -> bool:
-        return self.ahead[-2].kind == "number" and self.ahead[-2].text[-1] not in "jJ"
 
     def call(self, token: Token) -> Node:
         special = f"{token.text.lower()}()"

@@ -14,6 +14,7 @@ from merlin.numerics.arrays import Vector
 from merlin.plots import export
 from merlin.plots.convergence import convergence
 from merlin.plots.figure import Axes, Figure, Line, Map, Mark, Points
+from merlin.shell.core import annotations
 from merlin.shell.language.call import Call, integer, number
 from merlin.shell.language.registry import command
 from merlin.shell.language.selection import select, select_one
@@ -75,13 +76,13 @@ def _convergence(session: Session, count: int) -> Figure:
 def _scan(session: Session, call: Call, words: Sequence[str]) -> tuple[Figure, str]:
     table = session.table
     spans = _spans(table, call, words)
+    if tied := {table.label(span.parameter) for span in spans} & {*annotations.of(session).ties}:
+        raise MerlinError(f"{min(tied)} is tied; draw along a parameter that it follows")
     count = call["points"] or (101 if len(spans) == 1 else 31)
     if count ** len(spans) > _MOST_CALLS:
         raise MerlinError(f"a graph may take at most {_MOST_CALLS:,} calls; set `points` lower")
-    indices, grids = (
-        [span.parameter for span in spans],
-        [_grid(table, span, count) for span in spans],
-    )
+    indices = [span.parameter for span in spans]
+    grids = [_grid(table, span, count) for span in spans]
     values = _values(session, indices, grids)
     if np.isnan(values).all():
         raise MerlinError("f is undefined all over this range")

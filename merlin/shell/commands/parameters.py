@@ -14,6 +14,7 @@ from merlin.engine.table import Table
 from merlin.errors import MerlinError
 from merlin.numerics.arrays import Vector
 from merlin.reports.lines import counted
+from merlin.shell.core import annotations
 from merlin.shell.language import syntax
 from merlin.shell.language.call import Call, number, pairs
 from merlin.shell.language.registry import command
@@ -97,6 +98,8 @@ def godfather(session: Session, call: Call) -> None:
     folded = [label.casefold() for label in named.labels]
     uses = Counter(folded)
     for index, name in names.items():
+        if name in annotations.of(session).derived:
+            raise MerlinError(f"{name} is a derived quantity; `untie {name}` frees the name")
         if uses[folded[index]] > 1:
             raise MerlinError(f"two parameters would be named {name}; letter case is ignored")
     session.table = named

@@ -218,7 +218,8 @@ def accum(session: Session, call: Call) -> Reply:
     ):
         try:
             for sample in _low_points(evaluator, call, target, random):
-                found.append(Record(table.at(evaluator.whole(sample.x)), sample.f, "accum"))
+                there = session.workspace.branch(table.at(evaluator.whole(sample.x)))  # with ties
+                found.append(Record(there.table, sample.f, "accum"))
         finally:  # an interrupt keeps what was paid for
             if found:
                 _write(session, place, found, append=True)
