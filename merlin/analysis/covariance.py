@@ -73,7 +73,7 @@ class Covariance:
 
     def undetermined(self, gradients: Matrix) -> Mask:
         """Which of the quantities with these gradients change along a flat direction."""
-        scaled = gradients / np.where(self.stiffness > 0, self.stiffness, 1.0) * self.moving
+        scaled = gradients / _scales(self.stiffness) * self.moving
         return np.asarray(
             column_norms((scaled @ self.flat).T) > SHARE_ALONG_FLAT * column_norms(scaled.T)
         )
@@ -83,7 +83,7 @@ class Covariance:
         moves = gradients[:, self.moving].any(axis=1)
         held = gradients[:, self.on_margin].any(axis=1) & ~moves
         if self.active is not None:
-            scaled = (gradients / np.where(self.stiffness > 0, self.stiffness, 1.0))[:, self.moving]
+            scaled = (gradients / _scales(self.stiffness))[:, self.moving]
             held |= moves & self.active.fixes(scaled)
         return np.asarray(held)
 
@@ -163,7 +163,7 @@ def _from_jacobian(
 
     table, stiffness = workspace.table, column_norms(linear.matrix)
     moving = ~_touching(table, stiffness, min(level.unit, f))
-    scaled = (linear.matrix / np.where(stiffness > 0, stiffness, 1.0))[:, moving]
+    scaled = (linear.matrix / _scales(stiffness))[:, moving]
     reach = _TOUCHING * math.sqrt(min(level.unit, f))
     if active := active_set(workspace, stiffness, moving, reach):
         scaled = scaled @ active.tangents
@@ -194,14 +194,12 @@ def _from_large_jacobian(
     moving = ~_touching(table, stiffness, min(level.unit, f))
     if not moving.any():
         return None
-    factors, places = 1 / np.where(stiffness > 0, stiffness, 1.0)[moving], places[moving]
+    factors, places = 1 / _scales(stiffness)[moving], places[moving]
     units = unit_copy(jacobian, np.flatnonzero(moving), factors)
     axes, known = of_blocks(units, linear.vector, tolerance) if is_sparse(units) else None, None
     if axes is None and wanted is not None and wanted.sum() <= count / 4:
-        axes, known = (
-            of_chosen(units, linear.vector, np.flatnonzero(wanted[places]), tolerance),
-            wanted,
-        )
+        chosen = np.flatnonzero(wanted[places])
+        axes, known = of_chosen(units, linear.vector, chosen, tolerance), wanted
     if axes is None:
         if not is_dense and count > _MOST_UNSTRUCTURED:
             raise MerlinError(
@@ -233,13 +231,11 @@ def _from_hessian(
     accuracy = evaluator.accuracy
     if accuracy.is_coarse:
         evaluator.sharpen()
-    slope = (
-        evaluator.gradient(evaluator.best.x, f)
-        if accuracy.is_coarse
-        else workspace.gradient()[table.free]
-    )
+        slope = evaluator.gradient(evaluator.best.x, f)
+    else:
+        slope = workspace.gradient()[table.free]
     moving = ~_touching(table, stiffness + np.abs(slope) / math.sqrt(level.unit), level.unit)
-    units = np.where(stiffness > 0, stiffness, 1.0)
+    units = _scales(stiffness)
     scaled = (half / units / units[:, None])[np.ix_(moving, moving)]
     if active := active_set(workspace, stiffness, moving, _TOUCHING * math.sqrt(level.unit)):
         scaled = active.tangents.T @ scaled @ active.tangents
@@ -255,6 +251,11 @@ def _from_hessian(
     fall = norm((slope / units)[moving] @ _along(active, axes[0])) ** 2 / 4
     found = _assembled(table, level, stiffness, moving, axes, fall, active)
     return replace(found, noise=max(EPS * abs(f), accuracy.noise))
+
+
+def _scales(stiffness: Vector) -> Vector:
+    """A parameter that does not change f keeps its own units."""
+    return np.where(stiffness > 0, stiffness, 1.0)
 
 
 def _along(active: ActiveSet | None, axes: Matrix) -> Matrix:
@@ -283,7 +284,7 @@ def _assembled(
     n, free = len(table), np.flatnonzero(table.free)
     axes = _along(active, axes[0]), _along(active, axes[1])
     root, flat = (np.zeros((n, part.shape[1])) for part in axes)
-    root[free[moving]] = axes[0] / np.where(stiffness > 0, stiffness, 1.0)[moving, None]
+    root[free[moving]] = axes[0] / _scales(stiffness)[moving, None]
     flat[free[moving]] = axes[1]
     everyone, on_margin = np.zeros(n), np.zeros(n, bool)
     everyone[free], on_margin[free] = stiffness, ~moving

@@ -100,13 +100,10 @@ def _by_values(evaluator: Evaluator, centre: Point) -> Matrix:
     # again along the axes of what was found, where every direction changes f alike.
     for _ in range(_PASSES if evaluator.accuracy.is_coarse and np.isfinite(bends).all() else 0):
         values, vectors = eigen(bends)
-        turned = (
-            vectors * np.sqrt(wanted / np.maximum(np.abs(values), wanted / _MOST_GROWTH**2))
-        ).T @ edges
-        if not (
-            box.contains(x + 2 * np.abs(turned).max(axis=0))
-            and box.contains(x - 2 * np.abs(turned).max(axis=0))
-        ):
+        lengths = np.sqrt(wanted / np.maximum(np.abs(values), wanted / _MOST_GROWTH**2))
+        turned = (vectors * lengths).T @ edges
+        reach = 2 * np.abs(turned).max(axis=0)
+        if not (box.contains(x + reach) and box.contains(x - reach)):
             break
         edges, bends = turned, _second_differences(evaluator, x, turned)
     inverse = np.linalg.inv(edges / steps) if np.isfinite(bends).all() else edges

@@ -24,9 +24,8 @@ def search_steps(evaluator: Evaluator, x: Vector, f: float, gradient: Vector | N
     rise = (_along_axes(evaluator, x, first) - f) / first
     if gradient is None:
         second = np.where(np.minimum(above, below) >= length, -first, 2 * first)
-        half_curvature = ((_along_axes(evaluator, x, second) - f) / second - rise) / (
-            second - first
-        )
+        other_rise = (_along_axes(evaluator, x, second) - f) / second
+        half_curvature = (other_rise - rise) / (second - first)
         gradient = rise - half_curvature * first
     else:
         half_curvature = (rise - gradient) / first

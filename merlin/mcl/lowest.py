@@ -28,12 +28,8 @@ class Lowest:
         workspace = self._host.workspace
         if self._seen and self._seen.problem is not workspace.problem:
             self._seen = None
-        sample = workspace.derived.sample
-        if (
-            sample
-            and sample.f < math.inf
-            and not (self._seen and self._seen.sample.rank <= sample.rank)
-        ):
+        sample, seen = workspace.derived.sample, self._seen
+        if sample and sample.f < math.inf and not (seen and seen.sample.rank <= sample.rank):
             self._seen = _Seen(workspace.problem, workspace.table.values, sample)
 
     def restore(self) -> float | None:

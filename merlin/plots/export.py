@@ -259,17 +259,8 @@ def _draw(frame: Any, mark: Mark, place: int, axes: Axes) -> Any:
             return frame.plot(x, y, ".", color=colour, ms=size, mew=0, zorder=3, rasterized=True)[0]
         case Points(x, y, errors=errors, x_errors=across):
             size = _points("medium") * (0.35 if len(x) < 200 else 0.2)
-            return frame.errorbar(
-                x,
-                y,
-                errors,
-                across,
-                fmt=marker,
-                color=colour,
-                ms=size,
-                elinewidth=size / 4,
-                zorder=3,
-            )
+            looks = {"fmt": marker, "color": colour, "ms": size, "elinewidth": size / 4}
+            return frame.errorbar(x, y, errors, across, zorder=3, **looks)
         case Map():
             _draw_map(frame, mark)
             return None

@@ -224,16 +224,8 @@ class Dispatcher:
             session.remember(command.name, changes)
             if values.get("cancel") == 0:
                 return None
-            call = Call(
-                command.name,
-                words,
-                values,
-                changes,
-                given,
-                bool(next_line),
-                dialogue.ask,
-                dialogue.more,
-            )
+            own_line, readers = bool(next_line), (dialogue.ask, dialogue.more)
+            call = Call(command.name, words, values, changes, given, own_line, *readers)
             return self._call(command, call, source)
 
     def _call(self, command: Command, call: Call, source: Input | None) -> object:
@@ -260,10 +252,9 @@ class Dispatcher:
         """Progress while a command calls f, and a word if Ctrl-C ends it. Runs have their own."""
         display, calls = self.session.display, self.session.calls
         before, self._innermost = calls.function, call
+        count = nullcontext() if command.minimizer else progress.counting(display, call.name, calls)
         try:
-            with (
-                nullcontext() if command.minimizer else progress.counting(display, call.name, calls)
-            ):
+            with count:
                 yield
         except KeyboardInterrupt:
             if self._innermost is call and calls.function > before:

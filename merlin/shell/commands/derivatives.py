@@ -29,28 +29,18 @@ def _set(session: Session, **modes: Any) -> None:
     session.workspace.modes = replace(session.workspace.modes, **modes)
 
 
-@command(topic=TOPIC)
-def fast(session: Session, call: Call) -> None:
-    """Find the gradient by forward differences."""
-    _set(session, gradient="fast")
+def _declare_gradient_mode(mode: str, summary: str) -> None:
+    def choose(session: Session, call: Call) -> None:
+        _set(session, gradient=mode)
+
+    choose.__doc__ = summary
+    command(name=mode, topic=TOPIC)(choose)
 
 
-@command(topic=TOPIC)
-def quad(session: Session, call: Call) -> None:
-    """Find the gradient by central differences of two points."""
-    _set(session, gradient="quad")
-
-
-@command(topic=TOPIC)
-def numer(session: Session, call: Call) -> None:
-    """Find the gradient by central differences of six points."""
-    _set(session, gradient="numer")
-
-
-@command(topic=TOPIC)
-def anal(session: Session, call: Call) -> None:
-    """Take the gradient from the problem's own routine."""
-    _set(session, gradient="anal")
+_declare_gradient_mode("fast", "Find the gradient by forward differences.")
+_declare_gradient_mode("quad", "Find the gradient by central differences of two points.")
+_declare_gradient_mode("numer", "Find the gradient by central differences of six points.")
+_declare_gradient_mode("anal", "Take the gradient from the problem's own routine.")
 
 
 @command(usage="PARAMETER MODE ...", topic=TOPIC)

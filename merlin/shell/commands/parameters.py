@@ -34,13 +34,13 @@ def _assignments(
         words = words[:-1]
     if words and (first := read_number(words[0])) is not None and (first < 0 or first % 1):
         raise MerlinError(f"a parameter must come before each value, as in `1 {words[0]:.40}`")
-    return {
-        index: domain.value_of(word) if domain and domain.words else value()
-        for key, word in pairs(words)
-        for value in [cache(partial(number, word, finite))]
-        for index in select(table, [key])
-        for domain in [table.domains[index] if by_word else None]
-    }
+    values = {}
+    for key, word in pairs(words):
+        value = cache(partial(number, word, finite))  # a word of a choice is no number
+        for index in select(table, [key]):
+            domain = table.domains[index] if by_word else None
+            values[index] = domain.value_of(word) if domain and domain.words else value()
+    return values
 
 
 def _is_closed(words: Sequence[str]) -> bool:
@@ -86,10 +86,8 @@ def init(session: Session, call: Call) -> None:
 def godfather(session: Session, call: Call) -> None:
     """Give parameters names."""
     table, words = session.table, call.words
-    if len(words) == 1 and call.own_line and "=" not in words[0]:
+    if not words or (len(words) == 1 and call.own_line and "=" not in words[0]):
         names = _names_in_turn(table, call, list(words))
-    elif not words:
-        names = _names_in_turn(table, call, [])
     else:
         names = {select_one(table, key): name for key, name in pairs(words, "a name")}
     if not names:

@@ -19,12 +19,8 @@ class Freshness:
         session.after_command.append(self._hint_at_edits)
 
     def _hint_at_edits(self) -> None:
-        now = {path: stamp_of(path) for path in self._session.state.sources}
-        edited = {
-            (path, now[path])
-            for path, then in self._session.state.sources.items()
-            if then != now[path]
-        }
+        sources = self._session.state.sources
+        edited = {(path, now) for path in sources if (now := stamp_of(path)) != sources[path]}
         if new := sorted(path.name for path, _ in edited - self._hinted):
             self._session.warn(
                 f"{', '.join(new[:3])} changed after the problem was loaded; "
@@ -36,9 +32,8 @@ class Freshness:
         """The user's code may open files by relative names, so f must be computed anew."""
         self._session.router.refresh()
         workspace, origin = self._session.state.workspace, self._session.state.origin
-        if workspace and not (
-            origin and origin.kind in ("function", "equations", "fit", "program")
-        ):
+        ignores_folder = origin and origin.kind in ("function", "equations", "fit", "program")
+        if workspace and not ignores_folder:
             workspace.derived = Derived(curvature=workspace.derived.curvature)
 
     @contextmanager
@@ -58,7 +53,5 @@ class Freshness:
 
     def _current(self) -> bytes | None:
         """Only a function that the script gave us shares the script's variables."""
-        state = self._session.state
-        return (
-            fingerprint(state.workspace.problem) if state.workspace and not state.origin else None
-        )
+        workspace, origin = self._session.state.workspace, self._session.state.origin
+        return fingerprint(workspace.problem) if workspace and not origin else None

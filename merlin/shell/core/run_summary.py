@@ -46,11 +46,8 @@ def _mark(table: Table, i: int, constrained: Mask) -> Line:
 
 def _constraints(workspace: Workspace) -> tuple[list[Line], Mask]:
     """Lines on broken or active constraints, and the parameters known to be in active ones."""
-    table, sample, multipliers = (
-        workspace.table,
-        workspace.derived.sample,
-        workspace.derived.multipliers,
-    )
+    table, sample = workspace.table, workspace.derived.sample
+    multipliers = workspace.derived.multipliers
     involved = np.zeros(len(table), bool)
     if sample is None or sample.rows is None:
         return [], involved
@@ -58,9 +55,8 @@ def _constraints(workspace: Workspace) -> tuple[list[Line], Mask]:
     excess = np.abs(layout.excess(sample.rows.values))
     if not sample.rows.feasible:
         worst = int(excess.argmax())
-        return [
-            Line(f"  {layout.label(worst)} is broken by {excess[worst]:.3g}", "error")
-        ], involved
+        broken = f"  {layout.label(worst)} is broken by {excess[worst]:.3g}"
+        return [Line(broken, "error")], involved
     active = layout.equality if multipliers is None else layout.equality | (multipliers != 0)
     involved = layout.matrix[active].any(axis=0)
     for constraint, rows in zip(layout.constraints, layout.blocks, strict=True):

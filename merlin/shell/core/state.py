@@ -101,9 +101,7 @@ class State:
     @property
     def input_files(self) -> list[Path]:
         """All that the problem and the data were read from."""
-        named = (
-            [self.origin.details["path"]] if self.origin and "path" in self.origin.details else []
-        )
+        named = [self.origin.place] if self.origin and "path" in self.origin.details else []
         data = self.fit.files if self.fit else []
         return [*self.sources, *map(Path, [*named, *data])]
 

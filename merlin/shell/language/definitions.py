@@ -1,11 +1,9 @@
-"""Macros and aliases: their names, the reading of a macro's body, and the file of macros."""
+"""Macros and aliases: their names, and macros as text."""
 
 import re
 from collections.abc import Callable, Mapping
-from pathlib import Path
 
 from merlin.errors import MerlinError
-from merlin.shell import formats
 from merlin.shell.language import syntax
 from merlin.shell.language.inputs import Input
 from merlin.shell.language.registry import COMMANDS
@@ -84,7 +82,3 @@ def parse_macros(text: str, name: str) -> dict[str, tuple[str, ...]]:
     except MerlinError as error:
         raise source.locate(error) from error
     return macros
-
-
-def write_macros(path: Path, macros: Macros) -> None:
-    formats.write(path, "macros", f"\n{listing(macros)}\n")

@@ -8,7 +8,7 @@ from pathlib import Path
 from merlin.errors import suggestion
 from merlin.objectives.loading import is_problem_file
 from merlin.shell.language import syntax
-from merlin.shell.language.registry import COMMANDS, Command
+from merlin.shell.language.registry import Command
 
 # What users of other programs type. A near spelling would send them to the wrong command.
 _FOREIGN = {
@@ -42,10 +42,6 @@ def for_unknown_command(word: str, names: Sequence[str]) -> str:
     if word in _SYSTEM_COMMANDS:
         return f"; at the prompt, `!{word}` runs the system's"
     return foreign(word) or suggestion(word, names) or "; `list` shows them all"
-
-
-def for_unknown_subject(word: str, topics: Sequence[str]) -> str:
-    return foreign(word) or suggestion(word, [*COMMANDS, *topics])
 
 
 def for_refused_input(command: Command, typed: str, reason: str) -> str:

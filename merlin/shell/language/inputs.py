@@ -104,10 +104,6 @@ class Input:
         ahead = self._waiting[0][1] if self._waiting else None
         return ahead if isinstance(ahead, Statement) else None
 
-    def next_line(self, question: str) -> str | None:
-        """The next line as it stands, passing over any statements that wait on this one."""
-        return self._whole_line(question)
-
     def drop_rest_of_line(self) -> None:
         while self._waiting and self._waiting[0][0] == self.line:
             self._waiting.popleft()
@@ -137,7 +133,7 @@ class Input:
         while not self._waiting:
             number = self._lines_read + 1
             try:
-                line = self._whole_line(question)
+                line = self.next_line(question)
                 if line is None:
                     return False
                 found = self._statements(line)
@@ -146,7 +142,8 @@ class Input:
                 self._waiting.append((number, error))
         return True
 
-    def _whole_line(self, question: str | None) -> str | None:
+    def next_line(self, question: str | None) -> str | None:
+        """The next line with its continuations, passing over any statements that wait."""
         parts: list[str] = []
         while (line := self.read_line("..." if parts else question)) is not None:
             self._lines_read += 1

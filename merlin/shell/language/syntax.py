@@ -187,8 +187,9 @@ def _escaped(text: str, mark: str) -> str:
 
 def _statement(group: list[Piece]) -> Statement:
     source = "".join(piece.source for piece in group)
-    trailing = len(group[-1].source) if group and group[-1].kind == "gap" else 0
-    source = (source[: len(source) - trailing] + source[len(source) - trailing :].rstrip()).lstrip()
+    ends_in_gap = group and group[-1].kind == "gap"  # an escaped blank at the end must stay
+    kept = len(source) - len(group[-1].source) if ends_in_gap else len(source)
+    source = (source[:kept] + source[kept:].rstrip()).lstrip()
     arrow = _redirecting_arrow(group)
     if arrow is None:
         return Statement(_words(group), None, source)

@@ -160,12 +160,7 @@ def _block(paragraph: str) -> Line | Grid:
     if paragraph.startswith("#"):
         return Line(paragraph.lstrip("# "), "heading")
     if paragraph.startswith("|"):
-        rows = [
-            [
-                cell.strip().replace("`", "").replace("\\|", "|")
-                for cell in re.split(r"(?<!\\)\|", line)[1:-1]
-            ]
-            for line in paragraph.splitlines()
-        ]
+        cells = (re.split(r"(?<!\\)\|", line)[1:-1] for line in paragraph.splitlines())
+        rows = [[c.strip().replace("`", "").replace("\\|", "|") for c in row] for row in cells]
         return Grid(rows[0], rows[2:])
     return Line(re.sub(r"\[([^\]]+)\]\([^)]+\)", r"\1", " ".join(paragraph.split())))

@@ -1,6 +1,6 @@
 """What a handler may return: data, which `render` turns into blocks for the display."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import singledispatch
 from typing import Any
@@ -21,23 +21,12 @@ class Grid:
     align: str = ""
 
 
-class Reply(Mapping[str, Any]):
+class Reply(dict[str, Any]):
     """Things to show, with named results for MCL and for the caller of `Session.run`."""
 
     def __init__(self, *shown: object, **results: Any) -> None:
-        self.shown, self._results = shown, results
-
-    def __getitem__(self, name: str) -> Any:
-        return self._results[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._results)
-
-    def __len__(self) -> int:
-        return len(self._results)
-
-    def __repr__(self) -> str:
-        return f"Reply({self._results})"
+        super().__init__(results)
+        self.shown = shown
 
 
 def results_of(data: object) -> dict[str, Any]:

@@ -70,13 +70,8 @@ def gradient_modes(modes: Modes) -> str:
 
 
 def counters(workspace: Workspace) -> Grid:
-    rows = [
-        (label, *map(str, astuple(calls)))
-        for label, calls in (
-            ("Total", workspace.calls),
-            ("Since reset", workspace.calls_since_reset),
-        )
-    ]
+    spans = {"Total": workspace.calls, "Since reset": workspace.calls_since_reset}
+    rows = [(label, *map(str, astuple(calls))) for label, calls in spans.items()]
     return Grid(("Calls", "Function", "Gradient", "Hessian", "Jacobian"), rows, "<>>>>")
 
 

@@ -34,6 +34,8 @@ _POINTS_A_RUN = 100
 _AUTOMATIC_RECORDS = 10
 _LARGEST_HESSIAN = 200
 
+_DAMAGE = (LookupError, TypeError, ValueError, AttributeError, RecursionError)  # from bad content
+
 
 def save(session: Context, path: Path, calling: Mapping[str, Any] | None = None) -> None:
     """`calling` says how calls were made, for `merlin --resume` alone."""
@@ -62,7 +64,7 @@ def save(session: Context, path: Path, calling: Mapping[str, Any] | None = None)
 
 def saved_calling(path: Path) -> dict[str, Any]:
     kinds = {"workers": int, "cluster": bool, "journal": str, "timeout": float}
-    with suppress(MerlinError, LookupError, TypeError, ValueError):
+    with suppress(MerlinError, *_DAMAGE):
         saved = json.loads(formats.read(path, "session"))["calling"]
         return {name: saved[name] for name, kind in kinds.items() if isinstance(saved[name], kind)}
     return {}
@@ -70,7 +72,7 @@ def saved_calling(path: Path) -> dict[str, Any]:
 
 def peek(path: Path) -> tuple[Origin | None, str]:
     """A saved session's origin and title, or nothing if it is damaged."""
-    with suppress(MerlinError, LookupError, TypeError, ValueError):
+    with suppress(MerlinError, *_DAMAGE):
         content = json.loads(formats.read(path, "session"))
         return content["origin"] and _origin(content["origin"]), str(content["title"])
     return None, ""
@@ -97,9 +99,7 @@ def restore(
         _restore(session, content, run_code)
     except BaseException as error:
         session.adopt(before)
-        if isinstance(
-            error, LookupError | TypeError | ValueError | AttributeError | RecursionError
-        ):
+        if isinstance(error, _DAMAGE):
             why = f"{error} is missing" if isinstance(error, KeyError) else error
             raise MerlinError(f"{path} is damaged: {why}") from error
         if isinstance(error, MerlinError):
@@ -111,14 +111,9 @@ def _find_moved_files(session: Context, origin: Origin, saved: Path) -> None:
     """Mend the origin's paths, in place, where the session and its files have moved together."""
     details = cast("dict[str, Any]", origin.details)
     moved, lists = {}, [key for key in ("paths", "matrices", "code") if key in details]
-    for old in dict.fromkeys(
-        [details.get("path"), *(old for key in lists for old in details[key])]
-    ):
-        if (
-            old
-            and not os.path.exists(old)
-            and (new := _near(PureWindowsPath(old), saved.resolve().parent))
-        ):
+    named = [details.get("path"), *(old for key in lists for old in details[key])]
+    for old in dict.fromkeys(old for old in named if old and not os.path.exists(old)):
+        if new := _near(PureWindowsPath(old), saved.resolve().parent):
             session.warn(f"{old} is gone, so {new} is used in its place")
             moved[old] = str(new)
     if "path" in details:

@@ -130,12 +130,9 @@ def _offers(session: Session, words: list[str], partial: str) -> Offers:
         command = COMMANDS[name]
     except (MerlinError, IndexError):
         return
-    own = [
-        k
-        for k, word in enumerate(words[1:])
-        if k >= command.usage.fewest and word.lower() in command.panel
-    ]
-    count = int(min(own[0] if own else len(words) - 1, command.usage.most))
+    places = range(command.usage.fewest, len(words) - 1)
+    first_keyword = next((k for k in places if words[k + 1].lower() in command.panel), places.stop)
+    count = int(min(first_keyword, command.usage.most))
     settings = [part for word in words[1 + count :] for part in word.split("=") if part]
     if command.name == "point" and count % 2:
         yield from _choices(session, words[-1])

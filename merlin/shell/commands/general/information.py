@@ -4,7 +4,7 @@ import sys
 from collections import defaultdict
 
 from merlin import extensions
-from merlin.errors import MerlinError
+from merlin.errors import MerlinError, suggestion
 from merlin.reports.lines import Line
 from merlin.shell import dispatcher
 from merlin.shell.core import problems
@@ -37,7 +37,7 @@ def help_(session: Session, call: Call) -> Reply:
     if others and len(session.meanings(word)) != 1:
         return Reply(*helptext.spaced(others))
     if not session.meanings(word):
-        hint = hints.for_unknown_subject(word, topics)
+        hint = hints.foreign(word) or suggestion(word, [*COMMANDS, *topics])
         raise MerlinError(f"there is no help on {word:.40}{hint}")
     name = session.dispatcher.resolve(word)
     if name in session.state.aliases:

@@ -62,7 +62,7 @@ def msave(session: Session, call: Call) -> str:
     chosen = _chosen(session, call.words[1:])
     if not chosen:
         raise MerlinError("there are no macros to save")
-    definitions.write_macros(call.path(), chosen)
+    formats.write(call.path(), "macros", f"\n{definitions.listing(chosen)}\n")
     return f"Saved {counted(len(chosen), 'macro')} in {call.path()}."
 
 

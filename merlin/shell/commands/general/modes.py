@@ -82,13 +82,10 @@ def modedis(session: Session, call: Call) -> Grid:
     if state.workspace:
         modes, problem = state.workspace.modes, state.workspace.problem
         jacobian = {"anal": "janal", "numer": "jnumer"}.get(modes.jacobian, "auto")
+        is_sos = modes.sos and problem.is_sum_of_squares
         rows += [
             ("gradient", views.gradient_modes(modes), "fast quad numer anal mixed"),
             ("jacobian", jacobian, "janal jnumer"),
-            (
-                "function",
-                "sos" if modes.sos and problem.is_sum_of_squares else "general",
-                "general sos",
-            ),
+            ("function", "sos" if is_sos else "general", "general sos"),
         ]
     return Grid(("Mode", "Now", "Set by"), rows)
