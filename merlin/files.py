@@ -198,7 +198,7 @@ def _why_refused(path: Path) -> str | None:
 
 
 def words_of(command: str) -> list[str]:
-    """Split as a shell would, or raise ValueError. Where \\ parts a path, it escapes nothing."""
+    """Split as a shell would, or raise ValueError. On Windows, \\ escapes nothing."""
     lexer = shlex.shlex(command, posix=True)
     lexer.whitespace_split, lexer.commenters = True, ""
     lexer.escape = lexer.escape.replace(os.sep, "")

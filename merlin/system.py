@@ -153,14 +153,14 @@ else:
 
         def __init__(self, mark: str, leader: int = 0) -> None:
             self._mark, self._leader = mark, leader
-            self._strangers: set[int] = set()
+            self._seen_pids: set[int] = set()
 
         def start(
             self, command: Sequence[str], env: Mapping[str, str], **options: Any
         ) -> "Popen[bytes]":
             import psutil
 
-            self._strangers = set(psutil.pids())
+            self._seen_pids = set(psutil.pids())
             process = start_apart(command, {**env, MARK: self._mark}, **options)
             self._leader = process.pid
             return process
@@ -176,8 +176,8 @@ else:
             self.terminate(signal.SIGKILL)
             killed = True
             while killed:  # again, for one may have forked meanwhile
-                killed, fresh = False, set(psutil.pids()) - self._strangers
-                self._strangers |= fresh
+                killed, fresh = False, set(psutil.pids()) - self._seen_pids
+                self._seen_pids |= fresh
                 for pid in fresh:
                     with suppress(psutil.Error, OSError):
                         if _environment(process := psutil.Process(pid)).get(MARK) == self._mark:

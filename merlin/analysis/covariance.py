@@ -37,9 +37,10 @@ _TOUCHING = 1e-4  # of an error, from a margin
 class Covariance:
     """The matrix is level·root·rootᵀ, but along the `flat` directions, where it is infinite.
 
-    Rows are those of all N parameters. The fixed ones, and those `on_margin`, are held. Alone, a
-    parameter raises f by (change·stiffness)², and the flat directions are in those units. For
-    blocks of parameters with a few shared ones, `root` and `flat` are sparse.
+    Rows are those of all N parameters. The fixed ones, and those `on_margin`, are held.
+    `stiffness` is √(Hᵢᵢ/2), so that a parameter moved alone raises f by (change·stiffness)². The
+    flat directions are in those units. For blocks of parameters with a few shared ones, `root`
+    and `flat` are sparse.
     """
 
     table: Table

@@ -15,11 +15,11 @@ import numpy as np
 
 from merlin.analysis.covariance import Covariance
 from merlin.analysis.intervals import Limits, profile_axes, rise_for
-from merlin.analysis.profile import FARTHEST, Crossing, Ending, Profile, Station, lowest
+from merlin.analysis.profile import FARTHEST, Crossing, Ending, Profile, ProfilePoint, lowest
 from merlin.engine.problem import Kind, Problem, invoke
 from merlin.engine.workspace import Workspace
 from merlin.errors import Undefined
-from merlin.execution.parallel_runs import side_by_side
+from merlin.execution.parallel_runs import in_parallel
 from merlin.numerics.arrays import Vector, norm
 from merlin.numerics.linear.forms import dense, is_operator, on_top
 
@@ -29,7 +29,7 @@ _FIRST_SLACK, _LEAST_SLACK = 0.1, 1e-3  # of a step: the miss that costs as much
 _MOST_STEPS = 60
 _TO_ZERO = 1e-4, 1e-8, 1e-12
 _FAR = 4.0  # first steps, beyond which the profile may well be open
-_UNABATED = 0.7  # a change of g over the one before, at equal ratios of a parameter
+_STILL_GROWING = 0.7  # a change of g over the one before, at equal ratios of a parameter
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ def derived_intervals(
 ) -> list[Limits]:
     rise = rise_for(covariance, probability)
     jobs = [partial(_end, one, sign, covariance, rise) for one in quantities for sign in (-1, 1)]
-    ends = side_by_side(workspace, jobs)
+    ends = in_parallel(workspace, jobs)
     pairs = zip(ends[::2], ends[1::2], strict=True)
     return [Limits(low, high, (below, above)) for (low, below), (high, above) in pairs]
 
@@ -58,7 +58,7 @@ def _end(
 
 
 class _DerivedProfile(Profile):
-    """t counts first steps of g. A station's t is its target, and `_reached` says where it is."""
+    """t counts first steps of g. A point's t is its target, and `_reached` says where it is."""
 
     def __init__(
         self, workspace: Workspace, g: Quantity, sign: int, covariance: Covariance, rise: float
@@ -88,24 +88,24 @@ class _DerivedProfile(Profile):
         return found
 
     def end(self) -> tuple[float, Ending]:
-        inner, leap, slack = Station(0.0, -1.0, self._origin), 1.0, _FIRST_SLACK
+        inner, stride, slack = ProfilePoint(0.0, -1.0, self._origin), 1.0, _FIRST_SLACK
         for _ in range(_MOST_STEPS):
             if inner.t > FARTHEST or ((inner.t > _FAR or slack < _FIRST_SLACK) and self._is_open):
                 return self._first * math.inf, "unbounded"
-            self._width = slack * leap
-            station = self._station(inner.t + leap, inner)
-            if station.excess > -_TOLERANCE:
-                return self._closed_in(inner, station)
-            gain = self._reached(station.x) - inner.t
-            if gain < leap / 2:  # held back: by the steepness of f, or for good
+            self._width = slack * stride
+            point = self._minimized_at(inner.t + stride, inner)
+            if point.excess > -_TOLERANCE:
+                return self._crossing_between(inner, point)
+            gain = self._reached(point.x) - inner.t
+            if gain < stride / 2:  # f is steep there, or g can go no further
                 if slack <= _LEAST_SLACK and gain < _TOLERANCE * max(inner.t, 1.0):
-                    return self._g.value(station.x if gain > 0 else inner.x), self._barrier(station)
+                    return self._g.value(point.x if gain > 0 else inner.x), self._barrier(point)
                 slack = max(slack / 10, _LEAST_SLACK)
             if gain > 0:
-                slope = (station.excess - inner.excess) / gain
-                inner = station._replace(t=inner.t + gain)
+                slope = (point.excess - inner.excess) / gain
+                inner = point._replace(t=inner.t + gain)
                 far = (3 if inner.t < 100 else 15) * max(inner.t, 1.0)
-                leap = min(max(-1.2 * inner.excess / slope, far / 30), far) if slope > 0 else far
+                stride = min(max(-1.2 * inner.excess / slope, far / 30), far) if slope > 0 else far
         return self._g.value(inner.x), "unsure"
 
     @cached_property
@@ -120,11 +120,11 @@ class _DerivedProfile(Profile):
             own = Profile(self._workspace, [i], np.sign(slopes[i] * self._first) * step, self._rise)
             ending = own.crossing(_ROUGHLY).ending
             earlier, later = np.diff([*map(self._reached, _approach(own.inside, i, ending))])
-            if later > _UNABATED * earlier > 0:
+            if later > _STILL_GROWING * earlier > 0:
                 return True
         return False
 
-    def _closed_in(self, inner: Station, outer: Station) -> tuple[float, Ending]:
+    def _crossing_between(self, inner: ProfilePoint, outer: ProfilePoint) -> tuple[float, Ending]:
         found = Crossing(outer.t, "crossing" if outer.converged else "unsure")
         if outer.excess > _TOLERANCE:
             found = self._narrow(inner, outer, _TOLERANCE)
@@ -134,8 +134,8 @@ class _DerivedProfile(Profile):
     def _reached(self, x: Vector) -> float:
         return (self._g.value(x) - self._centre) / self._first
 
-    def _barrier(self, station: Station) -> Ending:
-        table, x = self._workspace.table, station.x
+    def _barrier(self, point: ProfilePoint) -> Ending:
+        table, x = self._workspace.table, point.x
         moves = (self._g.gradient(x) != 0) | (self._g.gradient(self._origin) != 0)
         if (((x == table.lower) | (x == table.upper)) & moves & table.free).any():
             return "margin"
@@ -143,7 +143,7 @@ class _DerivedProfile(Profile):
             return "constraint"
         return "unsure" if self._is_undetermined else "extreme"  # a·b has a second branch
 
-    def _station(self, t: float, near: Station) -> Station:
+    def _minimized_at(self, t: float, near: ProfilePoint) -> ProfilePoint:
         workspace, free = self._workspace, self._workspace.table.free
         weight = math.sqrt(self._rise) / (self._width * self._first)
         penalized = _Penalized(workspace, self._g, self._centre + t * self._first, weight)

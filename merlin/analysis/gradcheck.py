@@ -17,8 +17,8 @@ from merlin.numerics.linear.forms import dense
 
 ROUTINES = ("gradient", "jacobian", "hessian")
 
-_RUNG = 16.0  # the ratio of one step to the next
-_MOST_RUNGS = 12
+_STEP_RATIO = 16.0  # the ratio of one step to the next
+_MOST_STEPS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,33 +126,33 @@ class _Checker:
         noise = noise + EPS * (np.abs(centre) + np.abs(np.nan_to_num(supplied)) @ np.abs(x))
         columns, stencils, box = [], Stencils(evaluator.box, sample), evaluator.box
         for axis, size in enumerate(evaluator.sizes(x)):
-            steps = np.array([*_ladder(size, box.upper[axis] - box.lower[axis])])
+            steps = np.array([*_shrinking_steps(size, box.upper[axis] - box.lower[axis])])
             alone = np.arange(len(x)) == axis
             slopes = [stencils.quotients(x, centre, step * alone, 2, alone)[axis] for step in steps]
-            columns.append(_steadiest(np.array(slopes), steps, noise))
+            columns.append(_best_estimates(np.array(slopes), steps, noise))
         measured, doubt = np.transpose(columns, (1, 2, 0))
         return Check(routine, supplied, measured, doubt, self._tolerance)
 
 
-def _ladder(size: float, width: float) -> Iterator[float]:
+def _shrinking_steps(size: float, width: float) -> Iterator[float]:
     """Ever shorter steps. They begin near 1 too, since a tiny value may not be the true scale."""
     step = min(max(size, min(1.0, 2.0**24 * size)) / 64, width / 4)
-    for rung in range(_MOST_RUNGS):
+    for count in range(_MOST_STEPS):
         yield step
-        step /= _RUNG
-        if rung >= 2 and step < 2.0**-24 * size:
+        step /= _STEP_RATIO
+        if count >= 2 and step < 2.0**-24 * size:
             return
 
 
-def _steadiest(slopes: Matrix, steps: Vector, noise: Vector) -> tuple[Vector, Vector]:
+def _best_estimates(slopes: Matrix, steps: Vector, noise: Vector) -> tuple[Vector, Vector]:
     """For each entry, Richardson's estimate from the two successive steps that agree best.
 
     Long steps agree on nothing when both pass over a narrow feature, so an estimate is also
     doubted by as much as any shorter step clearly contradicts it.
     """
     changes = np.diff(slopes, axis=0)
-    estimates = slopes[1:] + changes / (_RUNG**2 - 1)
-    doubts = np.abs(changes) / _RUNG + 4 * noise / steps[1:, None]
+    estimates = slopes[1:] + changes / (_STEP_RATIO**2 - 1)
+    doubts = np.abs(changes) / _STEP_RATIO + 4 * noise / steps[1:, None]
     for k in reversed(range(len(doubts) - 1)):
         conflicts = np.abs(estimates[k] - estimates[k + 1 :]) - 10 * doubts[k + 1 :]
         doubts[k] = np.maximum(doubts[k], conflicts.max(axis=0))

@@ -12,7 +12,7 @@ from merlin.analysis.covariance import Covariance
 from merlin.analysis.profile import Crossing, Ending, Profile
 from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError
-from merlin.execution.parallel_runs import side_by_side
+from merlin.execution.parallel_runs import in_parallel
 from merlin.numerics.arrays import Matrix, Vector, column_norms, norm
 from merlin.numerics.linear.forms import dense, unit_rows
 
@@ -30,7 +30,7 @@ class Limits(NamedTuple):
 
 @dataclass(frozen=True)
 class Region:
-    """A closed outline in two parameters, and the ellipse that the covariance foretells.
+    """A closed outline in two parameters, and the ellipse that the covariance predicts.
 
     `endings` says what each point is. An unbounded direction has NaN for its point.
     """
@@ -48,7 +48,7 @@ def profile_intervals(
     steps = [sign * profile_axes(covariance, [i], rise)[:, 0] for i in indices for sign in (-1, 1)]
     held = [[i] for i in indices for _ in range(2)]
     jobs = [partial(_cross, *line, rise, 1e-6) for line in zip(held, steps, strict=True)]
-    found = side_by_side(workspace, jobs)
+    found = in_parallel(workspace, jobs)
     table, limits = workspace.table, []
     for k, i in enumerate(indices):
         sides = range(2 * k, 2 * k + 2)
@@ -88,13 +88,13 @@ def region(
     found: dict[float, Crossing] = {}
     angles = list(np.linspace(0, 2 * math.pi, min(points, _FIRST_RAYS), endpoint=False))
     while angles:
-        jobs = [partial(_cross, pair, axes @ _heading(angle), rise, 1e-3) for angle in angles]
-        found |= zip(angles, side_by_side(workspace, jobs), strict=True)
+        jobs = [partial(_cross, pair, axes @ _direction(angle), rise, 1e-3) for angle in angles]
+        found |= zip(angles, in_parallel(workspace, jobs), strict=True)
         found = dict(sorted(found.items()))
         angles = _between(found, axes[pair])[: min(points - len(found), _RAYS_A_ROUND)]
     lengths = np.array([c.t if c.t < math.inf else math.nan for c in found.values()])
-    outline = centre + (axes[pair] @ (lengths * _heading(np.array(list(found))))).T
-    ellipse = centre + (axes[pair] @ _heading(np.linspace(0, 2 * math.pi, 121))).T
+    outline = centre + (axes[pair] @ (lengths * _direction(np.array(list(found))))).T
+    ellipse = centre + (axes[pair] @ _direction(np.linspace(0, 2 * math.pi, 121))).T
     if not _has_ellipse(covariance, pair):
         ellipse = ellipse[:0]
     return Region(
@@ -108,7 +108,7 @@ def _cross(
     return Profile(side, held, step, rise).crossing(tolerance)
 
 
-def _heading(angle: float | Vector) -> Vector:
+def _direction(angle: float | Vector) -> Vector:
     return np.array([np.cos(angle), np.sin(angle)])
 
 
@@ -117,7 +117,7 @@ def _between(found: dict[float, Crossing], axes: Matrix) -> list[float]:
     angles = np.array(list(found))
     longest = max((c.t for c in found.values() if c.t < math.inf), default=1.0)
     lengths = np.minimum([c.t for c in found.values()], longest)
-    x, y = (axes / column_norms(axes.T)[:, None]) @ (lengths * _heading(angles))
+    x, y = (axes / column_norms(axes.T)[:, None]) @ (lengths * _direction(angles))
     edges = np.roll(x + 1j * y, -1) - (x + 1j * y)
     turns = np.abs(np.angle(edges * np.roll(edges, 1).conj()))
     gaps = np.diff(angles, append=2 * math.pi)

@@ -38,7 +38,7 @@ class Crossing(NamedTuple):
     ending: Ending
 
 
-class Station(NamedTuple):
+class ProfilePoint(NamedTuple):
     """A point of a profile. `excess` is √(rise/wanted) − 1, which is linear for a parabola."""
 
     t: float
@@ -51,7 +51,7 @@ class Station(NamedTuple):
 class Profile:
     """The line x + t·step, on which the parameters `held` stay while the others are minimized.
 
-    The others' entries of `step` are the forecast of how they follow.
+    The others' entries of `step` predict how they follow.
     """
 
     def __init__(
@@ -69,33 +69,33 @@ class Profile:
     def crossing(self, tolerance: float) -> Crossing:
         """The first t > 0 at which the profile has risen by as much as is wanted."""
         reach = self._box.reach(self._origin, self._forced)
-        inner, t = Station(0.0, -1.0, self._origin), 1.0
+        inner, t = ProfilePoint(0.0, -1.0, self._origin), 1.0
         while inner.t < reach:
             if t > FARTHEST:
                 return Crossing(math.inf, "unbounded")
-            station = self._station(min(t, reach), inner)
-            if abs(station.excess) <= tolerance:
-                return _found(station)
-            if station.excess > 0:
-                return self._narrow(inner, station, tolerance)
-            slope = (station.excess - inner.excess) / (station.t - inner.t)
-            leap = 3 * station.t if station.t < 100 else 15 * station.t
-            t = station.t + (min(-station.excess / slope, leap) if slope > 0 else leap)
-            inner = station
-            self.inside.append(station.x)
+            point = self._minimized_at(min(t, reach), inner)
+            if abs(point.excess) <= tolerance:
+                return _found(point)
+            if point.excess > 0:
+                return self._narrow(inner, point, tolerance)
+            slope = (point.excess - inner.excess) / (point.t - inner.t)
+            stride = 3 * point.t if point.t < 100 else 15 * point.t
+            t = point.t + (min(-point.excess / slope, stride) if slope > 0 else stride)
+            inner = point
+            self.inside.append(point.x)
         return Crossing(reach, "margin")
 
-    def _narrow(self, inner: Station, outer: Station, tolerance: float) -> Crossing:
+    def _narrow(self, inner: ProfilePoint, outer: ProfilePoint, tolerance: float) -> Crossing:
         """Regula falsi with the Illinois rule, and halving while the outer end is undefined."""
         weights, latest = [1.0, 1.0], None
         for _ in range(_MOST_POINTS):
             below, above = -inner.excess * weights[0], outer.excess * weights[1]
             share = max(below / (below + above), 1e-3) if above < math.inf else 0.5
-            station = self._station(inner.t + share * (outer.t - inner.t), inner)
-            if abs(station.excess) <= tolerance:
-                return _found(station)
-            side = int(station.excess > 0)
-            inner, outer = (inner, station) if side else (station, outer)
+            point = self._minimized_at(inner.t + share * (outer.t - inner.t), inner)
+            if abs(point.excess) <= tolerance:
+                return _found(point)
+            side = int(point.excess > 0)
+            inner, outer = (inner, point) if side else (point, outer)
             weights[side] = 1.0
             weights[1 - side] /= 2 if side == latest else 1
             latest = side
@@ -105,7 +105,7 @@ class Profile:
             return _found(outer)
         return Crossing(inner.t, "undefined" if outer.feasible else "constraint")
 
-    def _station(self, t: float, near: Station) -> Station:
+    def _minimized_at(self, t: float, near: ProfilePoint) -> ProfilePoint:
         on_line = self._box.move(self._origin, t * self._forced)
         trend = (near.x - self._origin) / near.t if near.t else self._step
         guesses = [self._box.move(near.x, (t - near.t) * trend), near.x.copy()]
@@ -116,14 +116,14 @@ class Profile:
         f, converged = lowest(side, [guess[table.free] for guess in guesses])
         return self._at(t, side, f, converged)
 
-    def _at(self, t: float, side: Workspace, f: float, converged: bool) -> Station:
-        """The station where a minimization ended."""
+    def _at(self, t: float, side: Workspace, f: float, converged: bool) -> ProfilePoint:
+        """The point where a minimization ended."""
         if (end := side.derived.sample) and end.rows and not end.feasible:
-            return Station(t, math.inf, side.table.values, feasible=False)
+            return ProfilePoint(t, math.inf, side.table.values, feasible=False)
         if f < self._floor - 0.01 * self._rise:
             raise LowerPoint(side.table.values, f, self._floor)
         excess = math.sqrt(max(f - self._floor, 0.0) / self._rise) - 1
-        return Station(t, excess, side.table.values, converged)
+        return ProfilePoint(t, excess, side.table.values, converged)
 
 
 def lowest(side: Workspace, guesses: list[Vector]) -> tuple[float, bool]:
@@ -146,5 +146,5 @@ def lowest(side: Workspace, guesses: list[Vector]) -> tuple[float, bool]:
     return result.fun, result.success or result.status == Status.SINGULAR
 
 
-def _found(station: Station) -> Crossing:
-    return Crossing(station.t, "crossing" if station.converged else "unsure")
+def _found(point: ProfilePoint) -> Crossing:
+    return Crossing(point.t, "crossing" if point.converged else "unsure")

@@ -31,7 +31,7 @@ from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError, UserCodeError
 from merlin.execution.journal.identity import known_by_code
 from merlin.execution.outages import Outage
-from merlin.execution.workers import working
+from merlin.execution.workers import using_workers
 from merlin.numerics.arrays import Vector
 from merlin.objectives.constraints import read_constraints
 from merlin.objectives.differentiation import is_automatic, with_derivatives_by
@@ -272,7 +272,7 @@ def run_method(
     observer = _observer(callback, settings["print"])
     try:
         with (
-            working(workspace, workers, journal),
+            using_workers(workspace, workers, journal),
             live_line(partial(_progress, workspace, monotonic())),
         ):
             result = driver.run(workspace, minimizer, settings, observer, extras)

@@ -12,7 +12,7 @@ from merlin.execution.pools.base import MOST_WORKERS
 from merlin.execution.pools.cluster import ClusterPool
 from merlin.execution.workers import limit_calls, pool_for
 from merlin.shell.output import views
-from merlin.shell.output.replies import figure
+from merlin.shell.output.replies import formatted
 from merlin.shell.session import Session
 
 _INTERRUPTED = 130
@@ -92,5 +92,7 @@ def _show_point(session: Session, with_value: bool = False) -> None:
         return
     with suppress(OSError):  # after SIGHUP there may be no terminal
         if with_value and sample:
-            session.show(f"Stopped by an error. The lowest point so far has f = {figure(sample.f)}")
+            session.show(
+                f"Stopped by an error. The lowest point so far has f = {formatted(sample.f)}"
+            )
         session.show(views.parameters(session.table, range(min(len(session.table), _ROWS))))

@@ -14,7 +14,7 @@ from merlin.cli.fit_sampling import Sampling
 from merlin.cli.json_output import json_only
 from merlin.engine.panel import read_number
 from merlin.errors import MerlinError
-from merlin.execution.workers import working
+from merlin.execution.workers import using_workers
 from merlin.fitting import reading
 from merlin.fitting.comparison.candidates import compared, jobs_for
 from merlin.fitting.data.dataset import shown
@@ -110,7 +110,7 @@ class _Request:
         finally:
             self._write_table(table_of(fit, self.intervals))
         if options.interactive:
-            return self._converse(setup, job)
+            return self._open_prompt(setup, job)
         return 0 if fit.success else 1
 
     def fit_each(self, content: dict[str, Any]) -> int:
@@ -162,7 +162,7 @@ class _Request:
         workers = None if self.sampling.requests and not job.misfit.grouping else options.workers
         progress = Progress(None if is_terminal(self.display.stream) else tell_watcher)
         with (
-            working(job.workspace, workers, options.journal),
+            using_workers(job.workspace, workers, options.journal),
             self.display.activity(progress.describe),
         ):
             yield progress
@@ -315,11 +315,11 @@ class _Request:
         inputs = filter(None, [*options.data, *self._other_inputs, options.journal])
         formats.check_outputs(outputs, map(files.user_path, inputs))
 
-    def _converse(self, setup: Setup, job: Job) -> int:
+    def _open_prompt(self, setup: Setup, job: Job) -> int:
         from merlin.shell.dispatcher import Leave
         from merlin.shell.language.inputs import Input
         from merlin.shell.session import Session
-        from merlin.shell.terminal.prompt import converse
+        from merlin.shell.terminal.prompt import run_prompt
 
         with Session() as session:
             session.interactive = True
@@ -334,7 +334,7 @@ class _Request:
             session.change(definitions=Definitions(self.spec.define).texts)
             try:
                 if system.has_keyboard():
-                    return converse(session)
+                    return run_prompt(session)
                 session.dispatcher.follow(Input.of_standard_input())
             except Leave as leave:
                 return leave.status or 0

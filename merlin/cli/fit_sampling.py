@@ -6,7 +6,7 @@ from typing import Any
 
 from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError
-from merlin.execution.workers import working
+from merlin.execution.workers import using_workers
 from merlin.fitting.progress import Progress, tell_watcher
 from merlin.fitting.results.groups import Fits, samples_of
 from merlin.fitting.results.outcome import Fit
@@ -43,7 +43,7 @@ class Sampling:
     ) -> list[Samples | GroupSamples]:
         """Show the intervals, and put them into `content`, which is the fit's JSON."""
         found, display = [], self._display
-        with working(workspace, self._options.workers if self.requests else None):
+        with using_workers(workspace, self._options.workers if self.requests else None):
             for request in self.requests:
                 progress = Progress(None if is_terminal(display.stream) else tell_watcher)
                 with display.activity(progress.describe):

@@ -21,7 +21,7 @@ from merlin.shell.language.inputs import Input
 from merlin.shell.output.display import Display
 from merlin.shell.session import Session
 from merlin.shell.storage import plugins
-from merlin.shell.terminal.prompt import HOW_TO_BEGIN, converse
+from merlin.shell.terminal.prompt import HOW_TO_BEGIN, run_prompt
 
 _EPILOG = """other forms:
   merlin fit DATA FORMULA [name=start ...]   fit a model to a data file
@@ -102,7 +102,7 @@ def _run_commands(session: Session, options: argparse.Namespace) -> int:
         if options.script:
             _run_script(session, options.script)
         if options.interactive:
-            return converse(session)
+            return run_prompt(session)
         if not options.commands and not options.script:
             session.dispatcher.follow(Input.of_standard_input())
     except Leave as leave:

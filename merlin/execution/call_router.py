@@ -110,7 +110,7 @@ class CallRouter(Supervisor):
     def supervise(
         self, workspace: Workspace, settings: Settings, run: Callable[[], Result]
     ) -> Result:
-        """Hold a run on workers to its `time`, and let no unchecked claim of success out.
+        """Hold a run on workers to its `time`, and check the workers before it returns.
 
         A given noc goes to the run whole, as in a serial one. The check has what is left over.
         """

@@ -1,4 +1,4 @@
-"""A child process that answers requests, and whose death harms nobody else."""
+"""A child process that answers requests, and whose crash leaves this one running."""
 
 import codecs
 import math

@@ -27,10 +27,10 @@ class Outage(MerlinError):
     def shown_by(cls, outcome: Outcome, has_journal: bool) -> "Outage":
         why = outcome.failure.brief if outcome.failure else "f is undefined there"
         advice = (
-            "These failures are not in the journal, so once that is mended the same command "
+            "These failures are not in the journal, so once that is fixed the same command "
             "carries on"
             if has_journal
-            else "Once that is mended, run again; a journal would keep the calls made so far"
+            else "Once that is fixed, run again; a journal would keep the calls made so far"
         )
         return cls(
             f"stopped, since a call that succeeded before now fails too: {why}\n"
@@ -54,7 +54,7 @@ class OutageWatch:
     def hear(self, problem: Problem, kind: Kind, x: Vector, outcome: Outcome, began: int) -> None:
         """The outcome of a real call. One without an answer counts as a failure."""
         with self._lock:
-            self._turn_to(problem)
+            self._switch_to(problem)
             if outcome.answer is None:
                 self._doubtful.append((self.heard, kind, x, outcome))
                 self.heard += 1
@@ -66,7 +66,7 @@ class OutageWatch:
     def recall(self, problem: Problem, kind: Kind, x: Vector) -> None:
         """A success from the journal can be repeated, but says nothing of the present."""
         with self._lock:
-            self._turn_to(problem)
+            self._switch_to(problem)
             self._success = kind, x
 
     def forget_failures(self) -> None:
@@ -93,7 +93,7 @@ class OutageWatch:
         while problem is self._problem and self._doubtful and self._doubtful[0][0] < before:
             self._record(problem, *self._doubtful.popleft()[1:])
 
-    def _turn_to(self, problem: Problem) -> None:
+    def _switch_to(self, problem: Problem) -> None:
         if problem is not self._problem:
             self._problem, self._success, self._streak = problem, None, _FIRST_STREAK
             self._doubtful.clear()

@@ -37,7 +37,7 @@ class BranchRunner:
         return self.router.outcomes(problem, kind, points, self.scope)
 
 
-def side_by_side(workspace: Workspace, jobs: Sequence[Job[T]]) -> list[T]:
+def in_parallel(workspace: Workspace, jobs: Sequence[Job[T]]) -> list[T]:
     """What each job returns, given its own branch of the workspace."""
     with closing(as_they_come(workspace, jobs)) as results:
         return list(results)

@@ -46,7 +46,7 @@ def run(branch: Workspace, minimizer: Minimizer, settings: Settings, options: Op
         remote = _RemoteRun(start, known, branch.modes, minimizer, settings, options, quick.answers)
     try:
         report = runner.router.execute(branch.problem, remote, runner.scope)
-    except (WorkerLost, MerlinError, Halt):  # Call by call, only the point at fault suffers.
+    except (WorkerLost, MerlinError, Halt):  # Call by call, only one point will fail.
         return remote.replay(branch, runner)
     for x, failure in report.failures:
         runner.router.on_failure(x, failure)

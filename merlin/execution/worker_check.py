@@ -21,13 +21,13 @@ class WorkersDiffer(MerlinError):
     """What the workers answered is not to be trusted."""
 
 
-class _Claim(NamedTuple):
+class _WorkerAnswer(NamedTuple):
     kind: Kind
     x: Vector
     answer: Answer
 
     @property
-    def is_telling(self) -> bool:
+    def needs_doubles(self) -> bool:
         """At a point of round numbers, single precision may well give the exact answer."""
         with np.errstate(over="ignore"):
             return bool((self.x.astype(np.float32) != self.x).any())
@@ -42,22 +42,22 @@ class WorkerCheck:
 
     def restart(self) -> None:
         self.done, self._tried = not (self._needed and agreement.is_wanted()), False
-        self._claim: _Claim | None = None
+        self._claim: _WorkerAnswer | None = None
 
     def hear(self, kind: Kind, x: Vector, answer: Answer) -> None:
-        """Keep the first telling answer, or else the latest. Late ones may be mostly rounding."""
+        """Keep the first answer that needs doubles, or else the latest, which may be rounding."""
         if self.done or answer is None or not agreement.is_value(kind):
             return
-        if not (self._claim and self._claim.is_telling):
-            self._claim = _Claim(kind, x.copy(), copy.copy(answer))
+        if not (self._claim and self._claim.needs_doubles):
+            self._claim = _WorkerAnswer(kind, x.copy(), copy.copy(answer))
 
     def make(self, call: Callable[[Kind, Vector], Answer], most: int, may_wait: bool) -> None:
-        """Compare, in `most` calls at most. With `may_wait`, only a telling answer is compared."""
+        """Compare, in `most` calls at most. With `may_wait`, the answer must need doubles."""
         with self._lock:
             claim = self._claim
             if self.done or claim is None or most < 1:
                 return
-            if not claim.is_telling and (may_wait or self._tried):
+            if not claim.needs_doubles and (may_wait or self._tried):
                 return
             try:
                 found = agreement.disagreement(claim.answer, lambda: call(*claim[:2]), most)
@@ -75,4 +75,4 @@ class WorkerCheck:
                     "files or package versions. Make such settings inside the function, or run "
                     f"without workers. {agreement.HOW_TO_SKIP}"
                 )
-            self.done, self._tried = claim.is_telling, True
+            self.done, self._tried = claim.needs_doubles, True

@@ -55,7 +55,7 @@ def _processors() -> int:
 
 
 @contextmanager
-def working(
+def using_workers(
     workspace: Workspace, workers: Workers, journal: str | os.PathLike[str] | None = None
 ) -> Iterator[None]:
     """Have workers make the workspace's calls for a while, and a journal record them. A failed

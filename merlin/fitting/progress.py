@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from merlin.engine.workspace import Workspace
 from merlin.errors import UserCodeError
-from merlin.execution.workers import working
+from merlin.execution.workers import using_workers
 from merlin.reports.notebook import kernel_shell, live_line
 
 T = TypeVar("T")
@@ -49,7 +49,7 @@ def run_from_python(
     """Show the progress in a notebook or on a terminal, and raise a model's own error as it was."""
     progress = Progress(None if kernel_shell() else tell_watcher)
     try:
-        with working(workspace, workers, journal), live_line(progress.describe):
+        with using_workers(workspace, workers, journal), live_line(progress.describe):
             return work(progress)
     except UserCodeError as failure:
         error = failure.error

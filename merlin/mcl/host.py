@@ -41,7 +41,7 @@ class Signature:
 
 
 class Catalog(Protocol):
-    """The registered commands, plug-ins included, and a way to voice a doubt."""
+    """The registered commands, plug-ins included, and a way to warn."""
 
     def names(self) -> Iterable[str]: ...
 

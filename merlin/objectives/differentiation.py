@@ -25,11 +25,11 @@ _IMAGINARY_STEP, _LEAST_SIZE = 2.0**-80, 2.0**-400
 
 
 def is_automatic(word: object) -> bool:
-    return isinstance(word, str) and word in _WAYS
+    return isinstance(word, str) and word in _BACKENDS
 
 
 def doubt_of(word: object) -> str:
-    return _WAYS[str(word)].doubt if is_automatic(word) else ""
+    return _BACKENDS[str(word)].doubt if is_automatic(word) else ""
 
 
 def differentiated(
@@ -38,12 +38,12 @@ def differentiated(
     """The function as it must now be called, and its derivative, whose last axis is x's."""
     if word != "cs" and find_spec(word) is None:
         raise MerlinError(f'jac="{word}" needs a package that is missing: pip install {word}')
-    way = _WAYS[word](function, many_rows)
+    way = _BACKENDS[word](function, many_rows)
     return way.value, way.derivative
 
 
 def with_derivatives_by(problem: Problem, word: object) -> Problem:
-    """If `word` names a way, the problem with the gradient or Jacobian that it lacks."""
+    """If `word` is jax, torch or cs, the problem with the gradient or Jacobian that it lacks."""
     if not is_automatic(word):
         return problem
     new: dict[str, Any] = {}
@@ -92,7 +92,7 @@ _NO_CASTS_TO_REAL = _WhileInUse(
 
 
 @dataclass(frozen=True)
-class _Way:
+class _Backend:
     function: Callable[[Any], Any]
     many_rows: bool
 
@@ -108,7 +108,7 @@ class _Way:
         raise NotImplementedError
 
 
-class _ComplexSteps(_Way):
+class _ComplexSteps(_Backend):
     """∂f/∂xⱼ = Im f(x + ih·eⱼ)/h for an f that is analytic, and real for real x."""
 
     doubt = 'jac="cs" needs a real function that carries imaginary parts through, as abs does not'
@@ -129,7 +129,7 @@ class _ComplexSteps(_Way):
             raise Undefined from error
 
 
-class _Jax(_Way):
+class _Jax(_Backend):
     def value(self, x: Vector) -> Any:
         with self._doubles():
             return np.asarray(self._array(import_module("jax.numpy").asarray(x)))
@@ -166,7 +166,7 @@ class _Jax(_Way):
         return (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64(True)
 
 
-class _Torch(_Way):
+class _Torch(_Backend):
     doubt = 'jac="torch" cannot follow x through float, math, numpy, item or torch.tensor'
 
     def value(self, x: Vector) -> Any:
@@ -206,4 +206,4 @@ class _Torch(_Way):
         return torch.as_tensor(answer)
 
 
-_WAYS: dict[str, type[_Way]] = {"jax": _Jax, "torch": _Torch, "cs": _ComplexSteps}
+_BACKENDS: dict[str, type[_Backend]] = {"jax": _Jax, "torch": _Torch, "cs": _ComplexSteps}

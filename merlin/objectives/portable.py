@@ -1,4 +1,4 @@
-"""A Python problem file, made fit for workers and for the journal."""
+"""Loads a Python problem file so that workers can receive it and the journal can identify it."""
 
 import linecache
 import pickle
@@ -17,7 +17,7 @@ from merlin.objectives import python_file, user_modules
 from merlin.objectives.loading import Draft
 
 _loadings: set[str] = set()  # those whose modules this process has imported anew
-_arriving = threading.Lock()
+_unpickling = threading.Lock()
 _MEMBERS: tuple[Any, ...] = ("function", "jacobian")  # the routines of a constraint
 
 
@@ -63,11 +63,11 @@ class _File:
         content = None
         with suppress(Exception):
             content = serialization.dumps(self.routines)
-        return _arrived, (self.path, self.n, self.loading, self.texts, content)
+        return _unpickled, (self.path, self.n, self.loading, self.texts, content)
 
 
-def _arrived(path: Path, n: int, loading: str, texts: dict[str, str], content: bytes) -> _File:
-    with _arriving:
+def _unpickled(path: Path, n: int, loading: str, texts: dict[str, str], content: bytes) -> _File:
+    with _unpickling:
         if loading not in _loadings:  # The calls of an earlier loading may have imported modules.
             with user_modules.reimporting(path):
                 _loadings.add(loading)

@@ -80,7 +80,7 @@ def _structure(namespace: dict[str, Any], has_residuals: bool) -> tuple[dict[str
 
 
 def _discrete(namespace: dict[str, Any], faults: list[str]) -> dict[str, Any]:
-    """`choices` is a common name, so it speaks to us only if it maps parameters to lists."""
+    """`choices` is a common name, so it is taken as ours only if it maps parameters to lists."""
     choices, names = namespace.get("choices"), namespace.get("names")
     if not isinstance(choices, Mapping) or not all(map(_is_list, choices.values())):
         choices = {}
@@ -96,7 +96,7 @@ def _is_list(given: Any) -> TypeGuard[Iterable[Any]]:
 
 
 def _accuracy(namespace: dict[str, Any], path: Path, faults: list[str]) -> StatedAccuracy:
-    """`noise`, `digits` and `step` are common names, so they speak to us only if the file does
+    """`noise`, `digits` and `step` are common names, so they count only if the file does
     nothing with them but set them."""
     stated = {}
     if present := [key for key in ACCURACY_KEYS if namespace.get(key) is not None]:

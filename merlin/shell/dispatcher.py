@@ -216,7 +216,7 @@ class Dispatcher:
         if next_line and self._depth == 1:
             self.history[-1] = f"{self.history[-1]} {next_line.source}".rstrip()
         given = next_line or Statement(statement.parts[1:])
-        with _advising(command, given), self._doubting(command, next_line):
+        with _adding_hints(command, given), self._suspecting_typo(command, next_line):
             words = old_decks.modernized(command.name, given.words, session.warn)
             words, changes = divide(command.name, command.usage, command.panel, words)
             changes |= command.panel.check(settings or {})
@@ -231,8 +231,8 @@ class Dispatcher:
     def _call(self, command: Command, call: Call, source: Input | None) -> object:
         session = self.session
         printing = session.display.capturing() if command.is_plugin else nullcontext()
-        with self._redirected(call.input.redirection), _blaming(command):
-            with self._watching(command, call), printing:
+        with self._redirected(call.input.redirection), _as_merlin_errors(command):
+            with self._counting_calls(command, call), printing:
                 data = command.handler(session, call)
             session.commit()
             shown = [data]
@@ -248,7 +248,7 @@ class Dispatcher:
         return len(self.session.inputs) == 1 and self.session.inputs[0].will_ask
 
     @contextmanager
-    def _watching(self, command: Command, call: Call) -> Iterator[None]:
+    def _counting_calls(self, command: Command, call: Call) -> Iterator[None]:
         """Progress while a command calls f, and a word if Ctrl-C ends it. Runs have their own."""
         display, calls = self.session.display, self.session.calls
         before, self._innermost = calls.function, call
@@ -263,7 +263,7 @@ class Dispatcher:
             raise
 
     @contextmanager
-    def _doubting(self, command: Command, next_line: Statement | None) -> Iterator[None]:
+    def _suspecting_typo(self, command: Command, next_line: Statement | None) -> Iterator[None]:
         """A line that makes no sense as the input of a bare command may be a mistyped command."""
         try:
             yield
@@ -288,7 +288,7 @@ class Dispatcher:
 
 
 @contextmanager
-def _advising(command: Command, given: Statement) -> Iterator[None]:
+def _adding_hints(command: Command, given: Statement) -> Iterator[None]:
     try:
         yield
     except MerlinError as error:
@@ -300,7 +300,7 @@ def _advising(command: Command, given: Statement) -> Iterator[None]:
 
 
 @contextmanager
-def _blaming(command: Command) -> Iterator[None]:
+def _as_merlin_errors(command: Command) -> Iterator[None]:
     """Turn whatever a handler raises into an error that a user can read."""
     try:
         yield

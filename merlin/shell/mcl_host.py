@@ -17,14 +17,14 @@ from merlin.shell.core.state import Snapshot
 from merlin.shell.language import syntax
 from merlin.shell.language.inputs import Input
 from merlin.shell.language.registry import COMMANDS, RUN_RESULTS
-from merlin.shell.output.layout import harmless
+from merlin.shell.output.layout import escape_controls
 from merlin.shell.session import Session
 from merlin.shell.terminal.prompt import Keyboard
 
 _SETTERS = {"x": "point", "lower": "lmargin", "upper": "rmargin", "step": "step"}
 
 
-class _Loan(NamedTuple):
+class _Override(NamedTuple):
     """A panel value that the program has changed."""
 
     before: object
@@ -35,7 +35,7 @@ class SessionHost:
     def __init__(self, session: Session) -> None:
         self._session = session
         self._began = time.monotonic()
-        self._loans: dict[tuple[str, str], _Loan] = {}
+        self._overrides: dict[tuple[str, str], _Override] = {}
         self._errors: tuple[Snapshot, Sequence[float]] | None = None
         self._answers = _source_of_answers(session)
 
@@ -66,36 +66,40 @@ class SessionHost:
         name = _registered(name)
         before = session.panel(name)
         try:
-            with self._hushed(quiet):
+            with self._silenced(quiet):
                 results = session.call(name, *words, **settings)
         finally:
-            self._note_loans(name, settings, before)
+            self._note_overrides(name, settings, before)
         return session.panel(name) | {str(key).casefold(): value for key, value in results.items()}
 
     def restore_panels(self) -> None:
-        """Take back the program's settings, which would otherwise hobble the user's next run."""
-        for (name, keyword), loan in self._loans.items():
-            if name in COMMANDS and self._session.panel(name).get(keyword, ...) == loan.after:
-                self._session.remember(name, {keyword: loan.before})
+        """Take back the program's settings, so that they do not limit the user's next run."""
+        for (name, keyword), override in self._overrides.items():
+            if name in COMMANDS and self._session.panel(name).get(keyword, ...) == override.after:
+                self._session.remember(name, {keyword: override.before})
 
-    def _note_loans(
+    def _note_overrides(
         self, name: str, settings: Mapping[str, str], before: Mapping[str, object]
     ) -> None:
         after = self._session.panel(name)
         # With cancel = 0 the call does nothing else, so its settings are meant to last.
         is_lasting = settings.get("cancel") == "0"
         for keyword in settings.keys() & before.keys():
-            loan = self._loans.pop((name, keyword), None)
+            override = self._overrides.pop((name, keyword), None)
             if not is_lasting:
-                first = loan.before if loan and loan.after == before[keyword] else before[keyword]
-                self._loans[name, keyword] = _Loan(first, after[keyword])
+                first = (
+                    override.before
+                    if override and override.after == before[keyword]
+                    else before[keyword]
+                )
+                self._overrides[name, keyword] = _Override(first, after[keyword])
 
-    def _hushed(self, quiet: bool) -> AbstractContextManager[None]:
+    def _silenced(self, quiet: bool) -> AbstractContextManager[None]:
         display = self._session.display
         return display.diverted(Path(os.devnull), append=True) if quiet else nullcontext()
 
     def execute(self, line: str, quiet: bool) -> None:
-        with self._hushed(quiet):
+        with self._silenced(quiet):
             self._session.run(line)
 
     def seconds(self) -> float:
@@ -104,7 +108,7 @@ class SessionHost:
     def errors(self) -> Sequence[float]:
         """Asked of `covariance` once for each state, since a loop reads them one at a time."""
         if self._errors is None or self._errors[0].differs(Snapshot.of(self._session.state)):
-            with self._hushed(True):
+            with self._silenced(True):
                 errors = self._session.call("covariance")["errors"]
             self._errors = Snapshot.of(self._session.state), errors
         return self._errors[1]
@@ -126,7 +130,7 @@ class SessionHost:
 
     def ask(self, prompt: str) -> list[str]:
         if not isinstance(self._answers, Keyboard) and system.has_keyboard():
-            print(harmless(prompt), end=" ", file=sys.stderr, flush=True)
+            print(escape_controls(prompt), end=" ", file=sys.stderr, flush=True)
         line = self._answers.next_line(prompt)
         if line is None:
             raise MerlinError("get has nothing to read: the input has ended")

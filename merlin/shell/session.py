@@ -168,7 +168,7 @@ class Session(Context):
             problems.load(self, files.user_path(problem), n, m)
         elif isinstance(problem, Problem) or callable(problem):
             whole = problem if isinstance(problem, Problem) else known_by_code(Problem(problem))
-            problems.offer(self, draft_of(whole), None, n, m)
+            problems.install_draft(self, draft_of(whole), None, n, m)
         else:
             raise MerlinError(f"a problem is a file or a function of x, not {problem!r:.40}")
         if x0 is not None:

@@ -130,14 +130,14 @@ def _open_alone(path: Path) -> BinaryIO:
     return file
 
 
-def _let_go() -> None:
+def _close_after_fork() -> None:
     """A forked copy of us, such as a process pool's, must not keep the lock after our death."""
     for file in _open_files:
         file.close()
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_let_go)
+    os.register_at_fork(after_in_child=_close_after_fork)
 
 
 def _sync_folder(folder: Path) -> None:

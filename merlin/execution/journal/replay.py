@@ -40,7 +40,7 @@ class _Section:
         default_factory=lambda: defaultdict(deque)
     )
     first_size: float = 0.0
-    witness: tuple[Kind, Vector, Answer] | None = None
+    call_to_repeat: tuple[Kind, Vector, Answer] | None = None
     """The call to make again: a late one, since f at a start such as 0 may hide a change."""
 
     def add(self, kind: Kind, x: Vector, answer: Answer, place: Place) -> None:
@@ -49,7 +49,7 @@ class _Section:
             size = agreement.size(answer)
             self.first_size = self.first_size or size
             if size >= _SMALLEST_TO_REPEAT * self.first_size:
-                self.witness = kind, x, answer
+                self.call_to_repeat = kind, x, answer
 
 
 @dataclass
@@ -68,13 +68,13 @@ class Journal:
     def __init__(self, path: Path, warn: Callable[[str], None]) -> None:
         self.path, self._warn = path, warn
         self.place = path.resolve()  # which stays right after `cd`
-        self.held = self.replayed = self._orphans = 0
+        self.held = self.replayed = self._without_base = 0
         self._writing, self._replaying = threading.Lock(), threading.Lock()
         self._sections: list[_Section] = []
         self._points = Points()
         self._loaded: _Loaded | None = None
         self._file = JournalFile(path, self._index)
-        if damaged := self._file.damaged + self._orphans:
+        if damaged := self._file.damaged + self._without_base:
             warn(f"{path} has {damaged:,} damaged record{'s' * (damaged > 1)}, to be made again")
 
     def close(self) -> None:
@@ -84,7 +84,7 @@ class Journal:
     def replay(self, problem: Problem, kind: Kind, x: Vector, call: Call) -> Outcome | None:
         """The next recorded outcome of this call, if there is one. `call` makes a real one."""
         with self._replaying:
-            loaded, key = self._admit(problem, len(x), call), _key(kind, x)
+            loaded, key = self._select_problem(problem, len(x), call), _key(kind, x)
             for section in [*loaded.sections]:
                 if section.places.get(key) and self._confirm(loaded, section, call):
                     self.replayed += 1
@@ -111,7 +111,7 @@ class Journal:
             self._file.append(line := line_of(record))
             self._points.passed(line, record)
 
-    def _admit(self, problem: Problem, n: int, call: Call) -> _Loaded:
+    def _select_problem(self, problem: Problem, n: int, call: Call) -> _Loaded:
         """A session may add problems, but must begin with a known one."""
         if self._loaded is not None and self._loaded.problem is problem:
             return self._loaded
@@ -133,7 +133,7 @@ class Journal:
     def _adopt_by_value(self, loaded: _Loaded, n: int, call: Call) -> None:
         """An identity of format 1 may cover data files too, so that we cannot compute it."""
         section = next((s for s in self._sections if any(s.places.values())), None)
-        if section is None or section.witness is None or len(section.witness[1]) != n:
+        if section is None or section.call_to_repeat is None or len(section.call_to_repeat[1]) != n:
             return
         if _disagreement(section, call) is None:
             self._warn(
@@ -188,7 +188,7 @@ class Journal:
                 f"the journal {self.path} is damaged: the line for its problem is lost"
             )
         elif (x := self._points.point(record)) is None:
-            self._orphans += 1
+            self._without_base += 1
         else:
             kind = cast("Kind", record["kind"])
             self._sections[number].add(kind, x, decoded(record["answer"], kind), place)
@@ -197,9 +197,9 @@ class Journal:
 
 
 def _disagreement(section: _Section, call: Call) -> str | None:
-    if section.witness is None:
+    if section.call_to_repeat is None:
         return None
-    kind, x, answer = section.witness
+    kind, x, answer = section.call_to_repeat
     return agreement.disagreement(answer, lambda: call(kind, x))
 
 

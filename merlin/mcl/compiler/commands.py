@@ -57,7 +57,7 @@ def _emit_call(
     for keyword, place in results:
         _check_target(expressions, keyword, place)
         if signature:
-            with _blaming(keyword):
+            with _pointing_at(keyword):
                 signature.check_result(key(keyword))
     if signature:
         _check_word_count(signature, name, words)
@@ -93,16 +93,16 @@ def _check_target(expressions: Expressions, keyword: Token, place: Any) -> None:
 
 def _setting(signature: Signature, keyword: Token, value: Any) -> str:
     """The setting's keyword. A value that is written out is checked now as well."""
-    with _blaming(keyword):
+    with _pointing_at(keyword):
         entry = signature.entry(key(keyword))
     if value.data in ("number", "string"):
-        with _blaming(value):
+        with _pointing_at(value):
             entry.convert(spell(literal(value.children[0])))
     return entry.keyword
 
 
 @contextmanager
-def _blaming(item: Any) -> Iterator[None]:
+def _pointing_at(item: Any) -> Iterator[None]:
     try:
         yield
     except MerlinError as error:

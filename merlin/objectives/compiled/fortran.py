@@ -20,7 +20,7 @@ from merlin.objectives.compiled.statements import (
     fixed_form,
     free_form,
     has_card_numbers,
-    strays_from_columns,
+    ignores_columns,
 )
 from merlin.objectives.loading import FIXED_FORM, FREE_FORM
 
@@ -59,7 +59,7 @@ class _Unit(NamedTuple):
 def scan(path: Path, own_flags: list[str]) -> tuple[Source, list[str]]:
     """The source and its statements. `own_flags` are the user's, which follow ours."""
     text = read(path)
-    free = path.suffix.lower() in FREE_FORM or strays_from_columns(text)
+    free = path.suffix.lower() in FREE_FORM or ignores_columns(text)
     if free and path.suffix.lower() in FIXED_FORM:
         text = re.sub(r"(?m)^(\*|[Cc]( +(?![ =(])|$))", "!", text)
     whole = with_includes(text, path.parent)

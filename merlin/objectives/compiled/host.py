@@ -1,4 +1,4 @@
-"""The program of the process that holds a compiled objective, and dies in our place.
+"""The program of the process that holds a compiled objective, so that a crash spares MERLIN.
 
 It imports little, to start quickly after a crash. A request is a symbol, its arguments, and
 whether its result is in single precision. An int is passed by value, bytes by address, None as a

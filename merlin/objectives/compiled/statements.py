@@ -10,7 +10,7 @@ def _is_fixed_comment(line: str) -> bool:
     return line[:1] in "cC*#" or (line.lstrip()[:1] in "!" and not line.startswith("     !"))
 
 
-def strays_from_columns(text: str) -> bool:
+def ignores_columns(text: str) -> bool:
     """Whether a .f file has statements in the label field, as when copied from the paper."""
     return bool(re.search(r"(?mi)^ {0,4}(end|function|subroutine)\b", text))
 

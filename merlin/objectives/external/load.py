@@ -53,7 +53,7 @@ def load(words: Sequence[str], settings: Settings, folder: Path, names: Sequence
     copies = _copies(settings["copy"] or "", folder)
     local = {given, written, *(path.name for path in copies)}
     program = Program(
-        words=_anchored(words, folder, local),
+        words=_with_full_paths(words, folder, local),
         timeout=settings["timeout"],
         marker=settings["after"],
         template=template,
@@ -81,8 +81,8 @@ def load(words: Sequence[str], settings: Settings, folder: Path, names: Sequence
     return Draft(build, n, sources=stamps_of([template.path] if template else []))
 
 
-def fits(template: Path, table: Table) -> bool:
-    """Whether a template speaks of this table's parameters, and not of a new set."""
+def is_for(template: Path, table: Table) -> bool:
+    """Whether a template names this table's parameters, and not of a new set."""
     names = [field.name for field in Template.read(template).fields]
     known = {label.casefold() for label in table.labels}
     return any(name.casefold() in known or _POSITION.fullmatch(name) for name in names)
@@ -138,14 +138,14 @@ def _copies(listed: str, folder: Path) -> tuple[Path, ...]:
     return paths
 
 
-def _anchored(words: Sequence[str], folder: Path, local: set[str | None]) -> tuple[str, ...]:
+def _with_full_paths(words: Sequence[str], folder: Path, local: set[str | None]) -> tuple[str, ...]:
     """The command runs elsewhere, so the words that name files here become full paths."""
     if not words or not words[0] or any("\0" in word for word in words):
         raise MerlinError("program needs a command to run")
-    command = (*_start(words[0], folder), *(_anchored_word(w, folder, local) for w in words[1:]))
-    if spoilt := next((word for word in command if not system.can_pass(command[0], word)), None):
+    command = (*_start(words[0], folder), *(_full_path(w, folder, local) for w in words[1:]))
+    if unsafe := next((word for word in command if not system.can_pass(command[0], word)), None):
         raise MerlinError(
-            f'a batch file would take the " or % or line break in {spoilt:.200} as part of a '
+            f'a batch file would take the " or % or line break in {unsafe:.200} as part of a '
             "command; leave it out, or run the program itself"
         )
     return command
@@ -165,7 +165,7 @@ def _start(name: str, folder: Path) -> list[str]:
     raise MerlinError(f"cannot run {name:.200}: {why}")
 
 
-def _anchored_word(word: str, folder: Path, local: set[str | None]) -> str:
+def _full_path(word: str, folder: Path, local: set[str | None]) -> str:
     option, equals, name = word.partition("=") if word.startswith("-") else ("", "", word)
     path = folder / os.path.expanduser(name)
     is_path = os.path.isfile(path) or (os.path.dirname(name) and os.path.isdir(path))

@@ -86,7 +86,7 @@ def _difference(text: str) -> Formula:
     if left is None and right.op == "==":
         left, right = right.args
     if right.op in _CONDITIONS or (left is not None and left.op in _CONDITIONS):
-        raise formula.error("an equation has one =, and commas part the equations")
+        raise formula.error("an equation has one =, and commas separate the equations")
     if not formula.places:
         raise formula.error("the equation has no unknown; a decimal mark must be a point")
     _refuse_row(formula)

@@ -21,7 +21,7 @@ _KINDS: tuple[Kind, ...] = ("objective", "residuals", "gradient", "jacobian", "l
 
 
 class Ties:
-    """Stands between minimizers and `base`. A tied parameter is fixed, but follows its formula."""
+    """Wraps the routines of `base`. A tied parameter is fixed, but follows its formula."""
 
     def __init__(self, base: Problem, labels: Sequence[str], formulas: Mapping[str, str]) -> None:
         for name in formulas:

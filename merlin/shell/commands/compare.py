@@ -11,7 +11,7 @@ from merlin.reports.lines import Line
 from merlin.shell.core.state import Record
 from merlin.shell.language.call import Call
 from merlin.shell.language.registry import command
-from merlin.shell.output.replies import Grid, Reply, figure, outcome
+from merlin.shell.output.replies import Grid, Reply, formatted, outcome
 from merlin.shell.session import Session
 
 _USUAL = ("auto", "leve", "bfgs", "trust", "newton", "congra", "quadra", "simplex")
@@ -65,7 +65,7 @@ def _table(results: Sequence[Result]) -> Grid:
         [
             str(place),
             result.method,
-            figure(result.fun, 12),
+            formatted(result.fun, 12),
             *(str(count) for count in (result.nfev, result.njev + result.nhev, result.nit)),
             Line(outcome(result), "good" if result.success else "warning"),
         ]

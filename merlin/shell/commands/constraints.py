@@ -15,7 +15,7 @@ from merlin.shell.core import annotations, problems
 from merlin.shell.core.state import Annotations
 from merlin.shell.language.call import Call, integer
 from merlin.shell.language.registry import command
-from merlin.shell.output.replies import Grid, Reply, figure
+from merlin.shell.output.replies import Grid, Reply, formatted
 from merlin.shell.session import Session
 
 TOPIC = "Parameters"
@@ -105,6 +105,13 @@ def _listing(session: Session) -> Reply:
 
 
 def _row(row: Standing) -> list[str | Line]:
-    multiplier = "-" if math.isnan(row.multiplier) else figure(row.multiplier, 6)
+    multiplier = "-" if math.isnan(row.multiplier) else formatted(row.multiplier, 6)
     state = Line("" if row.state == "inactive" else row.state, _STYLES[row.state])
-    return [row.number, row.text, figure(row.value, 10), figure(row.slack, 4), multiplier, state]
+    return [
+        row.number,
+        row.text,
+        formatted(row.value, 10),
+        formatted(row.slack, 4),
+        multiplier,
+        state,
+    ]

@@ -19,7 +19,7 @@ from merlin.shell.core.problems import GRADIENT_MODES
 from merlin.shell.language.call import Call, choice, pairs
 from merlin.shell.language.registry import command
 from merlin.shell.language.selection import select
-from merlin.shell.output.replies import Grid, Reply, figure
+from merlin.shell.output.replies import Grid, Reply, formatted
 from merlin.shell.session import Session
 
 TOPIC = "Derivatives"
@@ -134,7 +134,7 @@ def _triangle(table: Table, matrix: Matrix) -> list[Grid | Line]:
     for first in range(0, len(labels), _COLUMNS):
         columns = range(first, min(first + _COLUMNS, len(labels)))
         rows = [
-            [labels[i], *(figure(matrix[i, j], 6) if j <= i else "" for j in columns)]
+            [labels[i], *(formatted(matrix[i, j], 6) if j <= i else "" for j in columns)]
             for i in range(first, len(labels))
         ]
         blocks.append(Grid(["", *(labels[j] for j in columns)], rows, "<" + ">" * len(columns)))
@@ -185,8 +185,8 @@ def _row(check: Check, labels: list[str], entry: tuple[int, int]) -> list[str]:
     supplied, measured, doubt = (m[entry] for m in (check.supplied, check.measured, check.doubt))
     return [
         (f"{labels[row]}, " if first is None else first) + labels[column],
-        figure(supplied, 8),
-        figure(measured, 8),
+        formatted(supplied, 8),
+        formatted(measured, 8),
         f"{doubt:.0e}",
         "unchecked" if check.unsure[entry] else _hint(supplied, measured),
     ]

@@ -18,7 +18,7 @@ from merlin.shell.core.context import Context
 from merlin.shell.core.state import Origin
 from merlin.shell.language.call import Call, integer, number
 from merlin.shell.language.registry import command
-from merlin.shell.output.replies import Grid, Reply, figure
+from merlin.shell.output.replies import Grid, Reply, formatted
 from merlin.shell.session import Session
 
 TOPIC = "Programs and workers"
@@ -40,7 +40,7 @@ def program(session: Session, call: Call) -> None:
         "folder": str(Path.cwd()),
         "names": list(table.labels) if table else [],
     }
-    _offer(session, details, len(table) if table else call["n"], call["m"])
+    _install(session, details, len(table) if table else call["n"], call["m"])
     if table:
         session.table = table
 
@@ -49,20 +49,20 @@ def _table_to_keep(session: Session, call: Call) -> Table | None:
     """The parameters stay as they are, unless the program is for another set of them."""
     if session.state.workspace is None or call["n"] not in (None, len(session.table)):
         return None
-    if call["template"] and not external.fits(files.user_path(call["template"]), session.table):
+    if call["template"] and not external.is_for(files.user_path(call["template"]), session.table):
         return None
     return session.table
 
 
 @problems.builder("program", runs_code=True)
 def _program_again(session: Context, details: Mapping[str, Any]) -> None:
-    _offer(session, details, details.get("n"), details.get("m"))
+    _install(session, details, details.get("n"), details.get("m"))
 
 
-def _offer(session: Context, details: Mapping[str, Any], n: int | None, m: int | None) -> None:
+def _install(session: Context, details: Mapping[str, Any], n: int | None, m: int | None) -> None:
     words, folder = details["words"], Path(details["folder"])
     draft = external.load(words, details["settings"], folder, details["names"])
-    problems.offer(session, draft, Origin("program", shlex.join(words), details), n, m)
+    problems.install_draft(session, draft, Origin("program", shlex.join(words), details), n, m)
 
 
 @command(usage="[N] [timeout] [SECONDS]", results=["workers"], topic=TOPIC)
@@ -111,7 +111,7 @@ def failures(session: Session, call: Call) -> Reply:
     chosen = log.latest[wanted - first]
     listed = [chosen] if call.words else list(log.latest)[-_FAILURES_LISTED:]
     rows = [(str(failed.number), failed.failure.reason) for failed in listed]
-    point = listing([figure(value) for value in chosen.x[:1000]], most=8)
+    point = listing([formatted(value) for value in chosen.x[:1000]], most=8)
     return Reply(
         f"{counted(log.count, 'call')} failed" + (f"; all are in {log.path}" if log.path else "."),
         Grid((), rows, "><"),

@@ -74,7 +74,9 @@ def data(session: Session, call: Call) -> Reply:
     misfit = old.misfit
     if setup is not old:
         try:
-            misfit = fits.bound(replace(setup, models=old.models), misfit.parameters.stems.values())
+            misfit = fits.build_misfit(
+                replace(setup, models=old.models), misfit.parameters.stems.values()
+            )
         except MerlinError as error:
             if not call.words:
                 raise
@@ -120,7 +122,7 @@ def model(session: Session, call: Call) -> Reply:
     dropped = fits.settings_of(session)
     spec = replace(setup.spec, define=session.state.definitions or None, priors=None)
     setup = replace(setup, spec=spec, models=tuple(models_in(call.text)))
-    misfit = fits.bound(setup)
+    misfit = fits.build_misfit(setup)
     fits.install(session, setup, misfit)
     if dropped:
         session.warn(f"a new model begins afresh, so this is dropped: {'; '.join(dropped)}")

@@ -18,7 +18,7 @@ from merlin.shell.core import annotations
 from merlin.shell.language.call import Call, integer, number
 from merlin.shell.language.registry import command
 from merlin.shell.language.selection import select, select_one
-from merlin.shell.output.replies import Grid, Reply, figure, outcome
+from merlin.shell.output.replies import Grid, Reply, formatted, outcome
 from merlin.shell.session import Session
 
 TOPIC = "Display"
@@ -62,7 +62,7 @@ def runs(session: Session, call: Call) -> Reply:
     if not session.results:
         return Reply("There have been no runs yet.")
     rows = [
-        (str(k), run.method, outcome(run), str(run.nit), str(run.nfev), figure(run.fun))
+        (str(k), run.method, outcome(run), str(run.nit), str(run.nfev), formatted(run.fun))
         for k, run in enumerate(session.results, 1)
     ]
     headings = ("Run", "Method", "Outcome", "Iterations", "Calls", "Value")
@@ -90,8 +90,8 @@ def _scan(session: Session, call: Call, words: Sequence[str]) -> tuple[Figure, s
     where = np.unravel_index(np.nanargmin(values), values.shape)
     node = np.array([grid[k] for grid, k in zip(grids, where, strict=True)])
     lowest = dict(zip(indices, table.allowed(indices).snap(node).tolist(), strict=True))
-    place = ", ".join(f"{table.label(i)} = {figure(x, 8)}" for i, x in lowest.items())
-    remark = f"Lowest on the grid: f = {figure(values[where], 10)} at {place}"
+    place = ", ".join(f"{table.label(i)} = {formatted(x, 8)}" for i, x in lowest.items())
+    remark = f"Lowest on the grid: f = {formatted(values[where], 10)} at {place}"
     if call["move"] and not values[where] >= session.value:
         if not table.free[indices].all():
             raise MerlinError("`move 1` would move a fixed parameter; `loose` it first")

@@ -19,7 +19,7 @@ from merlin.shell.language import syntax
 from merlin.shell.language.call import Call, number, pairs
 from merlin.shell.language.registry import command
 from merlin.shell.language.selection import check_name, select, select_one
-from merlin.shell.output.replies import Reply, figure
+from merlin.shell.output.replies import Reply, formatted
 from merlin.shell.session import Session
 from merlin.shell.storage import records
 
@@ -274,5 +274,5 @@ def _set_steps(session: Session, gradient: Vector | None) -> Reply:
     if evaluator.best.f < before:
         session.table = session.table.at(evaluator.whole(evaluator.best.x))
         workspace.derived.sample = evaluator.best
-    outcome = f"f went from {figure(before)} to {figure(session.value)}"
+    outcome = f"f went from {formatted(before)} to {formatted(session.value)}"
     return Reply(f"Set {counted(len(steps), 'step')}; {outcome}.", value=session.value)

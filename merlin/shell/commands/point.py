@@ -13,7 +13,7 @@ from merlin.shell.language.call import Call, integer
 from merlin.shell.language.registry import command
 from merlin.shell.language.selection import select
 from merlin.shell.output import views
-from merlin.shell.output.replies import Grid, Reply, figure
+from merlin.shell.output.replies import Grid, Reply, formatted
 from merlin.shell.session import Session
 
 TOPIC = "Display"
@@ -80,11 +80,11 @@ def calc(session: Session, call: Call) -> Reply:
         known["f"] = session.value
     with np.errstate(all="ignore"):
         value = Quantities(list(known), {**derived, "": text}).values([*known.values()])[-1]
-    return Reply(figure(value), value=float(value))
+    return Reply(formatted(value), value=float(value))
 
 
 def _value(value: float) -> Line:
-    return Line(f"Value: {figure(value)}", "heading")
+    return Line(f"Value: {formatted(value)}", "heading")
 
 
 @command(usage="[PARAMETER ...]", results=["gradient"], topic=TOPIC)
@@ -96,7 +96,7 @@ def graddis(session: Session, call: Call) -> Reply:
     held = {i: "tied" if table.label(i) in tied else "fixed" for i in chosen}
     held |= {i: "discrete" for i in chosen if table.free[i] and table.discrete[i]}
     smooth = table.free & ~table.discrete
-    cells = [figure(gradient[i]) if smooth[i] else held[i] for i in chosen]
+    cells = [formatted(gradient[i]) if smooth[i] else held[i] for i in chosen]
     return Reply(
         _trimmed(session, call, views.column(table, chosen, "Gradient", cells)), gradient=gradient
     )
@@ -107,7 +107,7 @@ def stepdis(session: Session, call: Call) -> Reply:
     """Show the search steps."""
     table = session.table
     chosen = _chosen(session, call)
-    cells = [figure(table.steps[i]) if table.steps[i] else "auto" for i in chosen]
+    cells = [formatted(table.steps[i]) if table.steps[i] else "auto" for i in chosen]
     return _trimmed(session, call, views.column(table, chosen, "Step", cells))
 
 
@@ -119,7 +119,9 @@ def termdis(session: Session, call: Call) -> Reply:
     terms = session.workspace.residuals()
     chosen = [k for word in call.words or ["all"] for k in _terms(word, len(terms))]
     most = _most_rows(session, call) or len(chosen)
-    rows = [(str(k), figure(terms[k - 1]), figure(terms[k - 1] ** 2, 6)) for k in chosen[:most]]
+    rows = [
+        (str(k), formatted(terms[k - 1]), formatted(terms[k - 1] ** 2, 6)) for k in chosen[:most]
+    ]
     rest = f"and {len(chosen) - most} more; `termdis all` shows them" if chosen[most:] else None
     grid = Grid(("Term", "Residual", "Square"), rows, ">>>")
     return Reply(grid, rest, _value(session.value), residuals=terms.copy())

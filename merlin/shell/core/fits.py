@@ -54,7 +54,7 @@ def require(session: Context) -> Misfit:
     return misfit
 
 
-def bound(setup: Setup, parameters: Iterable[str] = ()) -> Misfit:
+def build_misfit(setup: Setup, parameters: Iterable[str] = ()) -> Misfit:
     """The setup's models on its data, with its priors. The `parameters` are surely no columns."""
     misfit = misfit_for(setup.spec, setup.models, setup.datasets, list(parameters))
     return with_priors(misfit, setup.spec)
@@ -105,7 +105,7 @@ def rebuild(session: Context, details: Mapping[str, Any], runs_code: bool) -> No
         setup = with_its_columns(setup, parameters)
     if is_format_1(details):
         setup = as_it_was_read(setup, parameters, session.warn)
-    install(session, setup, bound(setup, parameters))
+    install(session, setup, build_misfit(setup, parameters))
 
 
 def quantities_of(session: Context) -> dict[str, str]:
@@ -172,11 +172,13 @@ def move(session: Context, setup: Setup, before: Misfit, after: Misfit) -> None:
     table = _carried_over(without_natural_bounds(session.table, before), before, after)
     install(session, setup, after, with_natural_bounds(table, after))
     annotations.apply(
-        session, replace(own, constraints=_still_meant(session, own.constraints, after))
+        session, replace(own, constraints=_valid_constraints(session, own.constraints, after))
     )
 
 
-def _still_meant(session: Context, constraints: Iterable[str], misfit: Misfit) -> tuple[str, ...]:
+def _valid_constraints(
+    session: Context, constraints: Iterable[str], misfit: Misfit
+) -> tuple[str, ...]:
     """The constraints for other data or groups, less those that name a parameter which is gone."""
     texts = misfit.parameters.constraints_for_each_group(constraints)
     if lost := [text for text in texts if not names_in(text) <= {*session.table.labels}]:
@@ -204,7 +206,7 @@ def _for_groups(before: Misfit, after: Misfit, formulas: Mapping[str, str]) -> d
 
 
 def _carried_over(old: Table, before: Misfit, after: Misfit) -> Table:
-    """The table for the same model on other data: a_2 takes after a, or a after a_1."""
+    """The table for the same model on other data: a_2 copies the row of a, or a that of a_1."""
     if before.names == after.names:
         return old
     stems = {

@@ -1,4 +1,4 @@
-"""Keeping a session from answering for a problem that has changed behind its back."""
+"""Noticing that a problem's files, folder or variables have changed since f was computed."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -21,11 +21,11 @@ def as_it_was_read(setup: Setup, parameters: Collection[str], warn: Callable[[st
     if len(setup.paths) == len(setup.models) == 1:  # `shared` was allowed, and did nothing
         setup = replace(setup, spec=replace(setup.spec, shared=None))
     try:
-        misfit = _bound(setup, parameters)
+        misfit = _misfit(setup, parameters)
     except SeveralBlocksError:
         joined = Setup.read(setup.paths, replace(setup.spec, block="all"))
         setup = replace(joined, models=setup.models)
-        misfit = _bound(setup, parameters)
+        misfit = _misfit(setup, parameters)
         warn("the data's blocks are joined, as in the saved fit; `data block N` picks one")
     for note in dict.fromkeys(note for one in misfit.terms for note in one.notes):
         warn(note)
@@ -41,7 +41,7 @@ def as_it_was_read(setup: Setup, parameters: Collection[str], warn: Callable[[st
 def with_its_columns(setup: Setup, parameters: Collection[str]) -> Setup:
     """A name that was a column in another letter case stays one, though today that needs saying."""
     try:
-        _bound(setup, parameters)
+        _misfit(setup, parameters)
     except SpellingError as doubt:
         if (quoted := _quoted(setup, doubt.name)).models != setup.models:
             return with_its_columns(quoted, parameters)
@@ -50,7 +50,7 @@ def with_its_columns(setup: Setup, parameters: Collection[str]) -> Setup:
     return setup
 
 
-def _bound(setup: Setup, parameters: Collection[str]) -> Misfit:
+def _misfit(setup: Setup, parameters: Collection[str]) -> Misfit:
     return misfit_for(setup.spec, setup.models, setup.datasets, list(parameters))
 
 

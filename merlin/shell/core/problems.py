@@ -68,7 +68,7 @@ def builder(kind: str, *, runs_code: bool) -> Callable[[Rebuild], Rebuild]:
 
 def load(session: Context, path: Path, n: int | None = None, m: int | None = None) -> None:
     origin = Origin("file", str(path), {"path": str(path.resolve())})
-    offer(session, loading.load(path), origin, n, m)
+    install_draft(session, loading.load(path), origin, n, m)
 
 
 @builder("file", runs_code=True)
@@ -77,10 +77,10 @@ def _load_again(session: Context, details: Mapping[str, Any]) -> None:
     draft = loading.load(path)
     label = session.state.origin.label if session.state.origin else path.name
     origin = Origin("file", label, {"path": str(path)})
-    offer(session, draft, origin, draft.n or details.get("n"), details.get("m"))
+    install_draft(session, draft, origin, draft.n or details.get("n"), details.get("m"))
 
 
-def offer(
+def install_draft(
     session: Context, draft: Draft, origin: Origin | None, n: int | None, m: int | None
 ) -> None:
     """Install the problem if its sizes are known; otherwise let it wait for a line `N [M]`."""
@@ -188,7 +188,7 @@ def take_sizes(session: Context, words: Sequence[str]) -> None:
     m = m or (state.origin.details.get("m") if state.origin else None)
     if state.draft.needs_m and not m:
         raise MerlinError("this problem needs two numbers: N parameters and M squared terms")
-    offer(session, state.draft, state.origin, n, m)
+    install_draft(session, state.draft, state.origin, n, m)
 
 
 def question(draft: Draft) -> str:

@@ -14,7 +14,7 @@ from merlin.shell.core import annotations
 from merlin.shell.core.context import Context
 from merlin.shell.language.registry import COMMANDS
 from merlin.shell.output import views
-from merlin.shell.output.replies import Grid, figure
+from merlin.shell.output.replies import Grid, formatted
 
 LIMITS = {Status.CALLS: "noc", Status.ITERATIONS: "iter", Status.TIME: "time"}
 _ROWS, _CONSTRAINTS = 10, 4  # the most that are listed
@@ -29,7 +29,7 @@ def point(session: Context) -> list[object]:
     rows: list[list[str | Line]] = []
     for i in shown:
         mark = Line("tied", "faint") if table.label(i) in tied else _mark(table, i, constrained)
-        rows.append([f"  {table.label(i)}", table.word(i) or figure(table.values[i], 10), mark])
+        rows.append([f"  {table.label(i)}", table.word(i) or formatted(table.values[i], 10), mark])
     if hidden := len(table) - len(shown):
         unseen = int(bounded.sum() - bounded[shown].sum())
         more = f"{hidden} more" + f", {unseen} of them on a bound" * bool(unseen)

@@ -45,7 +45,7 @@ def for_unknown_command(word: str, names: Sequence[str]) -> str:
 
 
 def for_refused_input(command: Command, typed: str, reason: str) -> str:
-    """A comma parts words, so half of a number with a decimal comma gets the blame."""
+    """A comma separates words, so an error may name half of a number with a decimal comma."""
     if command.panel.entries or {"VALUE", "LEFT", "LOW"}.intersection(command.usage.slots):
         for match in _WITH_COMMA.finditer(typed):
             if re.search(rf"(?<![\w.]){re.escape(match[1])}(?![\w.])", reason):

@@ -1,8 +1,8 @@
 """One-line input: from a line of text to statements and their words.
 
-Blanks and commas part words, `;` parts statements, and `#` at the start of a word begins a
+Blanks and commas separate words, `;` separates statements, and `#` at the start of a word begins a
 comment. Quotes open only at the start of a word or after `=`, so an apostrophe needs no escape.
-A backslash takes the meaning from the sign after it, and is itself before a letter or a digit
+A backslash escapes the sign after it, but is an ordinary character before a letter or a digit
 and between the parts of a Windows path.
 """
 

@@ -50,13 +50,13 @@ def wants_colour(stream: TextIO | None) -> bool:
 
 
 class Diversion:
-    """A file that takes the output. It is opened late, so that a refused command spares it."""
+    """A file that takes the output. It is opened late, so that a refused command leaves it."""
 
     def __init__(self, path: Path, append: bool) -> None:
         self.path, self._append = path, append
         self._file: TextIO | None = None
         if (kind := formats.kind_of(path)) in ("records", "session"):
-            raise MerlinError(f"{path} is a MERLIN {kind} file, which output would spoil")
+            raise MerlinError(f"{path} is a MERLIN {kind} file, which output would overwrite")
         with files.reporting("write", path):
             existed = os.path.lexists(path)
             if not path.is_fifo():
@@ -163,11 +163,11 @@ class Display:
 
     def warn(self, message: str) -> None:
         if self._printout() != "noprint":
-            self._complain(warning(message))
+            self._show_problem(warning(message))
 
     def error(self, message: str) -> None:
         if self._printout() != "noprint":
-            self._complain(Line(f"error: {message}", "error"))
+            self._show_problem(Line(f"error: {message}", "error"))
 
     @contextmanager
     def diverted(self, path: Path, append: bool) -> Iterator[None]:
@@ -250,11 +250,11 @@ class Display:
         while not done.wait(0.2):
             with self._lock:
                 if not done.is_set() and (line := self._activities[-1]()):
-                    line = layout.harmless(line)[: self.width - 1]
+                    line = layout.escape_controls(line)[: self.width - 1]
                     self._live = max(self._live, len(line))
                     self._emit(self.stream, "\r" + line.ljust(self._live))
 
-    def _complain(self, text: Line) -> None:
+    def _show_problem(self, text: Line) -> None:
         # A log keeps a message on one line; a message of several lines has its own layout.
         folded = sys.stderr.isatty() and "\n" not in text.text
         text = text._replace(verbatim=not folded)

@@ -25,7 +25,7 @@ _LONGEST_WORD = 40  # a longer one, such as a path, is split rather than spoil i
 _CONTROLS = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\u202a-\u202e\u2066-\u2069]")
 
 
-def harmless(text: str) -> str:
+def escape_controls(text: str) -> str:
     """The text with control characters spelled out, so that it cannot steer a terminal."""
     return _CONTROLS.sub(lambda match: ascii(match[0])[1:-1], text)
 
@@ -41,7 +41,7 @@ def as_text(block: object, width: int, colour: bool, room: int | None = None) ->
     if hasattr(block, "__rich_console__") or hasattr(block, "__rich__"):
         return _through_rich(block, width, colour)
     text = block if isinstance(block, Line) else Line(str(block))
-    lines = harmless(text.text).split("\n")
+    lines = escape_controls(text.text).split("\n")
     shown = "\n".join(lines if text.verbatim else (_fold(line, width) for line in lines))
     return _styled(shown, text.style, colour)
 
@@ -96,7 +96,9 @@ def _folded_table(rows: _Rows, sides: str, has_headings: bool, width: int, colou
     from rich.table import Table
     from rich.text import Text
 
-    columns = [[harmless(cell.text) for cell in column] for column in zip(*rows, strict=True)]
+    columns = [
+        [escape_controls(cell.text) for cell in column] for column in zip(*rows, strict=True)
+    ]
     lengths = (map(cell_len, " ".join(column).split()) for column in columns)
     narrowest = [max((n if n <= _LONGEST_WORD else 8 for n in one), default=0) for one in lengths]
     if _span(narrowest) > width:
@@ -110,14 +112,16 @@ def _folded_table(rows: _Rows, sides: str, has_headings: bool, width: int, colou
     for side, size in zip(sides, widths, strict=True):
         table.add_column(justify="right" if side == ">" else "left", overflow="fold", width=size)
     for row in rows:
-        table.add_row(*(Text(harmless(c.text), c.style and _STYLES[c.style][1]) for c in row))
+        table.add_row(
+            *(Text(escape_controls(c.text), c.style and _STYLES[c.style][1]) for c in row)
+        )
     return _through_rich(table, width, colour)
 
 
 def _paragraph(headings: Sequence[Line], row: Sequence[Line], width: int) -> str:
     named = ((heading.text, cell.text) for heading, cell in zip(headings, row, strict=True))
     cells = [f"{heading}: {cell}" if heading else cell for heading, cell in named if cell]
-    return _fold(harmless("- " + "; ".join(cells)), width)
+    return _fold(escape_controls("- " + "; ".join(cells)), width)
 
 
 def _through_rich(renderable: Any, width: int, colour: bool) -> str:

@@ -10,7 +10,7 @@ from merlin.engine.result import Calls, Observer, Progress
 from merlin.engine.workspace import Workspace
 from merlin.reports.lines import Line, counted
 from merlin.shell.output.display import Display
-from merlin.shell.output.replies import figure
+from merlin.shell.output.replies import formatted
 
 _LOG_SECONDS = 30  # between two lines of progress in a file or a pipe
 
@@ -26,7 +26,7 @@ class _Watcher:
     def hear(self, step: Progress) -> None:
         self.latest = step
         if self.printout > 1:
-            line = f"{self.unit} {step.iteration}: f = {figure(step.f)} after {step.calls} calls"
+            line = f"{self.unit} {step.iteration}: f = {formatted(step.f)} after {step.calls} calls"
             self.display.show(line)
         elif time.monotonic() - self.logged > _LOG_SECONDS:
             self.logged = time.monotonic()
@@ -35,7 +35,7 @@ class _Watcher:
 
     def describe(self) -> str:
         step = self.latest
-        reached = f"f = {figure(step.f, 10)}, {self.unit} {step.iteration}, " if step else ""
+        reached = f"f = {formatted(step.f, 10)}, {self.unit} {step.iteration}, " if step else ""
         spent = self.calls.function - self.calls_before
         return f"{self.name}: {reached}{spent} calls, {time.monotonic() - self.began:.0f} s"
 

@@ -76,7 +76,7 @@ def _mapping(data: dict[Any, Any]) -> Sequence[object]:
 
 
 def _cell(value: object) -> str:
-    return figure(value) if isinstance(value, float) else str(value)
+    return formatted(value) if isinstance(value, float) else str(value)
 
 
 @render.register
@@ -85,7 +85,7 @@ def _result(result: Result) -> Sequence[object]:
     spent += [counted(result.njev, "derivative call")] * bool(result.njev)
     spent += [counted(result.nhev, "Hessian call")] * bool(result.nhev)
     verdict = "converged" if result.success else "stopped"
-    headline = f"{result.method} {verdict} ({result.status.meaning}): f = {figure(result.fun)}"
+    headline = f"{result.method} {verdict} ({result.status.meaning}): f = {formatted(result.fun)}"
     return [
         Line(headline, "good" if result.success else "warning"),
         Line(f"  {result.message}"),
@@ -101,7 +101,7 @@ def _search(found: Search) -> Sequence[object]:
     rows: list[list[str | Line]] = [
         [
             str(place),
-            figure(minimum.fun, 12),
+            formatted(minimum.fun, 12),
             str(minimum.count),
             "yes" if minimum.success else Line(f"no: {minimum.status.meaning}", "warning"),
             *(_parameter(found, i, x) for i, x in enumerate(minimum.x[:_MOST_PARAMETERS])),
@@ -116,7 +116,7 @@ def _search(found: Search) -> Sequence[object]:
 
 def _parameter(found: Search, i: int, value: float) -> str:
     domain = found._table.domains[i] if found._table else None
-    return (domain and domain.word(value)) or figure(value, 6)
+    return (domain and domain.word(value)) or formatted(value, 6)
 
 
 def outcome(result: Result) -> str:
@@ -125,5 +125,5 @@ def outcome(result: Result) -> str:
     return "converged" if is_plain else result.status.meaning
 
 
-def figure(value: float, digits: int = 15) -> str:
+def formatted(value: float, digits: int = 15) -> str:
     return "undefined" if value != value else f"{value:.{digits}g}"

@@ -14,7 +14,7 @@ from merlin.engine.table import Table, listing
 from merlin.engine.workspace import Workspace
 from merlin.reports.lines import Line
 from merlin.shell.language.registry import Command
-from merlin.shell.output.replies import Grid, figure
+from merlin.shell.output.replies import Grid, formatted
 
 PANEL_HINT = Line(
     "Enter runs it; type any changes first, as in `noc 500`.\n"
@@ -27,7 +27,7 @@ _MAIN_SETTINGS = ("noc", "ftol", "xtol", "target", "useh", "init", "starts", "lo
 def setting(entry: Entry, value: Any) -> str:
     if value is None:
         return entry.unset
-    return figure(value) if isinstance(value, float) else str(value)
+    return formatted(value) if isinstance(value, float) else str(value)
 
 
 def panel(declared: Panel, values: Mapping[str, Any]) -> Grid:
@@ -80,7 +80,7 @@ def parameters(table: Table, indices: Sequence[int], tied: Collection[str] = ())
         (
             str(i + 1),
             table.label(i),
-            table.word(i) or figure(table.values[i]),
+            table.word(i) or formatted(table.values[i]),
             Line("tied", "heading") if table.label(i) in tied else _status(table, i),
             _margin(table.lower[i]),
             _margin(table.upper[i]),
@@ -97,11 +97,11 @@ def parameters(table: Table, indices: Sequence[int], tied: Collection[str] = ())
 def _domain(domain: Domain | None) -> str:
     if domain is None:
         return ""
-    return listing(domain.words or [figure(value, 8) for value in domain.values]) or "integers"
+    return listing(domain.words or [formatted(value, 8) for value in domain.values]) or "integers"
 
 
 def _margin(margin: float) -> str:
-    return figure(margin, 8) if math.isfinite(margin) else ""
+    return formatted(margin, 8) if math.isfinite(margin) else ""
 
 
 def _status(table: Table, i: int) -> Line:

@@ -271,7 +271,7 @@ def _restore_problem(
     state = session.state
     if state.draft is not None:
         m = origin.details.get("m") if origin else None
-        problems.offer(session, state.draft, state.origin, len(table), m)
+        problems.install_draft(session, state.draft, state.origin, len(table), m)
     if session.state.draft is None and not problems.is_loaded(session):
         session.install(problems.StandIn.of(origin), table, origin)
         session.warn(problems.not_loaded(origin))

@@ -15,7 +15,7 @@ from merlin.shell.core import problems
 from merlin.shell.language import selection, syntax
 from merlin.shell.language.registry import COMMANDS, Command
 from merlin.shell.output import helptext, views
-from merlin.shell.output.replies import figure
+from merlin.shell.output.replies import formatted
 from merlin.shell.session import Session
 from merlin.shell.storage import records
 
@@ -185,7 +185,7 @@ def _parameters(session: Session) -> Offers:
         return []
     table = session.table
     return (
-        (label, f"= {table.word(i) or figure(table.values[i], 8)}")
+        (label, f"= {table.word(i) or formatted(table.values[i], 8)}")
         for i, label in enumerate(table.labels)
     )
 
@@ -193,7 +193,7 @@ def _parameters(session: Session) -> Offers:
 def _choices(session: Session, word: str) -> Offers:
     with suppress(MerlinError):
         if domain := session.table.domains[selection.select_one(session.table, word)]:
-            yield from ((text, "") for text in domain.words or map(figure, domain.values))
+            yield from ((text, "") for text in domain.words or map(formatted, domain.values))
 
 
 def _paths(partial: str) -> Offers:

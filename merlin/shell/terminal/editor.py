@@ -27,8 +27,8 @@ from merlin.shell.language import syntax
 from merlin.shell.language.registry import COMMANDS
 from merlin.shell.output import graphics
 from merlin.shell.output.display import wants_colour
-from merlin.shell.output.layout import harmless
-from merlin.shell.output.replies import figure, outcome
+from merlin.shell.output.layout import escape_controls
+from merlin.shell.output.replies import formatted, outcome
 from merlin.shell.session import Session
 from merlin.shell.storage import config
 from merlin.shell.terminal.completion import suggestions
@@ -91,7 +91,7 @@ class Editor(Completer, Lexer):
 
     def get_completions(self, document: Document, event: CompleteEvent) -> Iterator[Completion]:
         for found in suggestions(self.session, self._context + document.text_before_cursor):
-            yield Completion(found.text, -found.replaces, display_meta=harmless(found.note))
+            yield Completion(found.text, -found.replaces, display_meta=escape_controls(found.note))
 
     def lex_document(self, document: Document) -> Callable[[int], StyleAndTextTuples]:
         def styled(number: int) -> StyleAndTextTuples:
@@ -139,7 +139,7 @@ def status_line(session: Session) -> str:
     if workspace is None:
         return " waiting for the problem's size" if session.state.draft else " no problem yet"
     sample = workspace.derived.sample
-    value = figure(sample.f if sample.f < math.inf else math.nan, 10) if sample else "?"
+    value = formatted(sample.f if sample.f < math.inf else math.nan, 10) if sample else "?"
     free = f"{workspace.table.free.sum()} of {len(workspace.table)} free"
     parts = [f"f = {value}", counted(workspace.calls.function, "call")]
     if result:
@@ -148,7 +148,7 @@ def status_line(session: Session) -> str:
         parts.append(printout)
     if session.display.hideout:
         parts.append(f"output to {session.display.hideout.path.name}")
-    return harmless(" " + " | ".join([*parts, free]))  # a narrow screen cuts off the end
+    return escape_controls(" " + " | ".join([*parts, free]))  # a narrow screen cuts off the end
 
 
 class _History(FileHistory):

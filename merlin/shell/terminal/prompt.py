@@ -19,7 +19,7 @@ To fit: `data FILE`, then `model y = a*exp(-x/b)`. `auto` minimizes.
 `shortdis` shows the point, `help` says more, Tab completes, Ctrl-D leaves."""
 
 
-def converse(session: Session) -> int:
+def run_prompt(session: Session) -> int:
     """Take commands from the keyboard until the user ends the session; return the exit status."""
     session.interactive = True
     session.set_mode("errors", "iaf")

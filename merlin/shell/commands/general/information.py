@@ -1,4 +1,4 @@
-"""Commands that tell of MERLIN itself: help, lists, limits and plug-ins."""
+"""Commands that describe MERLIN itself: help, lists, limits and plug-ins."""
 
 import sys
 from collections import defaultdict

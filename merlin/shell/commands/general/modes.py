@@ -5,7 +5,7 @@ from merlin.shell.core.state import MODES
 from merlin.shell.language.call import Call, number
 from merlin.shell.language.registry import command
 from merlin.shell.output import views
-from merlin.shell.output.replies import Grid, figure
+from merlin.shell.output.replies import Grid, formatted
 from merlin.shell.session import Session
 
 TOPIC = "Modes"
@@ -75,7 +75,7 @@ def modedis(session: Session, call: Call) -> Grid:
     """Show the modes."""
     state = session.state
     rows = [(mode, state.modes[mode], " ".join(options)) for mode, options in MODES.items()]
-    aim = "notarget" if state.target is None else figure(state.target)
+    aim = "notarget" if state.target is None else formatted(state.target)
     rows.append(("target", aim, "target notarget"))
     if state.backup_file:
         rows.append(("backup file", state.backup_file, "fullback lastback"))

@@ -18,7 +18,7 @@ from merlin.shell.core.state import Record
 from merlin.shell.language.call import Call, integer
 from merlin.shell.language.registry import command
 from merlin.shell.output import views
-from merlin.shell.output.replies import Grid, Reply, figure
+from merlin.shell.output.replies import Grid, Reply, formatted
 from merlin.shell.session import Session
 from merlin.shell.storage import records, saving
 from merlin.shell.storage.records import SHELVES
@@ -94,13 +94,15 @@ def inspect(session: Session, call: Call) -> Reply:
 def _listing(found: Sequence[Record]) -> Grid:
     rows = []
     for k, record in enumerate(found, 1):
-        start = [figure(x, 6) for x in record.table.values[:3]] + ["..."] * (len(record.table) > 3)
+        start = [formatted(x, 6) for x in record.table.values[:3]] + ["..."] * (
+            len(record.table) > 3
+        )
         rows.append((str(k), _value(record), " ".join(start), record.note))
     return Grid(("Record", "Value", "Point", "Note"), rows, ">><<")
 
 
 def _value(record: Record) -> str:
-    return "unknown" if math.isnan(record.value) else figure(record.value)
+    return "unknown" if math.isnan(record.value) else formatted(record.value)
 
 
 def _position(found: Sequence[Record], word: str) -> int:
@@ -220,7 +222,7 @@ def accum(session: Session, call: Call) -> Reply:
             for sample in _low_points(evaluator, call, target, random):
                 there = session.workspace.branch(table.at(evaluator.whole(sample.x)))  # with ties
                 found.append(Record(there.table, sample.f, "accum"))
-        finally:  # an interrupt keeps what was paid for
+        finally:  # an interrupt keeps the points found so far
             if found:
                 _write(session, place, found, append=True)
                 session.commit()
