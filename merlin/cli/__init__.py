@@ -1,11 +1,11 @@
 """The command line."""
 
-import gc
 import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
 
+from merlin import startup
 from merlin.cli import streams
 from merlin.errors import MerlinError
 
@@ -17,9 +17,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     name = arguments.pop(0) if _has_subcommand(arguments) else "shell"
     streams.make_safe()
     try:
-        program = import_module(f"merlin.cli.{name}")
-        gc.freeze()  # What is imported stays for good; searching it for garbage slows the exit.
-        status: int = program.main(arguments)
+        status: int = startup.load(f"merlin.cli.{name}").main(arguments)
         streams.require_written()
     except KeyboardInterrupt:
         return 130

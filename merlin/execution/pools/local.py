@@ -25,7 +25,7 @@ T = TypeVar("T")
 _STARTED_AT_ONCE = 16  # The others start when there is work for them.
 _PROGRAM = (
     "import sys; sys.path[:] = sys.argv[1:-1]; "
-    "from merlin.execution.pools.local import serve; serve(int(sys.argv[-1]))"
+    f"from merlin.startup import load; load({__name__!r}).serve(int(sys.argv[-1]))"
 )
 
 
