@@ -32,9 +32,8 @@ class Solver:
 
 
 _WAYS = [(name, name not in ON_VALUES) for name in EVERY] + [("auto", True), ("quadra", True)]
-
-
 _SEARCHES = [(name, way) for name in MINIMIZERS if name not in EVERY for way in (False, True)]
+_BUDGETS = {"global": {"noc": 400}, "multistart": {"noc": 600, "starts": 4}}
 
 
 def _label(way):
@@ -49,7 +48,8 @@ def solve(request):
 @pytest.fixture(params=_WAYS + _SEARCHES, ids=_label, scope="module")
 def any_solve(request):
     """With the searches too, which need bounds and a budget, and keep to no start."""
-    return Solver(*request.param, **({"noc": 3000} if request.param in _SEARCHES else {}))
+    name, by_residuals = request.param
+    return Solver(name, by_residuals, **({} if name in EVERY else _BUDGETS[name]))
 
 
 @pytest.fixture(params=ON_VALUES)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 
 import merlin
 
@@ -53,7 +53,9 @@ def test_every_budget_up_to_a_hundred_keeps_the_lowest_point(solve):
     for noc in range(1, 101):
         found = solve(rosenbrock, [-1.2, 1.0], noc=noc)
         assert (found.fun, found.nfev) == (min(solve.values), len(solve.values))
-        assert found.nfev == noc or found.success
+        if found.nfev < noc:  # A larger budget would only repeat this run.
+            assert found.success
+            break
 
 
 def test_a_budget_below_one_gradient_is_kept(solve):
@@ -93,31 +95,25 @@ def test_nothing_is_free(any_solve):
     assert (found.status, found.nfev, list(found.x)) == ("fixed", 1, [1, 2])
 
 
-def _raising(error):
-    def fail():
-        raise error
-
-    return fail
+def refuse():
+    raise merlin.Undefined
 
 
-@pytest.mark.parametrize(
-    "undefined",
-    [lambda: math.nan, lambda: math.inf, lambda: 1 / 0, lambda: math.sqrt(-1),
-     _raising(merlin.Undefined)],
-    ids=["nan", "inf", "division", "domain", "Undefined"],
-)  # fmt: skip
-def test_it_steps_back_from_where_f_is_undefined(any_solve, undefined):
-    refused = []
+def test_it_steps_back_from_where_f_is_undefined_however_that_shows(any_solve):
+    def run(undefined, **options):
+        def fenced(x):
+            if x[0] > 3.0001 or x[1] > 4.0001 or len(any_solve.points) == 7:
+                return [undefined()] * 3
+            return bowl(x)
 
-    def fenced(x):
-        if x[0] > 3.0001 or x[1] > 4.0001 or len(any_solve.points) == 7:
-            refused.append(x)
-            return [undefined()] * 3
-        return bowl(x)
+        return any_solve(fenced, [1.0, 1.0], **options).x, any_solve.points
 
-    found = any_solve(fenced, [1.0, 1.0])
-    assert refused
-    assert_allclose(found.x, [3, 4], rtol=1e-4)
+    assert_allclose(run(lambda: math.nan)[0], [3, 4], rtol=1e-4)
+    assert np.isnan(any_solve.values).any()
+    x, points = run(lambda: math.nan, noc=20)
+    assert len(points) > 7
+    for undefined in (lambda: math.inf, lambda: 1 / 0, lambda: math.sqrt(-1), refuse):
+        assert_equal(run(undefined, noc=20), (x, points))
 
 
 def test_undefined_at_the_start_fails_after_one_call(solve):

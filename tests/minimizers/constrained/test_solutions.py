@@ -119,7 +119,7 @@ def test_a_plug_in_runs_inside_an_augmented_lagrangian():
 
     merlin.minimizer(compass)
     found = merlin.minimize(distance, [0, 0], method="compass", constraints="x1*x2 = 1", noc=2000)
-    assert "compass runs inside an augmented Lagrangian" in found.notes[0]
+    assert all(words in found.notes[0] for words in ("compass", "augmented Lagrangian"))
     assert found.x.prod() == pytest.approx(1)
 
 

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import merlin
 from merlin.numerics import memory
-from merlin.numerics.linear import ordering, system
+from merlin.numerics.linear import system
 
 N = 120  # above the size at which a problem counts as small
 FORMS = {
@@ -166,13 +166,11 @@ def test_a_dense_row_and_a_dense_column_fill_nothing():
 
 
 def test_too_much_fill_in_turns_to_iteration(monkeypatch):
-    monkeypatch.setattr(ordering, "_CHEAP", 0)
-    monkeypatch.setattr(ordering, "_LARGEST_FRONT", 40)
     monkeypatch.delattr(sparse.linalg, "splu")
-    matrix, data = network(400)
+    matrix, data = network(12_000)
     result = linear(matrix, data, FORMS["sparse"])
     assert result.success
-    assert result.x == pytest.approx(np.linalg.lstsq(matrix.toarray(), data)[0])
+    assert result.x == pytest.approx(sparse.linalg.lsqr(matrix, data, atol=0, btol=0)[0], abs=1e-6)
 
 
 def test_a_large_operator_is_known_by_its_products_alone():

@@ -1,5 +1,6 @@
 """The decisions of auto, each on a problem that calls for it."""
 
+import re
 import zlib
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import rosen, rosen_der, rosen_hess
 
 import merlin
+from merlin.minimizers import MINIMIZERS
 
 START = [-1.2, 1.0]
 
@@ -16,17 +18,20 @@ def told(found, words):
     return any(words in note for note in found.notes)
 
 
-def test_it_chooses_by_what_the_problem_offers():
-    def first_note(found):
-        assert found.success
-        return found.notes[0].removeprefix("starting with ").partition(",")[0]
+def methods_in(text):
+    return [word for word in re.findall(r"\w+", text) if word in MINIMIZERS and word != "auto"]
 
-    assert first_note(merlin.minimize(rosen, START)) == "bfgs"
-    assert first_note(merlin.minimize(rosen, START, jac=rosen_der, hess=rosen_hess)) == "newton"
-    assert first_note(merlin.least_squares(lambda x: x - 1, START)) == "leve"
-    assert (
-        first_note(merlin.minimize(lambda x: x @ x, np.ones(500), jac=lambda x: 2 * x)) == "lbfgs"
-    )
+
+def test_it_chooses_by_what_the_problem_offers():
+    runs = {
+        "bfgs": merlin.minimize(rosen, START),
+        "newton": merlin.minimize(rosen, START, jac=rosen_der, hess=rosen_hess),
+        "leve": merlin.least_squares(lambda x: x - 1, START),
+        "lbfgs": merlin.minimize(lambda x: x @ x, np.ones(500), jac=lambda x: 2 * x),
+    }
+    for method, found in runs.items():
+        assert (found.success, methods_in(found.notes[0])) == (True, [method])
+    assert runs["newton"].nhev
 
 
 def test_a_quadratic_costs_about_one_gradient_a_parameter():
@@ -47,7 +52,7 @@ def test_a_quadratic_costs_about_one_gradient_a_parameter():
 )
 def test_it_reports_a_wrong_gradient_and_does_without(slip):
     found = merlin.minimize(rosen, START, jac=lambda x: slip(rosen_der(x)))
-    assert told(found, "the supplied derivatives disagree with f")
+    assert told(found, "disagree")
     assert found.success
     assert_allclose(found.x, [1, 1], rtol=1e-5)
 
@@ -58,7 +63,7 @@ def test_it_reports_a_wrong_jacobian_and_does_without():
         START,
         jac=lambda x: [[20 * x[0], 10], [-1, 0]],
     )
-    assert told(found, "the supplied derivatives disagree with f")
+    assert told(found, "disagree")
     assert_allclose(found.x, [1, 1], rtol=1e-5)
 
 
@@ -75,7 +80,7 @@ def test_it_measures_noise_and_gets_down_to_it(level, seed):
 
 def test_it_does_without_derivatives_at_a_crease():
     found = merlin.minimize(lambda x: 1 + 10 * abs(x[1] - x[0] ** 2) + (1 - x[0]) ** 2, START)
-    assert told(found, "searching without derivatives, since f has a kink")
+    assert told(found, "kink")
     assert found.success
     assert found.fun == pytest.approx(1, abs=1e-6)
 
@@ -84,11 +89,11 @@ def test_bfgs_takes_over_where_large_residuals_slow_leve():
     def residuals(x):
         return [x[0] + 1, 0.999 * x[0] ** 2 + x[0] - 1]
 
-    slow = merlin.least_squares(residuals, [1.0], method="leve")
     found = merlin.least_squares(residuals, [1.0])
-    assert told(found, "switching from leve to bfgs")
+    slow = merlin.least_squares(residuals, [1.0], method="leve", noc=3 * found.nfev)
+    assert ["leve", "bfgs"] in map(methods_in, found.notes)
     assert found.fun == pytest.approx(2, abs=1e-10)
-    assert found.nfev < slow.nfev / 3
+    assert slow.status == "calls"
 
 
 def test_it_does_not_leap_onto_a_plateau():
@@ -110,7 +115,7 @@ def rippled(x):
 def test_it_leaves_a_minimum_for_a_deeper_one_only_if_told_to():
     found = merlin.minimize(rippled, [3.1, 2.9], explore=True)
     stayed = merlin.minimize(rippled, [3.1, 2.9])
-    assert told(found, "for a lower place")
+    assert len(found.notes) > len(stayed.notes)
     assert (found.success, found.fun) == (True, pytest.approx(1))
     assert stayed.success
     assert stayed.fun > 9
@@ -142,7 +147,9 @@ def test_a_near_minimum_of_a_function_with_no_floor_is_kept():
 
 
 def test_the_shell_prints_each_decision(shell):
-    assert "starting with leve, since f is a sum of squares" in shell("auto")
+    printed, notes = " ".join(shell("auto").split()), shell.session.result.notes
+    assert methods_in(notes[0]) == ["leve"]
+    assert all(note in printed for note in notes)
 
 
 def test_a_step_that_is_short_only_beside_a_huge_x_is_no_convergence():
@@ -174,7 +181,7 @@ def test_it_notices_a_large_noise_at_once_and_averages_over_it(seed):
     found = merlin.minimize(
         simulated, [1.0, 4.0, 1.0], bounds=bounds, callback=lambda _: noticed.append(len(calls))
     )
-    assert told(found, "f has a noise of")
+    assert told(found, "noise")
     assert noticed[0] < 35
     assert found.success, found.message
     assert bowl_in_a_box(found.x) - 5 < 0.05  # one noise

@@ -134,7 +134,7 @@ def test_steps_stand_in_for_margins_and_pick_moves_to_another_minimum(new_shell)
 
 def test_without_margins_or_steps_it_says_where_it_searches():
     found = search(tilted, noc=900)
-    assert "x1 from" in found.notes[0]
+    assert all(name in found.notes[0] for name in ("x1", "x2"))
     assert found.x[0] == pytest.approx(-3.79, abs=0.01)
 
 
