@@ -1,6 +1,7 @@
 """Fixtures for all the tests. No test sees the real home folder."""
 
 import ctypes
+import gc
 import io
 import json
 import os
@@ -26,9 +27,6 @@ from merlin.shell.language.registry import COMMANDS
 
 ROOT = Path(__file__).parent.parent
 
-if sys.platform == "win32":  # Wine 8 lacks this function, and `shutil` does without it.
-    vars(sys.modules["_winapi"]).pop("CopyFile2", None)
-
 
 class _SkipRustPackages:
     @staticmethod
@@ -38,10 +36,23 @@ class _SkipRustPackages:
 
 
 if WINE:
+    # Wine 8 lacks this function, and `shutil` does without it.
+    vars(sys.modules["_winapi"]).pop("CopyFile2", None)
     try:
         ctypes.WinDLL("bcryptprimitives", winmode=0)
     except OSError:
         sys.meta_path.insert(0, _SkipRustPackages)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """What is collected stays to the end, so it need never be searched for garbage."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @pytest.fixture(scope="session")

@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
 import pytest
@@ -69,10 +70,6 @@ def test_exit_statuses(cli_here, folder, arguments, status, complaint):
     assert done.stderr.endswith(complaint)
 
 
-def test_the_process_ends_with_that_status(cli):
-    assert cli("-c", "quit 7").returncode == 7
-
-
 def test_without_any_input_it_says_how_to_begin(cli_here):
     assert len(cli_here().stdout.splitlines()) == 3
 
@@ -115,8 +112,9 @@ def test_a_signal_in_batch_reports_the_lowest_point_and_gives_130(cli, folder, n
     assert "never" not in done.stderr
 
 
-def test_starting_imports_no_heavy_library(cli):
-    done = cli("-c", "stop", env={"PYTHONPROFILEIMPORTTIME": "1"})
+def test_the_process_gives_the_status_and_starts_with_no_heavy_library(cli):
+    done = cli("-c", "quit 7", env={"PYTHONPROFILEIMPORTTIME": "1"})
+    assert done.returncode == 7
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "numpy" in imported
     heavy = {"scipy", "sympy", "matplotlib", "rich", "prompt_toolkit", "plotext", "lark", "dask"}
@@ -133,31 +131,42 @@ def files_in(folder):
     return {path.relative_to(folder) for path in folder.rglob("*") if path.is_file()}
 
 
-@pytest.mark.parametrize("route", ["wheel", "git"])
-def test_an_installed_copy_finds_its_panels_help_and_configuration(folder, examples, route):
-    for tool in ("hatchling", "pip"):
-        pytest.importorskip(tool)
-    if route == "git" and not shutil.which("git"):
-        pytest.skip("git is not installed")
-    source, site = folder / "source", folder / "site"
+@pytest.fixture
+def source(folder, examples):
+    """A copy of all that a wheel is built from."""
+    pytest.importorskip("hatchling")
+    source = folder / "source"
     for name in ("merlin", *DATA):
         shutil.copytree(examples.parent / name, source / name, ignore=lambda *_: ["__pycache__"])
     for name in ("pyproject.toml", "README.md", ".gitignore"):
         shutil.copy(examples.parent / name, source)
-    if route == "wheel":
-        run(sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", folder, cwd=source)
-        (wanted,) = folder.glob("*.whl")
-    else:
+    return source
+
+
+def package_files(source):
+    data = {Path("_data", name, path) for name in DATA for path in files_in(source / name)}
+    return files_in(source / "merlin") | data
+
+
+def test_a_wheel_holds_the_whole_package(source, folder):
+    run(sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", folder, cwd=source)
+    with zipfile.ZipFile(*folder.glob("*.whl")) as wheel:
+        held = [name for name in wheel.namelist() if name.startswith("merlin/")]
+    assert {Path(name).relative_to("merlin") for name in held} == package_files(source)
+
+
+def test_an_installed_copy_finds_its_panels_help_and_configuration(source, folder, examples):
+    pytest.importorskip("pip")
+    site, wanted = folder / "site", source
+    if shutil.which("git"):  # Then a file that .gitignore hides would be missed.
         git = ["git", "-C", source, "-c", "user.name=Test", "-c", "user.email=test@example.org"]
         for step in (["init"], ["add", "."], ["commit", "-m", "All"]):
             run(*git, *step)
         wanted = f"git+{source.as_uri()}"
     offline = ["--no-index", "--no-deps", "--no-build-isolation", "--no-compile", "--no-cache-dir"]
     run(sys.executable, "-m", "pip", "install", *offline, "--target", site, wanted)
-    assert files_in(site / "merlin") == files_in(source / "merlin") | {
-        Path("_data", name, path) for name in DATA for path in files_in(source / name)
-    }
-    shutil.rmtree(source)
+    assert files_in(site / "merlin") == package_files(source)
+    source.rename(folder / "gone")
 
     env, program = os.environ | {"PYTHONPATH": str(site)}, site / "bin" / "merlin"
     for problem, deck, first, last in DECKS:

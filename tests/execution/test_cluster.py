@@ -17,6 +17,16 @@ pytestmark = pytest.mark.skipif(WINE, reason="Dask waits forever for a tick of W
 RUN = ("problem.py", "-c", "bfgs noc 30")
 
 
+def test_quick_calls_that_share_a_task_give_the_serial_run(cluster):
+    cluster.grow_to(2)
+
+    def solve(workers):
+        found = merlin.minimize(lambda x: ((x - 3) ** 4).sum(), range(9), noc=21, workers=workers)
+        return found.x.tolist(), found.history, found.nfev
+
+    assert solve(cluster.client) == solve(None)
+
+
 def test_losing_a_worker_in_mid_call_loses_no_work(cluster, stage, here):
     unbroken = here(*RUN)
     stage.forget_calls()
@@ -128,16 +138,6 @@ def test_a_global_search_gives_the_serial_run(cluster):
         options = {"method": "global", "bounds": (-3, 4), "noc": 120, "workers": workers}
         result = merlin.minimize(lambda x: (x[0] ** 2 - 2) ** 2 + x[0] * x[1], [0, 1], **options)
         return result.x.tolist(), result.nit, result.history
-
-    assert solve(cluster.client) == solve(None)
-
-
-def test_quick_calls_that_share_a_task_give_the_serial_run(cluster):
-    cluster.grow_to(2)
-
-    def solve(workers):
-        found = merlin.minimize(lambda x: ((x - 3) ** 4).sum(), range(9), noc=21, workers=workers)
-        return found.x.tolist(), found.history, found.nfev
 
     assert solve(cluster.client) == solve(None)
 

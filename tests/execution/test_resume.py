@@ -143,13 +143,10 @@ def test_an_objective_that_swallows_the_signal_is_stopped_all_the_same(stage, re
     assert run.returncode == 130
 
 
-def test_the_workers_and_the_journal_come_back(stage, terminal, here):
-    child = terminal("problem.py", "--journal", "calls.journal", "--workers", "2")
-    child.sendline("bfgs noc 5; quit")
-    child.expect(terminals().EOF)
+def test_the_workers_and_the_journal_come_back(stage, typed, cli_here):
+    typed("simplex noc 2\n", "problem.py", "--journal", "calls.journal", "--workers", "2")
     size = os.path.getsize("calls.journal")
-    printed = stage.start("--resume", "-c", "workers; bfgs noc 5").communicate(timeout=120)[0]
-    assert "Calls are made by 2 " in printed
+    assert "Calls are made by 2 " in cli_here("--resume", "-c", "workers; bfgs noc 5").stdout
     assert os.path.getsize("calls.journal") > size
 
 

@@ -245,7 +245,7 @@ def test_failed_calls_are_counted_and_kept_and_the_run_goes_on(shell, capsys, ho
         "x = float(input())\nif x > 1.2:\n    print('mesh torn at', x, file=sys.stderr)\n"
         "    sys.exit(3)\nprint((x - 1) ** 2)"
     )
-    result = shell.session.run("program ./sim.py n 1; point 1 1.19; simplex")
+    result = shell.session.run("program ./sim.py n 1; point 1 1.19; simplex target 1e-7")
     assert result.x == pytest.approx([1], abs=1e-3)
     count, listed = shell.session.call("failures")["count"], shell("failures 1")
     assert count >= 1

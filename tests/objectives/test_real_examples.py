@@ -8,7 +8,9 @@ import pytest
 @pytest.mark.skipif(not shutil.which("gfortran"), reason="gfortran is not installed")
 def test_thirteen_atoms_form_the_icosahedron(new_shell, examples):
     shell = new_shell(examples / "lennard_jones.f90")
-    shell((examples / "lennard_jones.mer").read_text())
+    commands = (examples / "lennard_jones.mer").read_text().rstrip()
+    assert shell.session.run(f"{commands} target -44.3").status == "target"  # spares later starts
+    shell("auto")
     assert shell.session.value == pytest.approx(-44.326801, abs=5e-7)
     assert shell.session.result.success
 
