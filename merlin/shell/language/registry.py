@@ -75,7 +75,7 @@ class Commands:
     def __getitem__(self, name: str) -> Command:
         if name not in self:
             raise MerlinError(f"there is no command {name:.40}{suggestion(name, self)}")
-        if name in self.declared and name.lower() not in MINIMIZERS.plugins():
+        if name in self.declared and not (name in MINIMIZERS and MINIMIZERS[name].is_plugin):
             return self.declared[name]
         method = MINIMIZERS[name]
         return Command(method.name, _minimize, Usage(), {}, RUN_RESULTS, "Minimizers", method)
