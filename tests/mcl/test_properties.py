@@ -3,6 +3,7 @@
 A program that never ends is as valid as any, so each run gets a fixed allowance of instructions.
 """
 
+import hashlib
 import io
 import json
 import re
@@ -36,6 +37,8 @@ SOURCES = [
 ]
 TOKEN = re.compile(r"'[^'\n]*'|\w+|[ ]+|[<>=?]=|.|\n")
 WORDS = sorted(KEYWORDS | {token for text in SOURCES for token in TOKEN.findall(text)})
+# What st.text() draws by default, without the seconds that it takes to work that out.
+LETTERS = st.characters(exclude_categories=["Cs"])
 
 seeded = settings(
     max_examples=300,
@@ -106,19 +109,22 @@ def assert_clean(text):
 
 
 @seeded
-@given(st.text() | st.lists(st.sampled_from(WORDS)).map(" ".join))
+@given(st.text(LETTERS) | st.lists(st.sampled_from(WORDS)).map(" ".join))
 def test_random_text(body):
     assert_clean(body)
     assert_clean(f"program\n{body}\nend")
 
 
+CUT_UP = [cut for text in SOURCES for cut in (TOKEN.findall(text), text.splitlines(keepends=True))]
+FOREIGN = st.sampled_from(WORDS) | st.text(LETTERS, max_size=2)
+
+
 @st.composite
 def mangled(draw):
-    text = draw(st.sampled_from(SOURCES))
-    pieces = draw(st.sampled_from([TOKEN.findall(text), text.splitlines(keepends=True)]))[:]
+    pieces = draw(st.sampled_from(CUT_UP))[:]
+    replacement = st.sampled_from(tuple(pieces)) | FOREIGN
     for _ in range(draw(st.integers(1, 3))):
         place = draw(st.integers(0, len(pieces) - 1))
-        replacement = st.sampled_from(pieces) | st.sampled_from(WORDS) | st.text(max_size=2)
         pieces[place : place + draw(st.integers(0, 1))] = [draw(replacement)]
     return "".join(pieces)
 
@@ -171,11 +177,16 @@ def test_well_formed_programs_with_any_values(statement):
     assert_clean(text)
 
 
+def checksum_of(content):
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+
 @seeded
 @given(st.data())
 def test_altered_instructions_under_a_fresh_checksum(data):
     content = json.loads((HERE / "samples/version-1.moc").read_text())
     header = {key: content.pop(key) for key in ("format", "version", "sha256")}
+    assert checksum_of(content) == header["sha256"]
     routine = data.draw(st.sampled_from(content["routines"]))
     holder = data.draw(st.sampled_from([content, routine, routine["code"], *routine["code"]]))
     key = data.draw(st.sampled_from(list(holder) if type(holder) is dict else range(len(holder))))
@@ -191,6 +202,6 @@ def test_altered_instructions_under_a_fresh_checksum(data):
         *json.loads(json.dumps(routine["code"])),
     ]
     holder[key] = data.draw(st.integers(-1, 9) | st.sampled_from(oddities))
-    text = json.dumps(header | {"sha256": moc._checksum(content)} | content)
+    text = json.dumps(header | {"sha256": checksum_of(content)} | content)
     with suppress(merlin.MerlinError):
         run(moc.loads("plan.moc", text), Host())

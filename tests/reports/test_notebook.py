@@ -78,9 +78,8 @@ def check_figures_appear_once(cell):
 def check_progress_and_interrupt(cell):
     cell(
         "import time, numpy as np\n"
-        "merlin.reports.notebook._QUIET_SECONDS = 0.3\n"
         "def slow(t, a, tau):\n"
-        "    time.sleep(0.1)\n"
+        "    time.sleep(0.5)\n"
         "    return a * np.exp(-t / tau)\n"
     )
     code = "merlin.fit(slow, (np.arange(9), 9 / np.arange(1, 10)), {'a': 1, 'tau': 99})"

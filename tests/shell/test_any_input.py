@@ -40,6 +40,7 @@ SIGNS = [";", ">", ">>", "#", "\\", "&", '"', "'", ",", "?", "\0"]
 # Without / and ~, a file name stays inside the test's own folder.
 TEXT = st.text(st.characters(exclude_characters="/~\n\r"), max_size=12)
 SETUP = "godfather 1 rho; margin all -3 3; memo r; memo; macro .m; fix $1; clear; alias go sh"
+FEW_CALLS = {name: {"noc": 30} for name in NAMES if "noc" in COMMANDS[name].panel}
 
 
 @st.composite
@@ -73,8 +74,7 @@ def test_any_lines(tmp_path, typed):
     problem = Problem(residuals=valley, x0=[-1.2, 1])
     with chdir(tempfile.mkdtemp(dir=tmp_path)), merlin.Session(problem, output=io.StringIO()) as s:
         s.run(SETUP)
-        for name in NAMES:
-            s.remember(name, {"noc": 30} if "noc" in COMMANDS[name].panel else {})
+        s.change(panels=FEW_CALLS)
         for line in typed:
             suggestions(s, line)
             assert "".join(text for _, text in highlighted(s, line)) == line

@@ -1,13 +1,14 @@
 """Whatever named a command, a keyword or a choice in a release still does."""
 
 import json
+from copy import copy
 from pathlib import Path
 
 import pytest
 
 import merlin
 from merlin.shell.language.call import Usage, divide
-from merlin.shell.language.registry import COMMANDS, Command
+from merlin.shell.language.registry import COMMANDS
 
 # For each command, each keyword's number and then its choices.
 RELEASES = [
@@ -24,16 +25,18 @@ def abbreviations(names):
 
 
 @pytest.fixture
-def newer_built_in():
-    """`sample` stands for any command of a later release."""
+def newer_built_in(monkeypatch):
+    """`sample` and `glow` stand for any commands of a later release."""
 
     def handler(session, call):
         return "built in"
 
     handler.__module__ = "merlin.shell.commands"
-    COMMANDS.declared.add("sample", Command("sample", handler, Usage(), {}, (), ""))
-    yield
-    del COMMANDS.declared._items["sample"], COMMANDS.declared._built_ins["sample"]
+    list(COMMANDS)  # which imports the real ones
+    for table, content in vars(COMMANDS.declared).items():
+        monkeypatch.setattr(COMMANDS.declared, table, copy(content))
+    for name in ("sample", "glow"):
+        merlin.command(name=name)(handler)
 
 
 @pytest.mark.parametrize("released", RELEASES, ids=["first", "second"])
@@ -60,15 +63,9 @@ def test_every_abbreviation_and_number_of_a_keyword_or_a_choice(name, keywords):
             assert entry.convert(word) == choice
 
 
-def test_a_newer_command_takes_no_abbreviation_of_the_second_release(shell):
-    def handler(session, call): ...
-
-    handler.__module__ = "merlin.shell.commands"
-    COMMANDS.declared.add("glow", Command("glow", handler, Usage(), {}, (), ""))
-    try:
-        assert shell.session.meanings("glo") == ["global"]
-    finally:
-        del COMMANDS.declared._items["glow"], COMMANDS.declared._built_ins["glow"]
+def test_a_newer_command_takes_no_abbreviation_of_the_second_release(shell, newer_built_in):
+    assert shell.session.meanings("glo") == ["global"]
+    assert shell("glow") == "built in\n"
 
 
 def test_a_newer_keyword_takes_no_abbreviation():

@@ -14,6 +14,9 @@ from processes import needs_resource_limits
 
 SAMPLE = Path(__file__).parent / "samples" / "records-1.rec"
 FINITE = st.floats(allow_nan=False, allow_infinity=False)
+TITLES = st.text(
+    st.characters(exclude_categories=["Cs"])
+)  # as by default, but much quicker to set up
 
 
 def test_the_sample_file_is_read_and_written_alike(shell, folder):
@@ -31,7 +34,7 @@ def test_the_sample_file_is_read_and_written_alike(shell, folder):
 
 @settings(max_examples=20, deadline=None, derandomize=True, database=None,
           suppress_health_check=[HealthCheck.function_scoped_fixture])  # fmt: skip
-@given(st.lists(FINITE, min_size=3, max_size=3).map(sorted), FINITE, st.text())
+@given(st.lists(FINITE, min_size=3, max_size=3).map(sorted), FINITE, TITLES)
 def test_every_bit_comes_back(new_shell, numbers, step, title):
     session = new_shell(lambda x: x[0], n=1).session
     lower, value, upper = map(repr, numbers)
