@@ -2,7 +2,7 @@
 
 import difflib
 import traceback
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from pathlib import Path
 
 _PACKAGE = Path(__file__).parent
@@ -40,3 +40,12 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
     spellings = {choice.casefold(): choice for choice in choices}
     close = difflib.get_close_matches(word.casefold()[:100], spellings, n=1)
     return f"; did you mean {spellings[close[0]]}?" if close else ""
+
+
+def require_among(names: Iterable[object], known: Collection[str], refusal: str) -> None:
+    """Refuse the first name that is not known: "`refusal` NAME; did you mean ...?"."""
+    for name in names:
+        if name not in known:
+            listed = ", ".join([*known][:12]) + ", ..." * (len(known) > 12)
+            hint = suggestion(str(name), known) or f"; choose from {listed}" * bool(known)
+            raise MerlinError(f"{refusal} {name!s:.60}{hint}")

@@ -8,7 +8,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from merlin.errors import MerlinError, suggestion
+from merlin.errors import MerlinError, require_among, suggestion
 from merlin.fitting import reading
 from merlin.fitting.comparison.candidates import compared, jobs_for
 from merlin.fitting.job import Plan, error_level, job_for
@@ -78,15 +78,14 @@ def fit(
     start = list(start) if isinstance(start, Iterator) else start
     panel = {name: options.pop(name) for name in [*options] if name not in OPTIONS}
     spec = FitSpec(start=start, panel=panel, **options)
-    for name in (name for name in panel if name not in MINIMIZERS[spec.method].panel):
-        if hint := suggestion(
-            name, [*OPTIONS, *(e.keyword for e in MINIMIZERS[spec.method].panel)]
-        ):
+    of_method = MINIMIZERS[spec.method].panel
+    for name in panel:
+        hint = suggestion(name, [*OPTIONS, *(entry.keyword for entry in of_method)])
+        if hint and name not in of_method:
             raise MerlinError(f"fit has no option {name}{hint}")
-    for keyword in (
-        k for k in ("ties", "derived") if not isinstance(options.get(k) or {}, Mapping)
-    ):
-        raise MerlinError(f'{keyword} maps names to formulas, as in {{"b": "2*a"}}')
+    for keyword in ("ties", "derived"):
+        if not isinstance(options.get(keyword) or {}, Mapping):
+            raise MerlinError(f'{keyword} maps names to formulas, as in {{"b": "2*a"}}')
     check_options(spec)
     plan = Plan.of(spec)
     models = model if isinstance(model, Sequence) and not isinstance(model, str) else [model]
@@ -114,9 +113,7 @@ def describe(data: Any, **options: Any) -> Description:
 
     The options are those of `fit`, and docs/data-files.md explains them.
     """
-    known = options_of("reading")
-    for name in options.keys() - known:
-        raise MerlinError(f"describe has no option {name}{suggestion(name, known)}")
+    require_among(options, options_of("reading"), "describe has no option")
     spec = FitSpec(**options)
     return Description(reading.datasets_of(spec, [data])[0], reading.column_names(spec))
 
@@ -133,12 +130,10 @@ def _from_arrays(data: Any) -> tuple[Any, Convention]:
         return data, Convention()
 
     def columns(letter: str, array: Any) -> dict[str, Any]:
+        if array.ndim == 1:
+            return {letter: array}
         rows = array if array.shape[-1] == max(counts) else array.T
-        return (
-            {f"{letter}{k}": row for k, row in enumerate(rows, 1)}
-            if array.ndim > 1
-            else {letter: array}
-        )
+        return {f"{letter}{k}": row for k, row in enumerate(rows, 1)}
 
     stacked = tuple(columns("x", x)) if x.ndim > 1 else ()
     convention = Convention(stacked=stacked, axis=int(x.shape[-1] != max(counts)))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from merlin.errors import MerlinError, suggestion
+from merlin.errors import MerlinError, require_among, suggestion
 from merlin.fitting.data.dataset import Dataset
 from merlin.fitting.data.naming import Naming
 from merlin.fitting.data.selection import Selection
@@ -98,16 +98,14 @@ class Scatter:
             self._require_plain("censored readings")
 
     def _check_values(self) -> None:
-        weights, threshold, losses = self.spec.weights, self.spec.threshold, OPTIONS["loss"].choices
+        weights, threshold = self.spec.weights, self.spec.threshold
         if weights is not None and not isinstance(weights, str):
             raise MerlinError(
                 "weights is unit or modulus; for a weight w of each row, give sigma = 1/sqrt(w)"
             )
         if weights not in (None, *OPTIONS["weights"].choices):
             raise MerlinError(f"weights must be unit or modulus, not {weights!r:.40}")
-        if self.loss not in losses:
-            hint = suggestion(self.loss, losses) or f"; there are {', '.join(losses)}"
-            raise MerlinError(f"there is no loss named {self.spec.loss!s:.40}{hint}")
+        require_among([self.loss], OPTIONS["loss"].choices, "there is no loss named")
         if threshold is None:
             return
         if not (self.loss in LOSSES and LOSSES[self.loss].is_robust):

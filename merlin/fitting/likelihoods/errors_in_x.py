@@ -15,7 +15,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from merlin.errors import MerlinError, suggestion
+from merlin.errors import MerlinError, require_among
 from merlin.fitting.likelihoods.coupled_points import CoupledFeet, coupled_points
 from merlin.fitting.likelihoods.foot_points import nearest_points
 from merlin.fitting.likelihoods.gaussian import Gaussian
@@ -165,9 +165,7 @@ def read_errors(rows: ColumnReader, given: Any, predictors: Sequence[str]) -> di
                 f"the model has the predictors {', '.join(predictors)}; say whose errors these "
                 f'are, as in --sigma-x "{predictors[0]}=0.1, {predictors[1]}=0.2"'
             )
-        if name is not None and name not in predictors:
-            hint = suggestion(name, predictors) or f"; it has {', '.join(predictors)}"
-            raise MerlinError(f"the model has no predictor {name}{hint}")
+        require_among([name or predictors[0]], predictors, "the model has no predictor")
         sigma = found[predictors.index(name) if name else 0] = rows.given(errors, "sigma_x")
         usable = (sigma.values >= 0) & (sigma.values < math.inf)
         rows.refuse(~usable, sigma, "an uncertainty of x must be positive, or 0 where x is exact")

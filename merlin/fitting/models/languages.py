@@ -4,10 +4,10 @@ import os
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from merlin import files
-from merlin.errors import MerlinError, suggestion
+from merlin.errors import MerlinError, require_among
 from merlin.fitting.models.draft import Draft
 from merlin.fitting.models.formula import FormulaDraft
 from merlin.fitting.models.function import Convention, FunctionDraft
@@ -93,12 +93,9 @@ def _function_in(path: Path, name: str) -> Callable[..., Any]:
     from merlin.objectives.python_file import run_file
 
     module = run_file(path)
-    functions = {key: one for key, one in vars(module).items() if callable(one)}
-    if name not in functions:
+    if not callable(function := getattr(module, name, None)):
         own = [
-            k for k, one in functions.items() if getattr(one, "__module__", "") == module.__name__
+            k for k, v in vars(module).items() if getattr(v, "__module__", "") == module.__name__
         ]
-        hint = suggestion(name, own) or f"; it has {', '.join(own)}" * bool(own)
-        raise MerlinError(f"{path} has no function {name}{hint}")
-    function: Callable[..., Any] = functions[name]
-    return function
+        require_among([name], [k for k in own if k != name], f"{path} has no function")
+    return cast(Callable[..., Any], function)

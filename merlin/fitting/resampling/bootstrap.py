@@ -10,7 +10,7 @@ import numpy as np
 
 from merlin.analysis.covariance import Covariance
 from merlin.engine.result import Status
-from merlin.errors import MerlinError, suggestion
+from merlin.errors import MerlinError
 from merlin.fitting.resampling.subject import FEWEST_DRAWS, Draws, SamplingJob, Subject
 from merlin.fitting.resampling.tasks import Tasks
 from merlin.fitting.starts.search import CLEAR_PATTERN
@@ -111,12 +111,6 @@ def bootstrap(job: SamplingJob, scheme: str) -> Draws:
     if refitter.scheme != "model":
         draws.notes += _scatter_against_sigma(subject, covariance)
     return draws
-
-
-def check_scheme(scheme: str) -> None:
-    if scheme not in ("auto", *SCHEMES):
-        hint = suggestion(str(scheme), SCHEMES) or f"; there are auto, {', '.join(SCHEMES)}"
-        raise MerlinError(f"there is no way to resample named {scheme!s:.40}{hint}")
 
 
 def _refitter(

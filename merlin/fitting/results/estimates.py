@@ -14,7 +14,7 @@ from merlin.analysis.intervals import Limits, Region, profile_intervals, region
 from merlin.analysis.profile import Ending
 from merlin.engine.table import listing
 from merlin.engine.workspace import Workspace
-from merlin.errors import MerlinError, suggestion
+from merlin.errors import MerlinError, require_among
 from merlin.fitting.results.sparse_spread import SparseSpread
 from merlin.fitting.terms.steps import StepCovariance
 from merlin.numerics.arrays import Mask, Matrix, Vector, column_norms
@@ -192,9 +192,8 @@ class Estimates:
         return found
 
     def index(self, name: str) -> int:
-        if isinstance(name, str) and name in self._places:
-            return self._places[name]
-        raise MerlinError(f"no parameter is named {name}{suggestion(str(name), self.names)}")
+        require_among([name := str(name)], self._places, "no parameter is named")
+        return self._places[name]
 
     def intervals(
         self, indices: Sequence[int], probability: float, profile: bool = True

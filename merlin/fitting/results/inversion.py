@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from merlin.errors import MerlinError, suggestion
+from merlin.errors import MerlinError, require_among
 from merlin.fitting.results.curves import Curve
 from merlin.fitting.results.report import percent
 from merlin.fitting.results.rounding import rounded
@@ -53,8 +53,7 @@ class Calibration:
     def _chosen_axis(self) -> int:
         term = self._curve.term
         names = term.model.columns
-        for name in (name for name in self._held if name not in names):
-            raise MerlinError(f"the model has no predictor {name}{suggestion(name, names)}")
+        require_among(self._held, names, "the model has no predictor")
         if term.model.is_complex or not self._curve.is_invertible:
             raise MerlinError("only a real curve, whose rows do not depend on one another, inverts")
         varying = [j for j in self._curve.varying if names[j] not in self._held]

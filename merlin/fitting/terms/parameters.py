@@ -14,8 +14,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from merlin.engine.table import listing
-from merlin.errors import MerlinError, suggestion
+from merlin.errors import MerlinError, require_among
 from merlin.fitting.data.dataset import shown
 from merlin.numerics.arrays import Mask, Places
 from merlin.objectives.formula.constraints import reworded, split_name
@@ -61,19 +60,15 @@ class Parameters:
         if shared is None and groups is None:
             return cls(own, own, spans)
         uses = Counter(chain.from_iterable(dict.fromkeys(chain(*member)) for member in members))
-        for name in (name for name in shared or () if name not in uses):
-            raise MerlinError(f"no parameter is named {name}{suggestion(name, uses)}")
+        require_among(shared or (), uses, "no parameter is named")
         if shared and len(members) == 1 and not groups:
             raise MerlinError(
                 f"there is nothing to share {', '.join(shared)} over, as there is one data set; "
                 "give several files, or groups with --by COLUMN"
             )
-        endings = (
-            _suffixes(groups, list(uses)) if groups else [str(k + 1) for k in range(len(spans))]
-        )
-        common = {
-            name for name in uses if name in (shared or ()) or (uses[name] == 1 and not groups)
-        }
+        numbers = [str(k + 1) for k in range(len(spans))]
+        endings = _suffixes(groups, list(uses)) if groups else numbers
+        common = {*(shared or ()), *(name for name in uses if uses[name] == 1 and not groups)}
         labels = [
             [name if name in common else f"{name}_{ending}" for name in names]
             for ending, member in zip(endings, members, strict=True)
@@ -108,10 +103,8 @@ class Parameters:
         """`given` under the fit's names: a stands for a_1, a_2, ... unless they are given too."""
         if not given:
             return {}
-        known = {*self.stems, *self.stems.values()}
-        for name in (name for name in given if name not in known):
-            hint = suggestion(str(name), self.stems) or f"; it has {listing(self.names, 12)}"
-            raise MerlinError(f"the model has no parameter {name}{hint}")
+        known = dict.fromkeys([*self.stems.values(), *self.names])
+        require_among(given, known, "the model has no parameter")
         keys = {label: label if label in given else stem for label, stem in self.stems.items()}
         return {label: given[key] for label, key in keys.items() if key in given}
 

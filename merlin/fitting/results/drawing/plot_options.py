@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields
 from typing import Any, Self
 
 from merlin.analysis.levels import probability
-from merlin.errors import MerlinError, suggestion
+from merlin.errors import MerlinError, require_among
 
 VIEWS = ("nyquist", "bode", "parts")
 _INCHES = {None: 1.0, "in": 1.0, "cm": 1 / 2.54, "mm": 1 / 25.4}
@@ -38,10 +38,7 @@ class PlotOptions:
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> Self:
-        known = [field.name for field in fields(cls)]
-        for name in (name for name in given if name not in known):
-            hint = suggestion(name, known) or f"; it has {', '.join(known)}"
-            raise MerlinError(f"a plot has no option {name}{hint}")
+        require_among(given, [field.name for field in fields(cls)], "a plot has no option")
         return cls(**given)
 
     @property

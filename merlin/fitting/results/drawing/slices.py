@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from merlin.errors import MerlinError, suggestion
+from merlin.errors import require_among
 from merlin.fitting.results.curves import Curve
 
 _MOST_SETTINGS = 12
@@ -14,14 +14,9 @@ _FEWEST_ROWS = 3  # for each setting, on average, unless the axis was asked for
 def sliced(curves: Sequence[Curve], name: str | None) -> list[Curve]:
     """Along the predictor with this name, or else along the one that has the most values."""
     known = list(dict.fromkeys(one for curve in curves for one in curve.term.model.columns))
-    if name is not None and name.strip("`") not in known:
-        hint = suggestion(name, known) or f"; it has {', '.join(known) or 'none'}"
-        raise MerlinError(f"the model has no predictor {name}{hint}")
-    return [
-        part
-        for curve in curves
-        for part in _slices(curve, name and name.strip("`"), len(curves) > 1)
-    ]
+    if name is not None:
+        require_among([name := name.strip("`")], known, "the model has no predictor")
+    return [part for curve in curves for part in _slices(curve, name, len(curves) > 1)]
 
 
 def _slices(curve: Curve, name: str | None, is_named: bool) -> list[Curve]:

@@ -13,9 +13,9 @@ from merlin.analysis.levels import probability
 from merlin.engine.problem import Problem, Runner
 from merlin.engine.table import listing
 from merlin.engine.workspace import Workspace
-from merlin.errors import MerlinError, UserCodeError, suggestion
+from merlin.errors import MerlinError, UserCodeError, require_among
 from merlin.fitting.progress import Progress, run_from_python
-from merlin.fitting.resampling.bootstrap import bootstrap, check_scheme
+from merlin.fitting.resampling.bootstrap import SCHEMES, bootstrap
 from merlin.fitting.resampling.posterior import posterior
 from merlin.fitting.resampling.relabelling import Relabelling, clustered
 from merlin.fitting.resampling.subject import FEWEST_DRAWS, MOST_DRAWS, Draws, SamplingJob, Subject
@@ -43,7 +43,7 @@ class Request:
 
     def __post_init__(self) -> None:
         probability(self.level)
-        check_scheme(self.resample)
+        require_among([self.resample], ("auto", *SCHEMES), "there is no way to resample named")
         for noun, number, low, high in (
             (f"number of draws for the {self.kind}", self.count, FEWEST_DRAWS, MOST_DRAWS),
             ("seed", self.seed, 0, 2**64),
@@ -58,8 +58,7 @@ class Request:
     @classmethod
     def of(cls, kind: str, count: int, options: Mapping[str, Any]) -> "Request":
         known = ["level", "seed", *["resample"] * (kind == "bootstrap")]
-        for name in (name for name in options if name not in known):
-            raise MerlinError(f"the {kind} has no option {name}{suggestion(name, known)}")
+        require_among(options, known, f"the {kind} has no option")
         return cls(kind, count, **options)
 
     @property

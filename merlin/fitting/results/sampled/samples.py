@@ -10,7 +10,7 @@ import numpy as np
 from merlin import files
 from merlin.analysis.levels import probability
 from merlin.engine.table import listing
-from merlin.errors import MerlinError, suggestion
+from merlin.errors import MerlinError, require_among, suggestion
 from merlin.fitting.data.dataset import shown
 from merlin.fitting.results.output import PathLike
 from merlin.fitting.results.report import Line, aligned, percent
@@ -179,9 +179,8 @@ class GroupSamples(Mapping[str, Samples], Report):
 def plot_corner(sets: Mapping[str, Samples], path: PathLike | None, names: Sequence[str]) -> Any:
     """Several sets of draws, by their legends, in one corner plot."""
     known = list(dict.fromkeys(name for one in sets.values() for name in one))
-    for name in (names := [names] if isinstance(names, str) else list(names)):
-        if name not in known:
-            raise MerlinError(f"nothing was drawn for {name}{suggestion(str(name), known)}")
+    names = [names] if isinstance(names, str) else list(names)
+    require_among(names, known, "nothing was drawn for")
     names = names or [n for n in known if any(_varies(one, n) for one in sets.values())]
     if not names:
         raise MerlinError("no quantity has an interval, so there is nothing to draw")
