@@ -12,12 +12,12 @@ from merlin.engine.result import Calls, Result, Status, Stop
 from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError
 from merlin.execution.parallel_runs import BranchRunner, as_they_come
-from merlin.execution.pools.base import WorkerLost
 from merlin.fitting import reading
 from merlin.fitting.data.dataset import Dataset
 from merlin.fitting.models.function import Convention
 from merlin.fitting.models.languages import ModelLike, draft_of, separate
 from merlin.fitting.progress import Progress
+from merlin.fitting.resampling.tasks import on_worker
 from merlin.fitting.results.estimates import quantities_of
 from merlin.fitting.results.groups import Fits, from_joint
 from merlin.fitting.results.outcome import Fit, conclude
@@ -55,9 +55,8 @@ def job_for(
     convention: Convention | None = None,
 ) -> "Job":
     misfit = misfit_for(spec, models, datasets, (), convention)
-    order = (
-        list(dict.fromkeys(misfit.parameters.stems.values())) if misfit.grouping else misfit.names
-    )
+    stems = list(dict.fromkeys(misfit.parameters.stems.values()))
+    order = stems if misfit.grouping else misfit.names
     of_models = {name for one in misfit.terms for name in one.model.parameters}
     if isinstance(spec.start, Sized) and len(spec.start) == len(of_models) < len(order):
         order = [name for name in order if name in of_models]  # a list need not start the errors
@@ -192,10 +191,8 @@ class Job:
             return True
         if not all(isinstance(one, str) for one in choices.constraints):
             return True
-        uses = [
-            *map(names_in, choices.constraints),
-            *({n} for n in {**choices.ties, **choices.derived}),
-        ]
+        uses = list(map(names_in, choices.constraints))
+        uses += [{name} for name in (*choices.ties, *choices.derived)]
         uses += [prior.inputs(name) for name, prior in choices.priors.items()]
         return any(len(set().union(*map(self._homes.__getitem__, names))) > 1 for names in uses)
 
@@ -236,7 +233,8 @@ class Job:
     def _fit_member(self, plan: Plan, progress: Progress, branch: Workspace, k: int) -> Fit:
         job, runner = self._member(k), branch.runner
         if isinstance(runner, BranchRunner) and plan.is_automatic:
-            solution = _on_worker(job, plan, runner)
+            routine: Any = partial(job.solve, plan)
+            solution = on_worker(runner, Problem(objective=routine), "it could not be fitted")
         else:  # a plug-in's method is known only here
             job.workspace.runner = runner
             solution = job.solve(plan, progress)
@@ -266,17 +264,3 @@ def _caught(work: Callable[[int], Fit], k: int) -> Fit | MerlinError:
         return work(k)
     except MerlinError as error:
         return error
-
-
-def _on_worker(job: Job, plan: Plan, runner: BranchRunner) -> Solution:
-    """Workers take problems, with the user's modules, so the job goes as a problem's routine."""
-    routine: Any = partial(job.solve, plan)
-    try:
-        return runner.router.execute(Problem(objective=routine), _solved, runner.scope)
-    except WorkerLost as lost:
-        raise MerlinError(f"it could not be fitted, since {lost.failure.reason}") from None
-
-
-def _solved(problem: Any) -> Solution:
-    solution: Solution = problem.objective()
-    return solution

@@ -86,9 +86,8 @@ def _reproduced(fit: Fit, terms: Sequence[Term], simple: Fit) -> Nesting | None:
     size = sum(float(np.sum(one.weighted(one.y) ** 2)) for one in misfit.terms)
     for start in _starts(subject, simple):
         side = subject.workspace(misfit)
-        side.table = (
-            side.table.at(start).inside()[0].with_fixed(np.flatnonzero(original.of_errors).tolist())
-        )
+        of_errors = np.flatnonzero(original.of_errors).tolist()
+        side.table = side.table.at(start).inside()[0].with_fixed(of_errors)
         if math.isnan(side.value()):
             continue
         method, calls = "sqp" if subject.constraints else "leve", _CALLS * (len(start) + 1)

@@ -15,7 +15,7 @@ from merlin.fitting.data.dataset import shown
 from merlin.fitting.resampling.subject import Subject
 from merlin.fitting.results.groups import Fits
 from merlin.fitting.results.outcome import Fit, estimates_of, misfit_of
-from merlin.reports.lines import Line, table_lines
+from merlin.reports.lines import Line, table_lines, warning
 from merlin.reports.report import Report
 
 _CLOSE = 2.0  # in AIC, which is what one useless parameter costs
@@ -111,7 +111,7 @@ class Comparison(Report):
         yield Line(self._verdict(), "good" if not self.warnings else "")
         yield from self._group_lines()
         yield from (Line(note, "faint") for note in self.notes)
-        yield from (Line(f"warning: {warning}", "warning") for warning in self.warnings)
+        yield from map(warning, self.warnings)
 
     def _verdict(self) -> str:
         best, by_bic = self.best_number, 1 + int(np.argmin([score.bic for score in self.models]))
@@ -247,14 +247,12 @@ def _require_same_data(models: Sequence[_Model]) -> None:
     first = models[0]
     for k, other in enumerate(models[1:], 2):
         rows = [sum(len(one.y) for one in model.terms) for model in (first, other)]
-        kinds = [m.weighing for m in (first, other)]
+        same_sigma = np.array_equal(first.column("sigma"), other.column("sigma"))
         if rows[0] != rows[1]:
             fault = f"use {rows[0]:,} and {rows[1]:,} rows; choose the same ones, as with where"
         elif not np.array_equal(first.column("y"), other.column("y")):
             fault = "fit different values; give them the same data and the same left side"
-        elif kinds[0] != kinds[1] or not np.array_equal(
-            *(m.column("sigma") for m in (first, other))
-        ):
+        elif first.weighing != other.weighing or not same_sigma:
             fault = "weigh the rows differently; give them the same errors and the same loss"
         else:
             continue

@@ -145,16 +145,12 @@ def column_of(values: Any, label: str) -> Column:
     if array.ndim != 1:
         raise DataError(f"column {label} has the shape {array.shape}; give it one dimension")
     if array.dtype.kind in "biuf":
-        return Column(np.asarray(np.ma.filled(array.astype(float, copy=False), math.nan))
-                      if np.ma.isMaskedArray(array) else np.asarray(array, float))  # fmt: skip
+        return Column(np.asarray(np.ma.filled(array.astype(float, copy=False), math.nan)))
     if array.dtype.kind == "c":
-        doubt = (
-            f"column {label} holds complex numbers, which only the fitted side and sigma may use"
-        )
+        doubt = f"column {label} is complex, so only the fitted side and sigma may use it"
         whole = np.asarray(np.ma.filled(array.astype(complex), math.nan))
-        return ComplexColumn(
-            np.where(np.isfinite(whole), whole.real, abs(whole)), doubt=doubt, whole=whole
-        )
+        values = np.where(np.isfinite(whole), whole.real, abs(whole))
+        return ComplexColumn(values, doubt=doubt, whole=whole)
     if array.dtype.kind in "mM":
         return _seconds(array)
     cells = [_as_text(item) for item in array.tolist()]

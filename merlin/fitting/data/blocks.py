@@ -21,7 +21,7 @@ from merlin.fitting.data.dataset import (
     Omission,
     shown,
 )
-from merlin.fitting.data.strings import Strings, joined
+from merlin.fitting.data.strings import Strings
 from merlin.fitting.data.text.separators import comment, is_setting
 from merlin.numerics.arrays import Places
 
@@ -47,9 +47,8 @@ def blocks_of(parts: Sequence[Contents]) -> list[Dataset]:
     blocks = blocks or sorted(everything, key=size)[-1:]
     kept = set(map(id, blocks))
     for part in parts:
-        loose = np.sort(
-            np.concatenate([part.loose, *(_lines(t) for t in part.tables if id(t) not in kept)])
-        )
+        dropped = [_lines(table) for table in part.tables if id(table) not in kept]
+        loose = np.sort(np.concatenate([part.loose, *dropped]))
         for table in part.tables:
             table.loose = loose
             quiet = np.concatenate([loose, *(o.places for o in table.omissions if not o.suspect)])
@@ -144,13 +143,11 @@ def stacked(tables: Sequence[Dataset], orders: Sequence[Sequence[int | None]] = 
     top = tables[0]
     width = max(len(table.columns) for table in tables)
     orders = orders or [[k if k < len(t.columns) else None for k in range(width)] for t in tables]
-    columns = [
-        _stacked_column(tables, [order[k] for order in orders]) for k in range(len(orders[0]))
-    ]
+    columns = [_stacked_column(tables, indices) for indices in zip(*orders, strict=True)]
     return replace(
         top,
         columns=columns,
-        places=np.concatenate([table.places_of(np.arange(len(table))) for table in tables]),
+        places=np.concatenate([table.row_places for table in tables]),
         omissions=_merged([omission for table in tables for omission in table.omissions]),
         near_rows={k: own for table in tables for k, own in table.near_rows.items()},
         notes=list(dict.fromkeys(note for table in tables for note in table.notes)),
@@ -176,7 +173,7 @@ def _stacked_column(tables: Sequence[Dataset], indices: Sequence[int | None]) ->
     whole.doubt = next((part.doubt for part in parts if part.doubt), None)
     whole.is_time = any(part.is_time for part in parts) and not whole.is_numeric
     if any(part.strings for part in parts):
-        whole.strings = joined(part.strings or Strings(part.words()) for part in parts)
+        whole.strings = Strings([word for p in parts for word in (p.strings or p).words()])
     if any(part.bounds is not None for part in parts):
         each = (part.limits() or np.full((2, len(part.values)), math.nan) for part in parts)
         whole.bounds = np.hstack(list(each))
@@ -195,9 +192,7 @@ def _merged(omissions: Sequence[Omission]) -> list[Omission]:
 
 
 def _lines(table: Dataset) -> Places:
-    return np.concatenate(
-        [table.places_of(np.arange(len(table))), *(o.places for o in table.omissions)]
-    )
+    return np.concatenate([table.row_places, *(o.places for o in table.omissions)])
 
 
 def _is_named(table: Dataset) -> bool:

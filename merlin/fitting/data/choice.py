@@ -5,16 +5,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import islice, pairwise
 
-from merlin.fitting.data.blocks import (
-    accounted,
-    continues,
-    labelled,
-    listing,
-    shape,
-    size,
-    stacked,
-    without_trifles,
-)
+from merlin.fitting.data import blocks
+from merlin.fitting.data.blocks import listing, shape, size
 from merlin.fitting.data.dataset import SIZEABLE, DataError, Dataset, Header, shown
 from merlin.fitting.data.naming import BLOCK, NUMBERED, Naming
 from merlin.fitting.data.wrapping import unwrapped
@@ -42,7 +34,7 @@ def naming_for(
         return _Choice(dataset, names, given, by_block).naming()
     naming = _header_for(dataset, names, given)
     if by_block and not any(map(naming.matches, BLOCK)):
-        return replace(naming, dataset=labelled(dataset, [dataset], [dataset]))
+        return replace(naming, dataset=blocks.labelled(dataset, [dataset], [dataset]))
     return naming
 
 
@@ -59,15 +51,13 @@ class _Choice:
     def naming(self) -> Naming:
         used = self._family(self._on_one_sheet(self._candidates()))
         self._notes += self._sequels(used)
-        namings = [_header_for(block, self._names, self._given) for block in used[:1]]
-        table = used[0]
-        if len(used) > 1:
-            table = stacked(used, self._orders(namings[0], used))
-        table = accounted(table, used, self._blocks)
+        first = _header_for(used[0], self._names, self._given)
+        table = blocks.stacked(used, self._orders(first, used)) if len(used) > 1 else used[0]
+        table = blocks.accounted(table, used, self._blocks)
         if len(used) > 1 or self._join:
-            table = labelled(table, used, self._blocks)
+            table = blocks.labelled(table, used, self._blocks)
         table.notes += self._notes
-        return replace(namings[0], dataset=table)
+        return replace(first, dataset=table)
 
     def _best_header(self, block: Dataset) -> Naming:
         if self._given is not None:
@@ -99,7 +89,7 @@ class _Choice:
 
     def _family(self, found: list[Dataset]) -> list[Dataset]:
         """The largest block and those like it, if nothing speaks against using them."""
-        every, found = found, found if self._join else without_trifles(found)
+        every, found = found, found if self._join else blocks.without_trifles(found)
         largest, kept = max(found, key=size), set(map(id, found))
         header = self._options[id(largest)].header
         small = [b for b in every if id(b) not in kept and header and shape(b) == shape(largest)]
@@ -119,18 +109,18 @@ class _Choice:
                 f"{listing(rivals, self._blocks)}"
             )
         if len(alike) > 1 and not self._join:
-            blocks = f"{self._source} has {len(alike):,} blocks that suit the formula"
+            many = f"{self._source} has {len(alike):,} blocks that suit the formula"
             which = listing(alike, self._blocks)
             if any(block.apart or shape(block) != shape(largest) for block in alike[1:]):
-                raise SeveralBlocksError(f"{blocks}: {which}; {_OPTIONS}")
-            self._notes.append(f"{blocks}, and they are fitted as one: {which}; {_OPTIONS}")
+                raise SeveralBlocksError(f"{many}: {which}; {_OPTIONS}")
+            self._notes.append(f"{many}, and they are fitted as one: {which}; {_OPTIONS}")
         return alike
 
     def _sequels(self, used: list[Dataset]) -> Iterator[str]:
         """A remark of as many words as there are columns passes for the header of another table."""
         ours = set(map(id, used))
         for block, after in pairwise(self._blocks):
-            if id(block) in ours and id(after) not in ours and continues(block, after):
+            if id(block) in ours and id(after) not in ours and blocks.continues(block, after):
                 yield (
                     f"{self._source} has more rows of the same shape, which are left out because "
                     f"the words above them are taken as another header: block "

@@ -213,6 +213,10 @@ class Dataset:
         """An empty table of the same source."""
         return Dataset(self.source, [], noun=self.noun, sheet=self.sheet, apart=apart)
 
+    @property
+    def row_places(self) -> Places:
+        return self.places_of(np.arange(len(self)))
+
     def place_of(self, row: int) -> int:
         return row + 1 if self.places is None else int(self.places[row])
 

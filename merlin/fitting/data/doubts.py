@@ -65,9 +65,8 @@ def _of_wrapping(naming: Naming, index: int) -> str | None:
             f"{len(dataset) // count} series, one after another; --lines {start}:"
             f"{dataset.place_of(count - 1)} takes the first, and --columns y keeps them all"
         )
-    if len(naming.numeric) > _WIDEST * len(dataset) and not (
-        len(dataset) > 3 and _is_ordered(first)
-    ):
+    is_wide = len(naming.numeric) > _WIDEST * len(dataset)
+    if is_wide and not (len(dataset) > 3 and _is_ordered(first)):
         return (
             f"{source} has {len(naming.numeric):,} columns and few rows, so each row may be a "
             "series; --transpose reads it so, and --columns x,y keeps the columns"
@@ -105,9 +104,7 @@ def _is_headed_by_x(dataset: Dataset) -> bool:
 def _is_ordered(values: Vector) -> bool:
     """Whether values mostly go on in the way that they went, as an x does, even in sweeps."""
     ways = np.sign(np.diff(values[:_SAMPLE]))
-    return (
-        not ways.any() or bool(np.mean(ways[1:] * ways[:-1] >= 0) > 0.9) if len(ways) > 1 else True
-    )
+    return len(ways) < 2 or bool(np.mean(ways[1:] * ways[:-1] >= 0) > 0.9)
 
 
 def of_order(naming: Naming, take: Callable[[Vector], Vector]) -> Iterator[str]:
@@ -156,9 +153,8 @@ def of_column(name: str, values: Vector) -> Iterator[str]:
     ends = {float(values.min()), float(values.max())}.intersection(_MARKERS)
     for end in [*ends, _TINY_MARKER] if _TINY_MARKER in values else ends:
         others = values[values != end]
-        if end == _TINY_MARKER or (
-            len(others) > 2 and np.abs(others - end).min() > 2 * np.ptp(others)
-        ):
+        is_far = len(others) > 2 and np.abs(others - end).min() > 2 * np.ptp(others)
+        if is_far or end == _TINY_MARKER:
             yield (
                 f"{name} is {end:g} in {len(values) - len(others):,} of the rows, which may stand "
                 f"for a missing value; --exclude {name}={end:.10g}:{end:.10g} leaves them out"

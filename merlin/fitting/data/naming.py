@@ -211,9 +211,8 @@ class Naming:
         if column.is_time and not column.is_numeric:
             if index not in self._seconds:
                 name = f"column {self.name(index)} of {self.dataset.source}"
-                self._seconds[index] = times.in_seconds(
-                    self._stamps(index), name, self.dataset.times
-                )
+                stamps = self._stamps(index)
+                self._seconds[index] = times.in_seconds(stamps, name, self.dataset.times)
             return self._seconds[index]
         if not column.is_numeric:
             sample = next((f', only text like "{shown(t)}"' for _, t in column.texts), "")
@@ -229,9 +228,8 @@ class Naming:
             beside = self.dataset.columns[other].words()
             for days, clocks in (own, beside), (beside, own):
                 if times.are_date_and_clock(*(next(filter(None, c)) for c in (days, clocks))):
-                    return [
-                        f"{d} {c}".strip() if c else "" for d, c in zip(days, clocks, strict=True)
-                    ]
+                    pairs = zip(days, clocks, strict=True)
+                    return [f"{day} {clock}".strip() if clock else "" for day, clock in pairs]
         return own
 
     def absence(self, name: str) -> str:
@@ -242,9 +240,7 @@ class Naming:
             hint = "; the file was read as Windows-1252, so try --encoding"
         if any(omission.reason == OTHER_BLOCKS for omission in self.dataset.omissions):
             hint += " (the file has other tables, which `merlin data` lists)"
-        labels = (
-            text for column in self.dataset.columns[:2] for _, text in islice(column.texts, 1000)
-        )
+        labels = (text for c in self.dataset.columns[:2] for _, text in islice(c.texts, 1000))
         if any(name in _spellings_of(_normal(text)) for text in labels):
             hint = "; it labels a row, and --transpose reads the rows as columns"
         listed = shown(", ".join(names), 200)

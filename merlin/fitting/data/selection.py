@@ -21,7 +21,7 @@ from merlin.numerics.arrays import Mask, Places
 T = TypeVar("T", bound=np.generic)
 
 _MOST_CELLS_QUOTED = 5
-_MOST_PLACES_LISTED = 1000
+_MOST_LISTED = 1000  # lines, for each reason
 
 
 class Range(NamedTuple):
@@ -58,10 +58,8 @@ def ranges(given: Any) -> tuple[Range, ...]:
 
 
 def _range(name: str | None, ends: list[Any]) -> Range:
-    low, high = (
-        limit if e is None else float(e)
-        for e, limit in zip(ends, (-math.inf, math.inf), strict=True)
-    )
+    low = -math.inf if ends[0] is None else float(ends[0])
+    high = math.inf if ends[1] is None else float(ends[1])
     if not low <= high:
         raise DataError(f"the range {low:g}:{high:g} runs backwards")
     return Range(name, low, high)
@@ -82,13 +80,8 @@ class Account:
 
     def as_dict(self) -> dict[str, Any]:
         left_out = [
-            {
-                "count": len(at),
-                "at": at[:_MOST_PLACES_LISTED].tolist(),
-                "reason": reason,
-                "suspect": suspect,
-            }
-            for at, reason, suspect in self.left_out
+            {"count": len(at), "at": at[:_MOST_LISTED].tolist(), "reason": why, "suspect": suspect}
+            for at, why, suspect in self.left_out
         ]
         return {"source": self.source, "rows": self.count, "used": self.used, "left_out": left_out}
 
@@ -116,10 +109,6 @@ class Selection:
         other = type(self)(self.naming)
         other._rows, other._omissions, other._asked = rows, list(self._omissions), self._asked
         return other
-
-    @property
-    def is_confined(self) -> bool:
-        return self._rows is not None
 
     def includes(self, group: Self) -> bool:
         """Whether it keeps all of a group's rows. Each `drop` since then has left an omission."""

@@ -1,7 +1,7 @@
 """The cells of one column as they were written."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any, Self
 
@@ -31,12 +31,10 @@ class Strings:
     def take(self, rows: Places | slice) -> Self:
         if self._rows is not None:
             part = type(self)(self._all, self._rows[rows])
+        elif isinstance(rows, slice):
+            part = type(self)(self._all[rows])
         else:
-            part = (
-                type(self)(self._all[rows])
-                if isinstance(rows, slice)
-                else type(self)(self._all, rows)
-            )
+            part = type(self)(self._all, rows)
         part._numerals = {mark: values[rows] for mark, values in self._numerals.items()}
         return part
 
@@ -90,7 +88,3 @@ def spelled(value: float) -> str:
     """A number as a cell, with every bit and never a look of thousands. NaN is an empty cell."""
     text = "" if math.isnan(value) else repr(float(value)).removesuffix(".0")
     return text + "0" * (text[-4:-3] == "." and text[-3:].isdigit())
-
-
-def joined(parts: Iterable[Strings]) -> Strings:
-    return Strings([word for part in parts for word in part.words()])

@@ -32,9 +32,8 @@ def holds_pairs(table: Dataset) -> bool:
         return False
     x = rows[:, ::2].ravel()
     steps = np.abs(np.diff(x))
-    return _is_monotonic(x) and math.isclose(
-        *map(np.median, (steps[::2], steps[1::2])), rel_tol=0.1
-    )
+    is_even = math.isclose(np.median(steps[::2]), np.median(steps[1::2]), rel_tol=0.1)
+    return _is_monotonic(x) and is_even
 
 
 def _is_monotonic(values: Vector) -> bool:
@@ -101,7 +100,7 @@ def lines_to_a_row(table: Dataset) -> int:
 
 def unwrapped(table: Dataset, count: int) -> Dataset:
     """The table's values, read along each line, and dealt to `count` columns in turn."""
-    rows, lines = _numbers(table), table.places_of(np.arange(len(table)))
+    rows, lines = _numbers(table), table.row_places
     if lost := [o.places for o in table.omissions if o.suspect]:
         raise DataError(
             f"{table.source} cannot be read as a series, since {table.noun} {spans(lost[0][:1])} "

@@ -195,9 +195,8 @@ class FittedGaussian(Likelihood):
 
     def at(self, rows: Rows, x: Vector) -> Gaussian:
         sigma = self._sigma(x, np.broadcast_to(rows.predict(x), len(rows.y)))
-        return Gaussian(
-            for_both_parts(sigma) if self.is_complex else sigma, is_complex=self.is_complex
-        )
+        sigma = for_both_parts(sigma) if self.is_complex else sigma
+        return Gaussian(sigma, is_complex=self.is_complex)
 
     def simulated(
         self, rows: R, x: Vector, random: np.random.Generator, scale: float

@@ -11,6 +11,7 @@ from merlin.engine.panel import read_number
 from merlin.fitting.data.arrays import ComplexColumn, aligned, column_of
 from merlin.fitting.data.dataset import Column, DataError, Dataset
 from merlin.fitting.data.selection import Selection
+from merlin.fitting.models.formula import ONLY_IN_SIGMA
 from merlin.numerics.arrays import Mask, Vector
 from merlin.objectives.formula.derivatives import derivative
 from merlin.objectives.formula.expression import Expression
@@ -75,9 +76,7 @@ class ColumnReader:
     def computed(self, formula: Formula) -> Any:
         """A formula of columns alone."""
         if formula.right.op == "name" and formula.left is None:
-            column = self.column(self.index(formula, formula.right.label))
-            self.selection.require_numbers(formula.right.label, column)
-            return _whole(column)
+            return self.at(self.index(formula, formula.right.label), formula.right.label)
         columns = {name: self.column(self.index(formula, name)) for name in formula.places}
         inputs, parts = {}, {}
         for name, column in columns.items():
@@ -96,9 +95,8 @@ class ColumnReader:
 
     def real(self, formula: Formula, name: str) -> Vector:
         """One of the formula's columns."""
-        self.selection.require_numbers(
-            name, column := self.naming.column(self.index(formula, name))
-        )
+        column = self.naming.column(self.index(formula, name))
+        self.selection.require_numbers(name, column)
         return column.values
 
     def at(self, index: int, name: str) -> Any:
@@ -118,15 +116,12 @@ class ColumnReader:
         return self._filled.get(index) or next(complex_ones, None) or self.naming.column(index)
 
     def index(self, formula: Formula, name: str) -> int:
-        index = self.naming.find(name)
-        if index is None:
-            message = self.naming.absence(name)
-            if name == FIT:
-                raise formula.error(
-                    f"{FIT} is the model's own value, which only sigma may use", FIT
-                )
-            raise formula.error(message, name) if formula.right.op != "name" else DataError(message)
-        return index
+        if (index := self.naming.find(name)) is not None:
+            return index
+        if name == FIT:
+            raise formula.error(ONLY_IN_SIGMA, FIT)
+        message = self.naming.absence(name)
+        raise formula.error(message, name) if formula.right.op != "name" else DataError(message)
 
     def refuse(self, wrong: Mask, given: RowValues, rule: str) -> None:
         """Stop at the first of these rows that is in use."""

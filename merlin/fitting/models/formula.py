@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -21,12 +21,13 @@ from merlin.objectives.formula.definitions import (
     with_coefficients,
 )
 from merlin.objectives.formula.expression import Expression
-from merlin.objectives.formula.graph import Node, constant, in_order, substitute
+from merlin.objectives.formula.graph import Node, constant, in_order, names_of, substitute
 from merlin.objectives.formula.program import Program
 from merlin.objectives.formula.roots import Roots
 from merlin.objectives.formula.syntax import FIT, Formula, normalized, parse
 
 THE_UNIT = "the imaginary unit is written 1j"
+ONLY_IN_SIGMA = f"{FIT} is the model's own value, which only sigma may use"
 _LIKE_THE_UNIT = ("i", "j", "I", "J")
 
 
@@ -60,12 +61,8 @@ class FormulaModel(Expression, Model):
         if self.is_complex or len(texts) < 2:
             return []
         models = [self._part(parse(text)) for text in texts]
-        return [
-            Component(label, model, is_polynomial(model.graph, self.columns))
-            for label, model in zip(
-                labels if len(labels) == len(texts) else texts, models, strict=True
-            )
-        ]
+        own = zip(labels if len(labels) == len(texts) else texts, models, strict=True)
+        return [Component(label, m, is_polynomial(m.graph, self.columns)) for label, m in own]
 
     def _part(self, formula: Formula) -> "FormulaModel":
         return FormulaModel(formula, self.parameters, self.columns)
@@ -100,9 +97,7 @@ class ExtendedModel(FormulaModel):
             root = with_convolutions(root, own, formula, axis)
         super().__init__(replace(formula, right=root), parameters, columns)
         self._roots = [node for node in in_order([root]) if node.op == "roots"]
-        self.logarithmic = frozenset(
-            n for n in parameters if any(n in r.names for r in self._roots)
-        )
+        self.logarithmic = names_of(self._roots).intersection(parameters)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return type(self), (*self._given, self._data)
@@ -145,12 +140,6 @@ def folded_among(parameters: Sequence[str], formulas: Sequence[Formula]) -> froz
     return frozenset(name for name in parameters if has_spline and COEFFICIENT.fullmatch(name))
 
 
-def component_values(parts: Sequence[Component], x: Vector, columns: Columns, rows: int) -> Matrix:
-    """A row of values for each component."""
-    found: list[Any] = [np.broadcast_to(part.model.value(x, columns), rows) for part in parts]
-    return np.reshape(found, (len(parts), rows))
-
-
 def is_polynomial(root: Node, columns: Collection[str]) -> bool:
     def keeps_it(node: Node) -> bool:
         if node.op == "^":
@@ -176,7 +165,7 @@ class FormulaDraft(Draft):
         self._definitions = definitions.texts if self._title != formula.text else ()
         left = formula.left
         if FIT in formula.places:
-            raise formula.error(f"{FIT} is the model's own value, which only sigma may use", FIT)
+            raise formula.error(ONLY_IN_SIGMA, FIT)
         if left is not None and not left.names:
             raise formula.error("the left side must use a column")
         if left is not None and formula.is_distribution:

@@ -173,9 +173,8 @@ class FunctionDraft(Draft):
         positional = tuple(n for n in names if by_place and kinds[n] != _Argument.KEYWORD_ONLY)
         axis = self._convention.axis if self._convention.stacked else None
         call = Call(self._function, parameters, inputs, positional, axis)
-        model = FunctionModel(
-            call, parameters, tuple(predictors), _trial(parameters, starts, scope), starts
-        )
+        trial = _trial(parameters, starts, scope)
+        model = FunctionModel(call, parameters, tuple(predictors), trial, starts)
         title = f"{getattr(self._function, '__name__', 'model')}({', '.join(names)})"
         return Response(title, model, predictors)
 
@@ -183,10 +182,8 @@ class FunctionDraft(Draft):
         """The arguments that are data, and the columns that they get."""
         naming, names = scope.naming, self.names
         defaulted = (n for n, one in self._declared.items() if one.default is not one.empty)
-        started = {
-            *scope.parameters,
-            *(n for n in defaulted if n != names[0] and not naming.matches(n)),
-        }
+        started = {n for n in defaulted if n != names[0] and not naming.matches(n)}
+        started.update(scope.parameters)
         if stacked := self._convention.stacked:
             return tuple(names[:1]), naming.resolve(stacked)
         columns = columns_among(naming, names, ["y"] * ("y" not in names), started)

@@ -195,6 +195,12 @@ class Costly(ABC):
         """It has the same parameters, though it may not depend on them all."""
 
 
+def component_values(parts: Sequence[Component], x: Vector, columns: Columns, rows: int) -> Matrix:
+    """A row of values for each component."""
+    found: list[Any] = [np.broadcast_to(part.model.value(x, columns), rows) for part in parts]
+    return np.reshape(found, (len(parts), rows))
+
+
 def at_row(model: Model, columns: Columns, row: int) -> str:
     own = zip(model.columns, columns, strict=True)
     return ", ".join(f"{name} = {x[row]:g}" for name, x in own if name not in model.optional)

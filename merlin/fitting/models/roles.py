@@ -53,12 +53,8 @@ def columns_among(
     if not (columns.keys() - loose).isdisjoint(names):
         return {name: k for name, k in columns.items() if name not in loose}
     if columns.keys().isdisjoint(names):
-        if (
-            "x" in names
-            and "x" not in parameters
-            and len(names) > 1
-            and naming.implied_x is not None
-        ):
+        wants_x = "x" in names and "x" not in parameters and len(names) > 1
+        if wants_x and naming.implied_x is not None:
             return columns | {"x": naming.implied_x}
         spelled = [n for n in names if n in parameters and naming.matches(n)]
         return columns | naming.resolve([n for n in spelled if naming.header or n in "xy"])
@@ -125,11 +121,8 @@ def doubts_about(
                 f"says; write -`{heading}` for {name} itself, or `{heading}` if that is meant"
             )
     for name, index in predictors.items():
-        if (
-            name not in settled
-            and len(predictors) > 1
-            and _could_be_parameter(name, naming, predictors, fitted, parameters)
-        ):
+        is_open = name not in settled and len(predictors) > 1
+        if is_open and _could_be_parameter(name, naming, predictors, fitted, parameters):
             yield (
                 f"{name} is taken as data, from column {index + 1}, though it may be meant as a "
                 f"parameter; --parameters {name} makes it one, and `{name}` in backquotes "

@@ -55,16 +55,13 @@ class SystemDraft(Draft):
         functions = [one for one in statements if _is_function(one)]
         self._expand = Definitions([*definitions.texts, *(one.text for one in functions)]).expand
         self._states = [one.name for one in statements if one.kind == "rate"]
-        self._summaries, self._written = Summaries(), dict[str, int]()
+        self._summaries, self._written = Summaries(), list[str]()
         self._all = [self._parsed(one) for one in statements if one not in functions]
         self._unknowns = [one.statement.name for one in self._of("solve")]
         self._computed = [*self._states, *self._unknowns]
         used = names_of(one.formula.right for one in self._all).union(*(p.names for p in self._all))
-        self._defined = [
-            one
-            for one in self._of("named")
-            if one.statement.name in used - {*self._computed, *one.names}
-        ]
+        wanted, named = used - {*self._computed}, self._of("named")
+        self._defined = [one for one in named if one.statement.name in wanted - one.names]
         self._observed = [one for one in self._of("named", "other") if one not in self._defined]
         self._left = [n for one in self._observed for n in _left_of(one).places]
         self._internal = [*self._computed, *(one.statement.name for one in self._defined)]
@@ -88,7 +85,7 @@ class SystemDraft(Draft):
                 raise statement.error("these statements take no ~, complex number or fit()")
             if "convolve" in formula.column_functions and statement.kind not in ("named", "other"):
                 raise statement.error("convolve serves only in what is observed", "convolve")
-            self._written |= {n: 0 for n in formula.places if n in formula.right.names}
+            self._written += [n for n in formula.places if n in formula.right.names]
             return formula
 
         formula = formula_of(statement.right)
@@ -106,7 +103,7 @@ class SystemDraft(Draft):
         names = list(dict.fromkeys([*self.names, *firsts]))
         fitted = [*self._left, *self._internal]
         columns = columns_among(naming, names, fitted, started, quoted)
-        self._check_columns(scope, columns, names)
+        self._check_columns(scope, columns)
         data = {name: columns[name] for name in names if name in columns}
         require_spelling(naming, data, {*quoted, *started, *fitted})
         written_out = self._written_out()
@@ -159,7 +156,7 @@ class SystemDraft(Draft):
             if one.time != self.names[0] or one.time in self._internal:
                 raise one.error("all the derivatives must be by one column", one.time)
 
-    def _check_columns(self, scope: Scope, columns: Mapping[str, int], names: list[str]) -> None:
+    def _check_columns(self, scope: Scope, columns: Mapping[str, int]) -> None:
         needed = [(one.statement, one.statement.time) for one in self._of("rate")]
         needed += [(one.statement, n) for one in self._observed for n in _left_of(one).places]
         for statement, label in needed:

@@ -36,14 +36,18 @@ class Tasks(Generic[Piece, Result]):
             yield from map(self._work, pieces)
 
     def _sent(self, piece: Piece, branch: Workspace) -> Result:
-        runner = branch.runner
-        assert isinstance(runner, BranchRunner)
-        try:
-            found: Result = runner.router.execute(self._problem, partial(_do, piece), runner.scope)
-        except WorkerLost as lost:
-            raise MerlinError(f"the sampling failed, since {lost.failure.reason}") from None
+        assert isinstance(branch.runner, BranchRunner)
+        found: Result = on_worker(branch.runner, self._problem, "the sampling failed", piece)
         return found
 
 
-def _do(piece: object, problem: Any) -> Any:
-    return problem.objective(piece)
+def on_worker(runner: BranchRunner, work: Problem, failure: str, *arguments: Any) -> Any:
+    """Workers take problems, with the user's modules, so any work goes as a problem's objective."""
+    try:
+        return runner.router.execute(work, partial(_do, arguments), runner.scope)
+    except WorkerLost as lost:
+        raise MerlinError(f"{failure}, since {lost.failure.reason}") from None
+
+
+def _do(arguments: tuple[Any, ...], problem: Any) -> Any:
+    return problem.objective(*arguments)

@@ -8,8 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from merlin.fitting.likelihoods.likelihood import Likelihood
-from merlin.fitting.models.formula import component_values
-from merlin.fitting.models.model import Component, Model, differences
+from merlin.fitting.models.model import Component, Model, component_values, differences
 from merlin.fitting.results.estimates import Estimates
 from merlin.fitting.terms.misfit import Misfit
 from merlin.numerics.arrays import Matrix, Places, Vector

@@ -83,9 +83,8 @@ class _Starts:
                 self.found = [
                     started_errors(misfit, self._at(x).table, unknown) for x in self.found
                 ]
-            if lift == misfit.likelihood.lifts[-1] or misfit.likelihood.is_started(
-                self._value(self.best())
-            ):
+            is_last = lift == misfit.likelihood.lifts[-1]
+            if is_last or misfit.likelihood.is_started(self._value(self.best())):
                 break
 
     def search_density(self, misfit: Misfit, unknown: Mask) -> None:
@@ -99,17 +98,15 @@ class _Starts:
     def search_apart(self, misfit: Misfit, unknown: Mask) -> None:
         """Shared parameters take the median of some members' own fits; then each is searched."""
         x, shared = self._workspace.table.values.copy(), misfit.parameters.shared
-        members = list(
-            map(misfit.parameters.places_of, range(count := len(misfit.parameters.members)))
-        )
+        count = len(misfit.parameters.members)
+        members = [misfit.parameters.places_of(k) for k in range(count)]
         self.found.append(x)
         votes: dict[int, list[float]] = {i: [] for i in np.flatnonzero(unknown & shared).tolist()}
         for k, places in enumerate(members):
             heard = [votes[i] for i in places.tolist() if i in votes]
             if not all(heard) or (votes and not k % math.ceil(count / _VOTERS)):
-                for i, value in zip(
-                    places.tolist(), self._alone(misfit, k, x, unknown), strict=True
-                ):
+                alone = self._alone(misfit, k, x, unknown)
+                for i, value in zip(places.tolist(), alone, strict=True):
                     votes.get(i, []).append(value)
         for i, values in votes.items():
             x[i] = np.quantile(values, 0.5, method="lower")
@@ -125,10 +122,8 @@ class _Starts:
         """The start of one member, with the shared parameters held unless they are `unknown`."""
         held = np.flatnonzero(misfit.parameters.shared & ~unknown).tolist()
         whole = self._workspace.branch(self._workspace.table.at(x).with_fixed(held))
-        (member, workspace), own = (
-            member_of(whole, misfit, k),
-            unknown[misfit.parameters.places_of(k)],
-        )
+        member, workspace = member_of(whole, misfit, k)
+        own = unknown[misfit.parameters.places_of(k)]
         if not own.any():
             return workspace.table.values
         return best_start(member, workspace, own, self._seed, self._progress)

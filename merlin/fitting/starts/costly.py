@@ -43,11 +43,11 @@ def explains(misfit: Misfit, x: Vector) -> bool:
 
 def is_plausible(misfit: Misfit, x: Vector) -> bool:
     """Whether a fit from the user's start is too good to be worth a search."""
-    if misfit.knows_errors and misfit.likelihood.is_chi_square:
-        return explains(misfit, x) or (
-            misfit.objective(x) < _IMPLAUSIBLE * misfit.size and not is_poor(misfit, x)
-        )
-    return explains(misfit, x)
+    if explains(misfit, x):
+        return True
+    has_chi_square = misfit.knows_errors and misfit.likelihood.is_chi_square
+    is_small = has_chi_square and misfit.objective(x) < _IMPLAUSIBLE * misfit.size
+    return is_small and not is_poor(misfit, x)
 
 
 class CostlySearch(Search):
@@ -95,9 +95,8 @@ class CostlySearch(Search):
         yield from self._from_surrogate(typical)
         for k in count():
             centres = [typical, self.incumbent, *([] if self.near is None else [self.near] * 2)]
-            x = self._best_about(
-                centres[-1 - k % len(centres)], _SPREADS[k // 2 % len(_SPREADS)], k
-            )
+            centre, spread = centres[-1 - k % len(centres)], _SPREADS[k // 2 % len(_SPREADS)]
+            x = self._best_about(centre, spread, k)
             yield self._by_horizons(x) if k % 3 == 1 else x
 
     def _typical(self) -> Vector:
@@ -125,9 +124,8 @@ class CostlySearch(Search):
     def _best_about(self, centre: Vector, spread: float, k: int) -> Vector:
         """Signs are doubted only now and then, since most such parameters are positive."""
         points, shape = np.tile(centre, (_TRIALS, 1)), (_TRIALS, len(self._sought))
-        flips = (self._random.random(shape) < 0.3 * (k % 4 == 2)) & (
-            self._table.lower * self._table.upper < 0
-        )[self._sought]
+        may_flip = (self._table.lower * self._table.upper < 0)[self._sought] & (k % 4 == 2)
+        flips = may_flip & (self._random.random(shape) < 0.3)
         points[:, self._sought] *= np.exp(self._random.normal(0, spread, shape)) * (1 - 2 * flips)
         points, scores = self._completed(self._inside(points))
         return np.asarray(points[scores.argmin()])

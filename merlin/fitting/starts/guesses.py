@@ -65,10 +65,7 @@ class _Axis:
             (0.13, spread(-0.5, 2, 0.2) / self.span),
             (0.17, spread(-1, 1, 0.3)),
             (0.08, np.choose(random.integers(0, 4, count), forms)),
-            (
-                0.07,
-                (self.size ** random.choice([-3, -2, -1, 1, 2], count)) * spread(-1.5, 1.5, 0.2),
-            ),
+            (0.07, self.size ** random.choice([-3, -2, -1, 1, 2], count) * spread(-1.5, 1.5, 0.2)),
             (0.04, np.abs(random.choice(self.x, count)) * spread(-0.3, 0.3)),
             (0.04, self.height * spread(-1.5, 0.5, 0.2)),
             (0.03, spread(-8, 8, 0.3)),
@@ -115,10 +112,8 @@ class _Spectrum(_Axis):
         rows = random.integers(len(self.x), size=count)
         f = np.abs(self.x[rows]) * random.choice([1, 2 * math.pi], count)
         of_f, of_y = self._POWERS[random.integers(len(self._POWERS), size=count)].T
-        products = (
-            np.where(f > 0, f, self.size) ** of_f
-            * np.fmax(self.y[rows], 1e-6 * self.height) ** of_y
-        )
+        size = np.fmax(self.y[rows], 1e-6 * self.height)
+        products = np.where(f > 0, f, self.size) ** of_f * size**of_y
         delays = random.choice(self._delays, count) * random.choice([1, 2 * math.pi], count)
         kinds = [
             (0.55, products * 10 ** random.uniform(-0.7, 0.7, count)),

@@ -60,9 +60,8 @@ class _Coordinates:
 
     def point(self, q: Vector) -> Vector:
         moves = q - _CENTRE
-        x = np.where(
-            self._logged, self._x * np.exp(moves.clip(max=_REACH)), self._x + moves * self._units
-        )
+        factors = np.exp(moves.clip(max=_REACH))
+        x = np.where(self._logged, self._x * factors, self._x + moves * self._units)
         return np.clip(x, self._table.lower, self._table.upper)
 
     def table(self) -> Table:
@@ -164,10 +163,8 @@ class _Rough(Descent):
 def _unchecked(
     patience: Patience, evaluator: Evaluator, start: Point, settings: Settings
 ) -> Iterates:
-    convergence = Convergence(evaluator, start, settings)
-    iterates = _Rough(
-        Context(evaluator, settings, convergence, start.f), start, corrects_steps=True
-    ).run()
+    context = Context(evaluator, settings, Convergence(evaluator, start, settings), start.f)
+    iterates = _Rough(context, start, corrects_steps=True).run()
     recent = deque([start.f if patience.window == 1 else math.inf], patience.window)
     while True:
         try:

@@ -58,14 +58,11 @@ class Search:
         self.incumbent, of_errors = workspace.table.values, misfit.of_errors
         self.on_trial: Callable[[float], None] = lambda lowest: None
         self._workspace, unknown = branch_for(workspace, self._misfit), unknown & ~of_errors
-        self._table, self._ties = (
-            workspace.table.with_fixed(np.flatnonzero(of_errors).tolist()),
-            ties_of(workspace.problem),
-        )
+        self._table = workspace.table.with_fixed(np.flatnonzero(of_errors).tolist())
+        self._ties = ties_of(workspace.problem)
         self._random = np.random.default_rng(seed)
-        terms = self._misfit.terms
         self._whole = misfit
-        self._target = np.concatenate([s.weighted(s.y) for s in terms])
+        self._target = np.concatenate([one.weighted(one.y) for one in self._misfit.terms])
         self._negligible = 1e-20 * float(self._target @ self._target)
         self._aliases, self._avoids_aliases = Aliases(self._misfit), False
         self._unknown = unknown
@@ -150,20 +147,16 @@ class Search:
             points, scores = self._completed(np.array(trials))
             if not scores.min() < 0.98 * lowest:
                 break
-            x, lowest, found = (
-                points[scores.argmin()],
-                scores.min(),
-                self._distinct(points, scores, 2),
-            )
+            x, lowest = points[scores.argmin()], scores.min()
+            found = self._distinct(points, scores, 2)
         return found
 
     def _relocated(self, x: Vector) -> list[Vector]:
         """x with one of the model's peaks on one of the residuals', as wide as before or as it."""
         terms, tied = self._misfit.terms, self._tied(x)
         residuals = self._target - np.nan_to_num(self._curves(x[np.newaxis])[0])
-        own = [
-            one.sizes(residuals[span]) for one, span in zip(terms, self._misfit.spans, strict=True)
-        ]
+        spans = zip(terms, self._misfit.spans, strict=True)
+        own = [one.sizes(residuals[span]) for one, span in spans]
         axes = {(one.term, one.predictor) for one in self._locations}
         found = {(k, j): peaks(terms[k].predictors[j], own[k], _PEAKS) for k, j in axes}
 
@@ -209,16 +202,12 @@ class Search:
     def _refined(self, x: Vector) -> tuple[Vector, float]:
         side = self._workspace.branch(self._table.at(x))
         if (logarithmic := self._misfit.logarithmic).any():
-            f = descend_in_logarithms(
-                side, logarithmic, Patience(1e-8, 1e-2, _REFINE_ITERATIONS)
-            ).fun
-            return side.table.values, f
-        f = run_named(side, "leve", iter=_REFINE_ITERATIONS, ftol=1e-8, noc=self._budget).fun
+            patience = Patience(1e-8, 1e-2, _REFINE_ITERATIONS)
+            f = descend_in_logarithms(side, logarithmic, patience).fun
+        else:
+            calls = 2 * _REFINE_ITERATIONS * (1 if self._misfit.has_slopes else len(self._table))
+            f = run_named(side, "leve", iter=_REFINE_ITERATIONS, ftol=1e-8, noc=calls).fun
         return side.table.values, f if np.isfinite(f) else np.inf
-
-    @property
-    def _budget(self) -> int:
-        return 2 * _REFINE_ITERATIONS * (1 if self._misfit.has_slopes else len(self._table))
 
     def _size(self, x: Vector) -> float:
         return float(np.log1p(np.abs(x[self._sought])).sum())
@@ -290,9 +279,8 @@ class Search:
                 shapes[:, j] = (self._curves(points + move) - offset) / steps[j]
             return offset, shapes
         (one,) = self._misfit.terms
-        offset, *slopes = self._basis_program(
-            [*one.own(points.T)[:, :, np.newaxis], *one.predictors]
-        )
+        inputs = [*one.own(points.T)[:, :, np.newaxis], *one.predictors]
+        offset, *slopes = self._basis_program(inputs)
         ones = np.ones(len(one.y))
         for j, slope in enumerate(slopes):
             shapes[:, j] = one.weighted(slope * ones)
@@ -313,7 +301,6 @@ def _least_squares(shapes: Matrix, gaps: Matrix) -> Matrix:
     usable = np.isfinite(sizes) & (sizes > 1e-150)
     units = np.where(usable[:, :, None], shapes / sizes[:, :, None], 0.0)
     normal = units @ units.transpose(0, 2, 1) + 1e-12 * gaps.shape[1] * np.eye(sizes.shape[1])
-    mix = np.linalg.solve(normal, units @ np.nan_to_num(gaps, posinf=0, neginf=0)[:, :, None])[
-        :, :, 0
-    ]
+    right = units @ np.nan_to_num(gaps, posinf=0, neginf=0)[:, :, None]
+    mix = np.linalg.solve(normal, right)[:, :, 0]
     return np.where(usable, mix / sizes, 0.0)

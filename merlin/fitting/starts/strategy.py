@@ -56,9 +56,7 @@ class Strategy:
             self._try_discrete_values(unknown)
         elif unknown.any():
             self.workspace.table = self.workspace.table.at(self._search(unknown))
-            self._guessed = self._searched = bool(
-                np.array_equal(unknown, self.workspace.table.free)
-            )
+            self._guessed = self._searched = np.array_equal(unknown, self.workspace.table.free)
             names = [self.workspace.table.label(int(i)) for i in np.flatnonzero(unknown)]
             names = [name for name in names if name not in self.misfit.folded]
             self.notes += [f"found a start for {listing(names, 10)}"] if names else []
@@ -188,7 +186,7 @@ class Strategy:
         x, sample = self.workspace.table.values, self._sample
         if self.misfit.costly and not math.isnan(result.fun):
             return self._searched or is_plausible(sample, x)
-        if not result.success or result.status == Status.SINGULAR:
+        if not _is_firm(result):
             return False
         if self._searched or is_exact(sample, x):
             return True
@@ -234,12 +232,9 @@ class Strategy:
         explains = 0 <= found.fun < 1e-3 * result.fun or pattern(self._sample, x) < 3
         if self.misfit.costly or not result.success or (found.success and explains):
             return self._adopt(side, found, f"{_fault(result)}, so other starts were searched")
-        place = listing(
-            [f"{name}={value:.6g}" for name, value in zip(side.table.labels, x, strict=True)], 12
-        )
-        self.warnings.append(
-            f"a lower minimum, {found.fun:.6g}, lies away from the start, at {place}"
-        )
+        values = zip(side.table.labels, x, strict=True)
+        at = listing([f"{name}={value:.6g}" for name, value in values], 12)
+        self.warnings.append(f"a lower minimum, {found.fun:.6g}, lies away from the start, at {at}")
         return result
 
     def _attempt(self, x: Vector, scaling: str) -> tuple[Workspace, Result]:
@@ -308,17 +303,16 @@ def _is_better(new: Result, old: Result) -> bool:
         return not math.isnan(new.fun)
     if Status.UNBOUNDED in (new.status, old.status):  # a density's spike, which is no fit
         return new.status != Status.UNBOUNDED
-    firm = [r.success and r.status != Status.SINGULAR for r in (new, old)]
     tie = _CLEARLY * abs(old.fun)
-    return new.fun < old.fun - tie or (firm == [True, False] and new.fun <= old.fun + tie)
+    return new.fun < old.fun - tie or (_is_firm(new) > _is_firm(old) and new.fun <= old.fun + tie)
+
+
+def _is_firm(result: Result) -> bool:
+    return result.success and result.status != Status.SINGULAR
 
 
 def _fault(result: Result) -> str:
     if result.status == Status.UNDEFINED:
         return "the model is undefined at the start"
-    ending = (
-        "at a poor minimum"
-        if result.success and result.status != Status.SINGULAR
-        else f"({result.status})"
-    )
+    ending = "at a poor minimum" if _is_firm(result) else f"({result.status})"
     return f"the fit first stopped {ending} with {result.fun:.6g}"

@@ -22,11 +22,8 @@ def ordered(
 
     With a `start`, they take the order that they have there.
     """
-    if len(misfit.terms) > 1 or (graph := (model := misfit.terms[0].model).graph) is None:
-        return x
-    x, names = x.copy(), model.parameters
-    for group in like_terms(graph, [n for n in names if movable[names.index(n)]]):
-        places = [[names.index(name) for name in own] for own in group]
+    x = x.copy()
+    for places in _places_of_like_terms(misfit, movable):
         keys = [places[0].index(place) for place in sorted(places[0]) if not linear[place]]
         if keys:
             ascending = sorted(x[places].tolist(), key=lambda values: values[keys[0]])
@@ -38,17 +35,21 @@ def ordered(
 
 def exchanged(misfit: Misfit, x: Vector, movable: Mask) -> Iterator[Vector]:
     """x, and then the same fit with like terms in their other orders."""
-    if len(misfit.terms) > 1 or (graph := (model := misfit.terms[0].model).graph) is None:
-        yield x
-        return
-    names = model.parameters
-    groups = like_terms(graph, [n for n in names if movable[names.index(n)]])
-    places = [[[names.index(name) for name in own] for own in group] for group in groups]
+    places = _places_of_like_terms(misfit, movable)
     for orders in product(*(islice(permutations(group), MOST_ORDERS) for group in places)):
         other = x.copy()
         for group, order in zip(places, orders, strict=True):
             other[group] = x[list(order)]
         yield other
+
+
+def _places_of_like_terms(misfit: Misfit, movable: Mask) -> list[list[list[int]]]:
+    model = misfit.terms[0].model
+    if len(misfit.terms) > 1 or model.graph is None:
+        return []
+    index = {name: i for i, name in enumerate(model.parameters) if movable[i]}
+    groups = like_terms(model.graph, index)
+    return [[[index[name] for name in own] for own in group] for group in groups]
 
 
 def like_terms(root: Node, movable: Collection[str]) -> list[list[list[str]]]:

@@ -64,17 +64,12 @@ class Assembly:
         starts: Mapping[str, float] | None = None,
         bounds: Mapping[str, tuple[float, float]] | None = None,
     ) -> None:
-        self._spec, self._by, self._shared = (
-            spec,
-            reading.keys_of(spec),
-            reading.names_in(spec.shared),
-        )
+        self._spec, self._by = spec, reading.keys_of(spec)
+        self._shared = reading.names_in(spec.shared)
         self._known = [*known, *(reading.names_in(spec.parameters) or ()), *(self._shared or ())]
         self._spelled: set[str] = set()
         self._ranges = ranges(spec.range), ranges(spec.exclude)
-        self._scope = partial(
-            Scope, parameters=self._known, starts=starts or {}, bounds=bounds or {}
-        )
+        self._starts, self._bounds = starts or {}, bounds or {}
 
     def misfit(self, drafts: Sequence[Draft], datasets: Sequence[Dataset]) -> Misfit:
         """One model or data set serves for all."""
@@ -102,9 +97,8 @@ class Assembly:
         specs = [replace(spec, **{n: own[k] for n, own in each.items()}) for k in range(width)]
         for one in specs:
             Scatter(one).check()
-        pairs = zip(
-            _each(drafts, count, "models"), _each(datasets, count, "data sets"), strict=True
-        )
+        drafts, datasets = _each(drafts, count, "models"), _each(datasets, count, "data sets")
+        pairs = zip(drafts, datasets, strict=True)
         return [_Part(*pair, specs if count == 1 else [specs[k]]) for k, pair in enumerate(pairs)]
 
     def _whole(self, part: _Part) -> list[Term]:
@@ -164,7 +158,7 @@ class Assembly:
         if whole and all(one.selection.includes(rows) for one in whole):
             terms = [one.term(rows, group.pool) for one in whole]
         elif is_of_events(part.draft, self._spec):
-            scope = self._scope(rows.naming)
+            scope = Scope(rows.naming, self._known, (), self._starts, self._bounds)
             terms = [bind_events(part.draft, scope, self._source(part.specs[0]), rows)]
         else:
             terms = [one.term(pool=group.pool) for one in self._bindings(part, rows)]
@@ -178,7 +172,7 @@ class Assembly:
         # In "A = a*f; B = a*g", letter case tells a from the column A in both formulas.
         columns = {name.casefold() for name in self._spelled if naming.matches(name)}
         others = (n for n in self._spelled if n.casefold() in columns and not naming.matches(n))
-        scope = self._scope(naming, taken=taken, parameters=[*self._known, *others])
+        scope = Scope(naming, [*self._known, *others], taken, self._starts, self._bounds)
         responses = part.draft.responses(scope)
         specs = _each(part.specs, len(responses), "sigmas")
         return [

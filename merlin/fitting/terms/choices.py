@@ -232,9 +232,8 @@ def _held(given: Any, order: Sequence[str] | None) -> dict[str, Any]:
                     raise MerlinError(f"{name} is fixed at both {found[name]:g} and {value:g}")
                 found[name] = found.get(name) if value is None else value
         elif order is not None:
-            found[
-                order[key] if isinstance(key, int) and -len(order) <= key < len(order) else key
-            ] = None
+            is_index = isinstance(key, int) and -len(order) <= key < len(order)
+            found[order[key] if is_index else key] = None
     return found
 
 
@@ -258,7 +257,6 @@ def _bounds(given: Any, order: Sequence[str] | None) -> dict[str, Ends]:
 def _formulas(given: Any, expand: Callable[[str], str]) -> dict[str, str]:
     if given is None or isinstance(given, Mapping):
         return {name: expand(text) for name, text in (given or {}).items()}
-
     found: dict[str, str] = {}
     for name, text in (definition(text, expand) for text in given):
         if found.setdefault(name, text) != text:
@@ -291,8 +289,6 @@ def _domains(spec: FitSpec, order: Sequence[str] | None) -> dict[str, Domain]:
 def _real(name: str, value: Any, domain: Domain | None) -> float:
     if isinstance(value, str) and domain and domain.words:
         return domain.value_of(value)
-    if type(value) is float and math.isfinite(value):
-        return value
     value = value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
     if not isinstance(value, numbers.Real) or not math.isfinite(value):
         raise MerlinError(f"the start of {name} must be a finite number, not {value!r:.40}")
@@ -303,6 +299,5 @@ def _pair(name: str, value: Any) -> Ends:
     ends = tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else ()
     if len(ends) != 2 or not all(end is None or isinstance(end, numbers.Real) for end in ends):
         raise MerlinError(f"the bounds of {name} must be a pair (lower, upper), not {value!r:.40}")
-    return -math.inf if ends[0] is None else float(ends[0]), math.inf if ends[1] is None else float(
-        ends[1]
-    )
+    low, high = ends
+    return -math.inf if low is None else float(low), math.inf if high is None else float(high)

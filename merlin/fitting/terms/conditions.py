@@ -31,6 +31,7 @@ _TEST = re.compile(
        | (?P<first>{_QUOTED})\ *(?P<then>==?|!=)\ *(?P<second>{_COLUMN})""",
     re.VERBOSE,
 )
+_LONE_EQUALS = re.compile(r"(?<![=!<>])=(?!=)(?=(?:[^`]*`[^`]*`)*[^`]*$)")  # outside backquotes
 _SIGNS = {"=": "==", "≠": "!=", "≤": "<=", "≥": ">="}
 
 
@@ -59,12 +60,11 @@ def choose_rows(selection: Selection, where: Any) -> Iterator[str]:
                 raise DataError(condition.doubts[0])
             selection.drop(~holds, f"{shown(one, 100)} is false")
             yield from condition.doubts
-        elif (
-            mask := np.asarray(aligned(one, selection.naming.dataset, "where"))
-        ).dtype == bool and mask.shape == (rows,):
-            selection.drop(~mask, "`where` is false")
-        else:
+            continue
+        mask = np.asarray(aligned(one, selection.naming.dataset, "where"))
+        if mask.dtype != bool or mask.shape != (rows,):
             raise MerlinError(f'where must be a condition such as "T > 300", or {rows} booleans')
+        selection.drop(~mask, "`where` is false")
 
 
 class _Condition:
@@ -74,10 +74,7 @@ class _Condition:
         self.doubts: list[str] = []
 
     def holds(self, text: str) -> Mask:
-        plain = re.sub(
-            r"(?<![=!<>])=(?!=)(?=(?:[^`]*`[^`]*`)*[^`]*$)", "==", _TEST.sub(self._as_column, text)
-        )
-        formula = parse(plain)
+        formula = parse(_LONE_EQUALS.sub("==", _TEST.sub(self._as_column, text)))
         is_test = formula.right.op in (*TESTS, "name")
         if formula.left is not None or not is_test:
             raise formula.error("a condition compares columns with values, as in T > 300")
@@ -98,11 +95,8 @@ class _Condition:
         """The name of a test's truth values, or the text as it is if it compares numbers."""
         name = (match["column"] or match["second"]).strip("`")
         index, listed = self._naming.find(name), match["list"] is not None
-        words = (
-            re.findall(rf"{_QUOTED}|[^\s,]+", match["list"])
-            if listed
-            else [match["text"] or match["first"]]
-        )
+        single = match["text"] or match["first"]
+        words = re.findall(rf"{_QUOTED}|[^\s,]+", match["list"]) if listed else [single]
         quoted = any(re.fullmatch(_QUOTED, word) for word in words)
         if not (quoted or listed) and not _is_bare_text(self._naming, index, words[0]):
             return match[0]
@@ -142,9 +136,8 @@ def _is_bare_text(naming: Naming, index: int | None, word: str) -> bool:
         return not naming.dataset.columns[index].is_numeric or not word.isdigit()
     if re.fullmatch(r"\d{4}-\d\d-\d\d\S*", word):
         return index in naming.timed
-    return naming.find(word) is None and any(
-        t == word for _, t in naming.dataset.columns[index].texts
-    )
+    texts = (text for _, text in naming.dataset.columns[index].texts)
+    return naming.find(word) is None and word in texts
 
 
 def _moments(cells: Any, name: str) -> Any:

@@ -14,7 +14,7 @@ from merlin.engine.table import Table
 from merlin.engine.workspace import Workspace
 from merlin.fitting.terms.misfit import Misfit
 from merlin.numerics.arrays import EPS, Matrix, Vector, column_norms
-from merlin.objectives.formula.ties import ties_of, with_ties
+from merlin.objectives.formula.ties import ties_of
 
 _FLAT = 1e-8  # a singular value of the information's root, whose columns have length 1
 _TOUCHING = 1e-4  # of a standard error, from a margin
@@ -43,10 +43,7 @@ class Quadratic(NamedTuple):
 
 def quadratic(misfit: Misfit, workspace: Workspace) -> Quadratic:
     table, small = workspace.table, misfit.condensed
-    ties = ties_of(workspace.problem)
-    problem = small.problem()
-    if ties:
-        problem = with_ties(problem, ties.quantities.names, ties.quantities.formulas)
+    problem = small.problem_tied_as(workspace.problem)
     root = information(small, problem, table.values)[:, table.free]
     sizes = np.where(root.any(axis=0), column_norms(root), 1.0)
     room = np.minimum(table.values - table.lower, table.upper - table.values)[table.free]

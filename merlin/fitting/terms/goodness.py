@@ -61,11 +61,8 @@ def assess(misfit: Misfit, workspace: Workspace, level: float | str) -> tuple[Co
     workspace = workspace.smooth()  # they have no errors, but each uses a degree of freedom
     if not misfit.likelihood.has_residuals:
         return _assess_likelihood(misfit, workspace, level, discrete)
-    is_chi_square, x, f = (
-        misfit.likelihood.is_chi_square,
-        workspace.table.values,
-        workspace.defined_value(),
-    )
+    is_chi_square = misfit.likelihood.is_chi_square
+    x, f = workspace.table.values, workspace.defined_value()
     scaled = level == "scaled" or (level == "auto" and not misfit.knows_errors)
     if misfit.priors and not (scaled or misfit.knows_errors):
         raise MerlinError("with a prior, unscaled errors need a sigma; give one, such as 1")
@@ -179,9 +176,8 @@ def _uncancelled_share(misfit: Misfit, x: Vector) -> float:
 def pattern(misfit: Misfit, x: Vector) -> float:
     """How alike neighbouring residuals are, in standard deviations of what chance would give."""
     with np.errstate(all="ignore"):
-        terms = np.concatenate(
-            [one.likelihood.centred(z, one.y) for z, one in misfit.deviations(x)]
-        )
+        blocks = [one.likelihood.centred(z, one.y) for z, one in misfit.deviations(x)]
+        terms = np.concatenate(blocks)
         alike = misfit.likeness(terms)
     total = float(terms @ terms)
     return alike / total * math.sqrt(len(terms)) if 0 < total < math.inf else 0.0

@@ -22,6 +22,7 @@ from merlin.fitting.terms.stacks import stacked
 from merlin.fitting.terms.term import Term
 from merlin.numerics.arrays import Mask, Matrix, Places, Vector
 from merlin.numerics.linear.forms import MOST_FOR_SMALL, Sparse, sparse_matrix, with_entries
+from merlin.objectives.formula.ties import ties_of, with_ties
 
 BLOCK = 8192
 """Rows at a time: few enough that a formula's intermediate values stay in the processor's cache."""
@@ -143,9 +144,15 @@ class Misfit:
         return PriorTerms(self.priors, self.names, None if self.knows_errors else self.size)
 
     def problem(self) -> Problem:
-        return self.prior_terms.joined_to(self.data_problem())
+        return self.prior_terms.joined_to(self._data_problem())
 
-    def data_problem(self) -> Problem:
+    def problem_tied_as(self, other: Problem) -> Problem:
+        """Its problem, with the ties of another that has the same parameters."""
+        if (ties := ties_of(other)) is None:
+            return self.problem()
+        return with_ties(self.problem(), ties.quantities.names, ties.quantities.formulas)
+
+    def _data_problem(self) -> Problem:
         """Its f is χ², or −2·ln L on the same scale."""
         digits = min(filter(None, (one.model.digits for one in self.terms)), default=None)
         new = partial(
@@ -246,30 +253,26 @@ class Misfit:
         """The same fit of new data from the model at x, with normal errors `scale` times σ."""
         with np.errstate(all="ignore"):
             terms = [one.simulated(own, random, scale) for one, own in self.each(x)]
-        centres = dict(zip(self.priors, self.prior_terms.quantities(x).tolist(), strict=True))
-        return self.with_terms(terms).with_priors(self._redrawn(centres, random))
+        return self._redrawn(terms, random, self.prior_terms.quantities(x))
 
     def resampled(self, x: Vector, random: np.random.Generator) -> Self:
         """The same fit of rows drawn with replacement. x is the fit of the real data."""
-        return self._repeated([one.resampled(own, random) for one, own in self.each(x)], random)
+        return self._redrawn([one.resampled(own, random) for one, own in self.each(x)], random)
 
     def with_deviations(self, x: Vector, z: Vector, random: np.random.Generator) -> Self:
         """The same fit of the data that deviate by z from the model at x."""
         own = zip(self.terms, self.places, self.spans, strict=True)
-        return self._repeated([one.with_deviations(x[i], z[span]) for one, i, span in own], random)
-
-    def _repeated(self, terms: Sequence[Term], random: np.random.Generator) -> Self:
-        centres = {name: prior.value for name, prior in self.priors.items()}
-        return self.with_terms(terms).with_priors(self._redrawn(centres, random))
+        return self._redrawn([one.with_deviations(x[i], z[span]) for one, i, span in own], random)
 
     def _redrawn(
-        self, centres: Mapping[str, float], random: np.random.Generator
-    ) -> dict[str, Prior]:
-        """A prior is a measurement too, which would come out differently another time."""
-        return {
-            name: prior._replace(value=random.normal(centres[name], prior.error))
-            for name, prior in self.priors.items()
-        }
+        self, terms: Sequence[Term], random: np.random.Generator, centres: Vector | None = None
+    ) -> Self:
+        """A prior is a measurement too, so it is drawn anew, about its centre or else its value."""
+        priors = {}
+        for k, (name, prior) in enumerate(self.priors.items()):
+            centre = prior.value if centres is None else float(centres[k])
+            priors[name] = prior._replace(value=random.normal(centre, prior.error))
+        return type(self)(terms, self.parameters, self.grouping, priors)
 
     @cached_property
     def spans(self) -> list[slice]:
@@ -305,10 +308,9 @@ class Misfit:
         random, share = np.random.default_rng(0), rows / self.rows
 
         def thin(one: Term) -> Term:
-            edges = np.linspace(
-                0, len(one.y), min(len(one.y), math.ceil(share * len(one.y)) + 9) + 1
-            )
-            return one.rows(random.integers(edges[:-1].astype(int), edges[1:].astype(int)))
+            count = min(len(one.y), math.ceil(share * len(one.y)) + 9)
+            edges = np.linspace(0, len(one.y), count + 1).astype(int)
+            return one.rows(random.integers(edges[:-1], edges[1:]))
 
         sample = self.with_terms([thin(one) for one in self.terms])
         return sample if x is None else sample.without_unscored(x)
@@ -388,18 +390,13 @@ class Misfit:
 
     def trials(self, points: Matrix) -> Matrix:
         """model/σ at every row, for many points at once."""
-        return np.hstack([
-            one.weighted(one.trials(points[:, places]))
-            for one, places in zip(self.terms, self.places, strict=True)
-        ])  # fmt: skip
+        own = zip(self.terms, self.places, strict=True)
+        return np.hstack([one.weighted(one.trials(points[:, places])) for one, places in own])
 
     @cached_property
     def _blocks(self) -> list[tuple[Term, Places]]:
-        return [
-            (block, places)
-            for one, places in zip(self.terms, self.places, strict=True)
-            for block in _in_blocks(one)
-        ]
+        own = zip(self.terms, self.places, strict=True)
+        return [(block, places) for one, places in own for block in _in_blocks(one)]
 
     @cached_property
     def _stacks(self) -> list[tuple[Term, Places]]:

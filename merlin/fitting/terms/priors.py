@@ -17,6 +17,7 @@ from merlin.objectives.formula.quantities import Quantities
 from merlin.objectives.formula.syntax import parse, renamed
 
 _PLUS_OR_MINUS = re.compile(r"±|\+/?-")
+_ROUTINES = "objective", "residuals", "gradient", "jacobian", "linearization", "tangent_residuals"
 
 
 class Prior(NamedTuple):
@@ -112,16 +113,8 @@ class PriorTerms:
         if not self._places:
             return data
         joined = _Joined(self, data)
-        kinds = (
-            "objective",
-            "residuals",
-            "gradient",
-            "jacobian",
-            "linearization",
-            "tangent_residuals",
-        )
         data = replace(data, sparsity=self._with_rows(data.sparsity))
-        return replace(data, **{k: getattr(joined, k) for k in kinds if getattr(data, k)})
+        return replace(data, **{k: getattr(joined, k) for k in _ROUTINES if getattr(data, k)})
 
     def _with_rows(self, pattern: Sparse | None) -> Sparse | None:
         """With errors of unknown scale, a prior's term depends on every parameter."""
@@ -175,9 +168,7 @@ class _Joined:
         return cast("Matrix", on_top(jacobian, rows))
 
     def linearization(self, x: Vector) -> Matrix:
-        return self._extended(self._data.linearization(x), x)
-
-    def _extended(self, both: Matrix, x: Vector) -> Matrix:
+        both = self._data.linearization(x)
         products = both[:, -1] @ both
         return np.vstack([both, self._terms.linearized(products[-1], products[:-1], x)])
 

@@ -42,14 +42,8 @@ def _kind(one: Term) -> object:
     model, likelihood = one.model, one.likelihood
     if type(one) is not Term or not (model.is_vectorized and likelihood.stacks):
         return object()
-    return (
-        one.title,
-        model.graph,
-        model.parameters,
-        model.columns,
-        likelihood.name,
-        one.sigma is None,
-    )
+    formula = one.title, model.graph, model.parameters, model.columns
+    return formula, likelihood.name, one.sigma is None
 
 
 def _joined(blocks: list[Block]) -> Block:

@@ -8,7 +8,7 @@ import numpy as np
 from merlin.fitting.data.selection import Account
 from merlin.fitting.likelihoods.gaussian import Gaussian, for_both_parts
 from merlin.fitting.likelihoods.likelihood import Factor, Likelihood
-from merlin.fitting.models.formula import component_values
+from merlin.fitting.models.model import component_values
 from merlin.fitting.models.roles import Role
 from merlin.fitting.models.rows import Rows
 from merlin.numerics.arrays import Matrix, Places, Vector

@@ -23,13 +23,13 @@ def of_text(
 ) -> Iterator[str]:
     """`lines` are the first of the table, from its top row on."""
     rows, source = [line.strip() for line in lines if line.strip()], dataset.source
-    unnamed = not layout.headers
-    if unnamed and layout.separator == "," and not reading.separator and _are_split(rows):
+    has_open_commas = not layout.headers and layout.separator == "," and not reading.separator
+    if has_open_commas and _are_split(rows):
         yield (
             f"the commas of {source} are all taken as separators, though some may be decimal "
             "marks; if so, save it with semicolons, and if not, give --separator comma"
         )
-    if unnamed and layout.separator == "," and not reading.separator and _is_split(dataset, rows):
+    if has_open_commas and _is_split(dataset, rows):
         yield (
             f"{rows[0]} in {source} is taken as two numbers, though it may be one; "
             "settle it with --decimal comma or --separator comma"
@@ -41,11 +41,10 @@ def of_text(
         )
     if not (layout.is_named or reading.lines) and (role := _role_of_first_row(dataset)):
         line = dataset.place_of(0)
+        also = ", or with --transpose if each row is a series" * (role == _HEADS)
         yield (
             f"line {line} of {source} is taken as data, though it may {role}; "
-            f"settle it with --lines {line}: or --lines {line + 1}:"
-            + ", or with --transpose if each row is a series"
-            * (role == _HEADS)
+            f"settle it with --lines {line}: or --lines {line + 1}:{also}"
         )
 
 

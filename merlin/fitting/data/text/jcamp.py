@@ -56,11 +56,7 @@ def read_jcamp(blank: Dataset, lines: list[str], reading: Reading) -> Contents:
             tables.append(table)
             if record.label in ("XYDATA", "RADATA"):  # they do not hold for a list of its peaks
                 settings = {k: v for k, v in settings.items() if k not in _OF_A_SPECTRUM}
-    used = {
-        int(place)
-        for table in tables
-        for place in np.unique(table.places_of(np.arange(len(table))))
-    }
+    used = {place for table in tables for place in np.unique(table.row_places).tolist()}
     loose = [k for k, line in enumerate(lines, 1) if line.strip() and k not in used]
     return Contents([table for table in tables if len(table)], np.array(loose, int))
 
@@ -94,9 +90,9 @@ class _Table:
     def read(self) -> None:
         form = self._record.value.replace(" ", "").upper()
         packed, pairs = _PACKED.match(form), _PAIRS.match(form)
-        if not (packed or pairs):
-            raise DataError(f"{self._where}: a JCAMP-DX table of the form {shown(form)} is unknown")
         symbols = packed.groups() if packed else tuple(pairs[1]) if pairs else ()
+        if not symbols:
+            raise DataError(f"{self._where}: a JCAMP-DX table of the form {shown(form)} is unknown")
         self._restate_settings(symbols)
         columns = self._packed() if packed else self._pairs(symbols)
         names = ("x", "y", *map(str.lower, symbols[2:]))[: len(columns)]

@@ -39,13 +39,8 @@ def read_labview(blank: Dataset, lines: list[str], reading: Reading) -> Contents
         tags = {row[0]: row for line in lines[top:head] if (row := line.split(separator))}
         names = [_ESCAPE.sub(lambda m: chr(int(m[1], 16)), c) for c in lines[head].split(separator)]
         table = blank.another(apart=True)
-        _read_rows(
-            table,
-            Lines.of("\n".join(lines[head + 1 : end]), number=head + 2),
-            names,
-            separator,
-            reading,
-        )
+        rows = Lines.of("\n".join(lines[head + 1 : end]), number=head + 2)
+        _read_rows(table, rows, names, separator, reading)
         if len(table):
             table.headers = [Header(tuple(names), head + 1, False, _units(names, tags))]
             table.is_declared = True
@@ -72,11 +67,13 @@ def _end_of_rows(lines: list[str], head: int, following: int, separator: str) ->
     """Where the next segment's header begins. Its lines begin with a tag, and rows do not."""
     end = following
     if end < len(lines):
-        while end > head + 1 and (tag := lines[end - 1].partition(separator)[0]):
-            if is_number(tag):
-                break
+        while end > head + 1 and _is_tag(lines[end - 1].partition(separator)[0]):
             end -= 1
     return end
+
+
+def _is_tag(cell: str) -> bool:
+    return bool(cell) and not is_number(cell)
 
 
 def _read_rows(
@@ -120,11 +117,8 @@ def _complete_x(table: Dataset, tags: dict[str, Cells]) -> None:
         table.axis = 0 if names.count(_NAMES) == 1 else None
         return
     if not clocks:
-        columns[
-            0
-        ].doubt = (
-            f"{table.source} gives no X0 and Delta_X, so {_NAMES} is unknown; row() counts the rows"
-        )
+        lack = f"{table.source} gives no X0 and Delta_X"
+        columns[0].doubt = f"{lack}, so {_NAMES} is unknown; row() counts the rows"
         return
     channels = sum(column.is_numeric for column in columns)
     columns[0] = Column.evenly(*clocks[0][:2], len(table))

@@ -126,9 +126,8 @@ class _Survey:
                 is_stacked = k > 0 and filled(self.rows[k - 1]) == filled(row)
                 is_sure = top == layout.start or not is_stacked or headings.are_units(row)
                 return replace(layout, start=top) if is_sure else None
-            if (narrow and not spaced_out and top > k + 1) or (
-                not row[0] and self._heads_a_plate(k)
-            ):
+            is_cut_off = narrow and not spaced_out and top > k + 1
+            if is_cut_off or (not row[0] and self._heads_a_plate(k)):
                 return None
             if NUMBER in kinds or not kinds.strip(ABSENT) or TIME in self.kinds[k]:
                 top = k
@@ -153,12 +152,8 @@ class _Survey:
         row, kinds = self.rows[k], self._kinds_in(layout, k)
         whole, first = len(row) == layout.width, layout.values_in(row)[0]
         is_count = 1 in (len(row), layout.width) and not whole and all(map(str.isdecimal, row))
-        if (
-            not row
-            or is_count
-            or self._heads_a_plate(k)
-            or headings.are_numbers(self.rows, k, layout)
-        ):
+        is_heading = self._heads_a_plate(k) or headings.are_numbers(self.rows, k, layout)
+        if not row or is_count or is_heading:
             return False
         if whole and kinds.startswith(NUMBER * 2):
             return True  # whatever stands beside x and y
@@ -177,15 +172,12 @@ class _Survey:
     def _peers(self, layout: Layout) -> list[int]:
         """The table's rows, as far as the first line of another width or with only words."""
         lines = (k for k in range(layout.start, len(self.rows)) if filled(self.rows[k]))
-        return list(
-            takewhile(
-                lambda k: (
-                    len(self.rows[k]) == layout.width
-                    and (self.patterns[k] or not layout.looks_like_header(self.rows[k]))
-                ),
-                lines,
-            )
-        )
+
+        def is_peer(k: int) -> bool:
+            is_header = not self.patterns[k] and layout.looks_like_header(self.rows[k])
+            return len(self.rows[k]) == layout.width and not is_header
+
+        return list(takewhile(is_peer, lines))
 
     def _numeric(self, layout: Layout, peers: list[int]) -> tuple[int, ...]:
         """The columns with more numbers than words, however many of their cells are empty."""

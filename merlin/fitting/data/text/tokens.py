@@ -12,7 +12,7 @@ import numpy as np
 from merlin.fitting.data.strings import Strings
 from merlin.fitting.data.text.layout import Layout
 from merlin.fitting.data.text.lines import Lines
-from merlin.fitting.data.text.separators import BLANKS, WIDE_BLANKS, comment, split
+from merlin.fitting.data.text.separators import BLANKS, comment, split
 from merlin.numerics.arrays import Mask, Places, Vector
 
 LONG = 2**20
@@ -43,9 +43,7 @@ def tokenize(lines: Lines, layout: Layout, mark: str | None, is_long: bool) -> G
     texts = lines.texts()
     rows = [split(text, separator) for text in texts]
     counts = np.array(list(map(len, rows)))
-    odd = (counts > width) | (
-        (counts < width) & (counts > 0) & (separator in (BLANKS, WIDE_BLANKS))
-    )
+    odd = (counts > width) | ((counts < width) & (counts > 0) & layout.aligned)
     odd |= [comment(text) is not None for text in texts]
     columns = zip_longest(*(row[:width] for row in rows), fillvalue="")
     found = list(map(Strings, columns))

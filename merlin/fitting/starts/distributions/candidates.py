@@ -45,12 +45,7 @@ class DensityStart:
     """The search for the `unknown` parameters of one term. `best` may be read at any time."""
 
     def __init__(
-        self,
-        misfit: Misfit,
-        workspace: Workspace,
-        unknown: Mask,
-        seed: int,
-        progress: Progress,
+        self, misfit: Misfit, workspace: Workspace, unknown: Mask, seed: int, progress: Progress
     ) -> None:
         self._misfit, self._progress, self._rank = misfit, progress, int(unknown.sum())
         self._workspace = branch_for(workspace, misfit.condensed)

@@ -95,8 +95,7 @@ class Mixture:
         table = Table.create(np.clip(1.0, lower, upper), misfit.names, np.c_[lower, upper])
         search = _Search(misfit, Workspace(misfit.problem(), table), table.free, self._seed)
         search.mixture = self
-        best = search.best()
-        for point in [best, *search.runners_up()]:
+        for point in search.ranked():
             shapes, amplitudes = np.split(point, [len(self._sought)])
             logs = self._log_masses(shapes[np.newaxis])[0][:, 0, self._counts > 0]
             areas = np.logaddexp.reduce(logs, axis=1)
@@ -226,8 +225,7 @@ class Opaque:
         own = Table.create(np.r_[table.values, [1.0] * scaled], misfit.names, bounds)
         own = own.with_fixed(np.flatnonzero(~self._unknown).tolist())
         search = _Search(misfit, Workspace(misfit.problem(), own), own.free, self._seed + positive)
-        best = search.best()
-        yield from (point[: len(table)] for point in [best, *search.runners_up()])
+        yield from (point[: len(table)] for point in search.ranked())
 
     def subtracts(self, x: Vector) -> bool:
         return False
@@ -261,9 +259,8 @@ def _on_histogram(events: Events, model: Model) -> Misfit:
 def _bins(events: Events) -> tuple[Vector, Vector, Vector]:
     """Centres, widths and counts. Empty bins beyond the events show how much a tail holds."""
     tally, low, high = events.tally, events.support[0][0], events.support[-1][1]
-    edges = tally.uneven_edges(
-        int(np.clip(tally.total / _EVENTS_PER_BIN, _FEWEST_BINS, _MOST_BINS))
-    )
+    count = int(np.clip(tally.total / _EVENTS_PER_BIN, _FEWEST_BINS, _MOST_BINS))
+    edges = tally.uneven_edges(count)
     counts, beyond = tally.counts_in(edges), events.domain.span * _BEYOND
     edges = np.clip(np.concatenate([edges[0] - beyond[::-1], edges, edges[-1] + beyond]), low, high)
     centres, widths = (edges[:-1] + edges[1:]) / 2, np.diff(edges)
@@ -292,11 +289,13 @@ class _Search(Search):
     mixture: Mixture | None = None
     _ends: tuple[tuple[float, Vector], ...] = ()
 
-    def runners_up(self) -> Matrix:
+    def ranked(self) -> list[Vector]:
+        """The best point, and then the other minima that the search passed."""
+        best = self.best()
         if not self._ends:
-            return np.zeros((0, len(self.linear)))
+            return [best]
         scores, points = map(np.array, zip(*self._ends, strict=True))
-        return self._distinct(points, scores, len(points))[1:]
+        return [best, *self._distinct(points, scores, len(points))[1:]]
 
     def _drawn(self, x: Vector, count: int, which: np.ndarray) -> Matrix:
         points = super()._drawn(x, count, which)

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import filterfalse, pairwise
@@ -108,11 +108,7 @@ def _doubts_of_commas(naming: Naming) -> Iterator[str]:
     dataset = naming.dataset
     is_bare = naming.header is None and dataset.noun == "line" and len(dataset.columns) == 2
     is_said = bool(dataset.notes)  # the reader has its own doubts of such a file
-    if (
-        is_bare
-        and not is_said
-        and all((column.values % 1 == 0).all() for column in dataset.columns)
-    ):
+    if is_bare and not is_said and all((c.values % 1 == 0).all() for c in dataset.columns):
         yield (
             f"{dataset.source} is read as two columns of whole numbers; if it is one with decimal "
             "commas, give --decimal comma, and if not, name them with --columns"
@@ -123,22 +119,18 @@ def _is_of(naming: Naming, index: int, span: Range) -> bool:
     return span.name is None or naming.find(span.name) == index
 
 
-def _stretches(spans: Iterable[Range]) -> list[tuple[float, float]]:
+def _stretches(spans: Iterable[Range]) -> Support:
     return sorted((span.low, span.high) for span in spans)
 
 
-def _within_edges(
-    wanted: Sequence[tuple[float, float]], edges: Vector
-) -> list[tuple[float, float]]:
+def _within_edges(wanted: Support, edges: Vector) -> Support:
     found = [(max(low, float(edges[0])), min(high, float(edges[-1]))) for low, high in wanted]
     if not (found := [(low, high) for low, high in found if low < high]):
         raise DataError(f"the bins, from {edges[0]:g} to {edges[-1]:g}, lie outside the range")
     return found
 
 
-def _support(
-    wanted: Sequence[tuple[float, float]], unwanted: Sequence[tuple[float, float]]
-) -> Support:
+def _support(wanted: Support, unwanted: Support) -> Support:
     ends = sorted({end for stretch in (*wanted, *unwanted) for end in stretch})
     found: list[tuple[float, float]] = []
     for low, high in pairwise(ends):

@@ -114,7 +114,6 @@ class FormulaDensity(FormulaModel, Density):
         return [program([*x, points], points.shape) for program in self._terms]
 
     def landmarks(self, x: Vector) -> Vector:
-
         return np.array(self._positions(list(x)), float)
 
     def jumps(self, x: Vector) -> Matrix:
@@ -139,9 +138,8 @@ class FormulaDensity(FormulaModel, Density):
     @cached_property
     def _anchored(self) -> LogProgram:
         root = rewriting.anchored(self.formula.right, self.variable)
-        return LogProgram(
-            root, (*self.parameters, self.variable, rewriting.OFFSET), self.parameters
-        )
+        inputs = (*self.parameters, self.variable, rewriting.OFFSET)
+        return LogProgram(root, inputs, self.parameters)
 
     @cached_property
     def _terms(self) -> list[LogProgram]:

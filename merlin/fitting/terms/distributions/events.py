@@ -1,6 +1,7 @@
 """Terms whose rows are events drawn from a density, and the histograms that show them."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, Self
@@ -17,7 +18,7 @@ from merlin.fitting.terms.misfit import Misfit
 from merlin.fitting.terms.term import Term
 from merlin.numerics.arrays import Matrix, Places, Vector
 
-Support = tuple[tuple[float, float], ...]
+Support = Sequence[tuple[float, float]]
 """The stretches in which events were kept, in order."""
 
 _BLOCK = 8192  # values at a time, which stay in the processor's cache
@@ -176,9 +177,8 @@ class Events(Term):
             event, away = (self.y.min(), -math.inf) if edge.is_lower else (self.y.max(), math.inf)
             end = float(event if edge.is_included else np.nextafter(event, away))
             low, high = found.get(edge.parameter, (-math.inf, math.inf))
-            found[edge.parameter] = (
-                (low, min(high, end)) if edge.is_lower else (max(low, end), high)
-            )
+            narrowed = (low, min(high, end)) if edge.is_lower else (max(low, end), high)
+            found[edge.parameter] = narrowed
         return found
 
     @cached_property

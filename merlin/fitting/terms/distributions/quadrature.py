@@ -165,7 +165,7 @@ class Integral:
         reach[::2] *= -1
         anchor = np.repeat(marks, 2)
         cuts = np.concatenate([domain.edges[1:-1], domain.hints])
-        at = np.maximum(np.searchsorted(marks[:-1] + halves, cuts), 0)
+        at = np.searchsorted(marks[:-1] + halves, cuts)
         rays = [2 * at + (cuts > marks[at]), np.repeat(np.arange(len(reach)), len(_INWARD))]
         times = [np.log(reach[rays[0]] / (cuts - marks[at])), np.tile(_INWARD, len(reach))]
         for ray in np.array([0, len(reach) - 1])[np.isinf([low, high])]:
