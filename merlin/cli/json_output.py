@@ -1,14 +1,14 @@
 """`--json`: one object on standard output, and nothing else."""
 
 import json
-import math
 import os
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
 from typing import Any
 
 from merlin import system
+from merlin.reports.report import json_ready
 
 
 @contextmanager
@@ -35,7 +35,7 @@ def json_only(wanted: bool = True) -> Iterator[dict[str, Any]]:
         _flush_everything()
         os.dup2(real, 1)
         os.close(real)
-        print(json.dumps(plain(report), indent=2, allow_nan=False), flush=True)
+        print(json.dumps(json_ready(report), indent=2, allow_nan=False), flush=True)
 
 
 def _flush_everything() -> None:
@@ -43,14 +43,3 @@ def _flush_everything() -> None:
     sys.stdout.flush()
     for runtime in system.c_runtimes():
         runtime.fflush(None)
-
-
-def plain(value: Any) -> Any:
-    """The value in JSON's own types, with null for NaN and the infinities."""
-    if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,6 +1,7 @@
 """What gives a result its printed form and its form in a notebook."""
 
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from merlin.errors import MerlinError
@@ -22,6 +23,19 @@ class Report:
 
 def lines_of(report: Report) -> list[Line]:
     return list(report._lines())
+
+
+def json_ready(value: Any) -> Any:
+    """The value in JSON's own types, with null for NaN and the infinities."""
+    if isinstance(value, Mapping):
+        return {str(key): json_ready(item) for key, item in value.items()}
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [json_ready(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return str(value) if isinstance(value, str) else value  # an enumeration becomes its word
 
 
 def data_frame(headings: Sequence[str], rows: Sequence[Sequence[object]]) -> Any:

@@ -1,14 +1,12 @@
 """The figures of a fit as plain data, from which its report and its JSON are made."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, cast
 
-import numpy as np
-
 from merlin.engine.result import Status
 from merlin.numerics.arrays import Matrix
+from merlin.reports.report import json_ready
 
 JSON_FORMAT = 1
 
@@ -65,18 +63,8 @@ class Record:
     def as_dict(self) -> dict[str, Any]:
         """The fields in JSON's own types, as `merlin fit --json` prints them."""
         public = {name: getattr(self, name) for name in vars(self) if not name.startswith("_")}
-        return {"format": JSON_FORMAT} | {name: _plain(value) for name, value in public.items()}
+        return {"format": JSON_FORMAT} | dict(json_ready(public))
 
 
 for _name in ("covariance", "correlation"):
     setattr(Record, _name, _WhenAsked(_name))
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple | np.ndarray):
-        return [_plain(item) for item in value]
-    if isinstance(value, float):
-        return float(value) if math.isfinite(value) else None
-    return str(value) if isinstance(value, str) else value

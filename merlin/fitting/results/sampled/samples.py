@@ -17,7 +17,7 @@ from merlin.fitting.results.report import Line, aligned, percent
 from merlin.fitting.results.rounding import rounded
 from merlin.numerics.arrays import Vector
 from merlin.plots import corner, inline
-from merlin.reports.report import Report
+from merlin.reports.report import Report, json_ready
 
 Ends = tuple[float, float]
 
@@ -86,10 +86,9 @@ class Samples(Mapping[str, Ends], Report):
 
     def as_dict(self) -> dict[str, Any]:
         """What `merlin fit --json` adds for these draws."""
-        ends = {n: [end if math.isfinite(end) else None for end in self[n]] for n in self}
         remarks = {"reliable": self.reliable, "notes": [*self.notes], "warnings": [*self.warnings]}
         details = {"level": self.level, **self.details, **remarks}
-        return {self.kind: ends, f"{self.kind}_details": details}
+        return {self.kind: json_ready(self), f"{self.kind}_details": details}
 
     def renamed(self, labels: Mapping[str, str]) -> "Samples":
         """Some of the quantities. `labels` has the present name for each new one."""
