@@ -1,9 +1,9 @@
 """Which likelihood the options and the data make, and which options go together."""
 
 import math
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -11,36 +11,24 @@ from merlin.errors import MerlinError, require_among, suggestion
 from merlin.fitting.data.dataset import Dataset
 from merlin.fitting.data.naming import Naming
 from merlin.fitting.data.selection import Selection
-from merlin.fitting.likelihoods import counts, errors_in_x
+from merlin.fitting.likelihoods import errors_in_x
 from merlin.fitting.likelihoods.correlated import correlated, is_matrix
+from merlin.fitting.likelihoods.counts import Binomial, Poisson
 from merlin.fitting.likelihoods.fitted import FittedGaussian, Limits
 from merlin.fitting.likelihoods.gaussian import Gaussian, for_both_parts
-from merlin.fitting.likelihoods.likelihood import Likelihood
+from merlin.fitting.likelihoods.likelihood import Likelihood, Maker, Scattered
 from merlin.fitting.likelihoods.losses import LOSSES
 from merlin.fitting.likelihoods.row_values import ColumnReader, RowValues, column_formula
 from merlin.fitting.models.formula import FormulaModel
 from merlin.fitting.models.model import Model
 from merlin.fitting.spec import OPTIONS, FitSpec
-from merlin.numerics.arrays import Vector
 from merlin.objectives.formula.syntax import FIT, Formula, parse
 
-_COUNTS = {"poisson": "Poisson", "binomial": "binomial"}
+FAMILIES: dict[str, type[Likelihood]] = {"poisson": Poisson, "binomial": Binomial}
+"""The likelihoods that `loss` may name. Their scatter follows from the model, so they take no σ."""
+
 _NAMES_FOR_SIGMA = ("sigma", "sigma_y", "sigma_of_y")  # of censored data that come without one
 _SHORTEST_MISSPELLED = 3  # letters
-
-
-class Scattered(NamedTuple):
-    """A likelihood with the y that it fits. `described` has the options for the report."""
-
-    likelihood: Likelihood
-    y: Vector
-    label: str
-    described: Mapping[str, str] = {}
-    notes: tuple[str, ...] = ()
-
-
-Maker = Callable[[Selection], Scattered]
-"""Gives the likelihood of some of the rows, such as a group's."""
 
 
 @dataclass(frozen=True)
@@ -51,9 +39,8 @@ class Scatter:
 
     @property
     def loss(self) -> str:
-        return str(
-            self.spec.loss or ("squares" if self.spec.trials is None else "binomial")
-        ).lower()
+        default = "squares" if self.spec.trials is None else "binomial"
+        return str(self.spec.loss or default).lower()
 
     @property
     def _sigma(self) -> Any:
@@ -80,14 +67,12 @@ class Scatter:
         """Refuse options that are wrong, or that contradict one another."""
         self._check_values()
         loss, given = self.loss, self.given
-        if loss in _COUNTS and given:
-            raise MerlinError(
-                f"the {_COUNTS[loss]} likelihood knows the counts' uncertainties; "
-                f"give no {given[0]}"
-            )
+        if loss in FAMILIES and given:
+            name = FAMILIES[loss].family
+            raise MerlinError(f"the {name} likelihood sets the uncertainties; give no {given[0]}")
         if self.spec.trials is not None and loss != "binomial":
             raise MerlinError(f"trials belong to the binomial loss, not to {loss}")
-        if self._covariance is not None and LOSSES[loss].is_robust:
+        if self._covariance is not None and loss != "squares":
             raise MerlinError(
                 f"a covariance matrix mixes the rows, so the {loss} loss could not tell "
                 "which are outliers; use one or the other"
@@ -108,8 +93,8 @@ class Scatter:
         require_among([self.loss], OPTIONS["loss"].choices, "there is no loss named")
         if threshold is None:
             return
-        if not (self.loss in LOSSES and LOSSES[self.loss].is_robust):
-            raise MerlinError("a threshold belongs to the huber and cauchy losses")
+        if self.loss not in (robust := LOSSES.keys() - {"squares"}):
+            raise MerlinError(f"a threshold belongs to the {' and '.join(sorted(robust))} losses")
         if not isinstance(threshold, int | float | np.number) or not 0 < threshold < math.inf:
             raise MerlinError(f"the threshold must be a positive number, not {threshold!s:.40}")
 
@@ -144,19 +129,12 @@ class Scatter:
         self, reader: ColumnReader, y: RowValues, model: Model, known: Collection[str]
     ) -> Maker:
         """Read its own columns, which may leave rows out. The `known` names are parameters."""
-        is_complex = np.iscomplexobj(y.values)
-        if is_complex and (self.loss in _COUNTS or self.spec.censored):
-            noun = (
-                "censored readings"
-                if self.spec.censored
-                else f"the {_COUNTS[self.loss]} likelihood"
-            )
+        family = FAMILIES.get(self.loss)
+        if np.iscomplexobj(y.values) and (family or self.spec.censored):
+            noun = f"the {family.family} likelihood" if family else "censored readings"
             raise MerlinError(f"a fit cannot have both {noun} and complex data")
-        if self.loss in _COUNTS:
-            reader.refuse(y.values < 0, y, "counts cannot be negative")
-            if self.loss == "binomial":
-                return _binomial(counts.read_trials(reader, self.spec.trials, y), y)
-            return lambda rows: Scattered(counts.Poisson(), rows.take(y.values), y.name)
+        if family:
+            return family.read(reader, y, self.spec)
         unknowns = self.unknowns(reader.naming, {*known, *model.parameters})
         if unknowns or self.spec.censored:
             self._require_plain("fitted errors")
@@ -180,10 +158,8 @@ class Scatter:
 
     def _gaussian(self, reader: ColumnReader, y: RowValues, model: Model) -> Maker:
         sigma, is_complex = self._given_sigma(reader, y), bool(np.iscomplexobj(y.values))
-        loss, relative = (
-            LOSSES[self.loss](float(self.spec.threshold or 1)),
-            "modulus" in [self.spec.weights],
-        )
+        loss = LOSSES[self.loss](float(self.spec.threshold or 1))
+        relative = self.spec.weights == "modulus"
         described, notes, of_x = {"weights": "modulus"} if relative else {}, [], {}
         if self.spec.sigma_x is not None:
             of_x = errors_in_x.read_errors(reader, self.spec.sigma_x, model.columns)
@@ -239,22 +215,9 @@ class Scatter:
                 sides = np.zeros(len(values)) if y.sides is None else rows.take(y.sides)
                 if sides.all():
                     raise MerlinError(f"every reading of {y.name} is censored, so there is no fit")
-
                 limits = Limits.of(values, sides)
             taken, is_complex = tuple(map(rows.take, columns.values())), np.iscomplexobj(values)
             errors = FittedGaussian(of_sigma, taken, places, own, limits, is_complex)
             return Scattered(errors, values, y.name, described)
 
         return make
-
-
-def _binomial(trials: RowValues, successes: RowValues) -> Maker:
-    def make(rows: Selection) -> Scattered:
-        n, k, label = rows.take(trials.values), rows.take(successes.values), successes.name
-        doubt = f"{label} is not always a whole number, though it should count successes"
-        is_odd = np.abs(k - np.rint(k)).max() > 0.25  # rounded shares of trials come nearer
-        label = f"{label} / {trials.name}" if trials.name else label
-        described, notes = {"trials": trials.name or "1"}, (doubt,) * bool(is_odd)
-        return Scattered(counts.Binomial(n), np.minimum(k / n, 1.0), label, described, notes)
-
-    return make

@@ -6,15 +6,18 @@ from typing import Any, Self
 
 import numpy as np
 
-from merlin.fitting.likelihoods.likelihood import Evidence, Factor, Likelihood, R
+from merlin.fitting.data.selection import Selection
+from merlin.fitting.likelihoods.likelihood import Evidence, Factor, Likelihood, Maker, R, Scattered
 from merlin.fitting.likelihoods.row_values import ColumnReader, RowValues
 from merlin.fitting.models.rows import Rows
+from merlin.fitting.spec import FitSpec
 from merlin.numerics.arrays import Matrix, Places, Vector
 
 _LEAST_VARIANCE = 1e-300  # a smaller one has no reciprocal
 _CERTAIN = 1e-8  # the variance of a row whose outcome the model takes for certain
 _ENOUGH_COUNTS = 5.0  # the variance from which a row's Pearson residual is nearly normal
 _UNLIKELY = 1e-3
+_NOT_NEGATIVE = "counts cannot be negative"
 _LIFTS = 0.0, 1.0, 10.0  # a search may have to aim above the counts to keep the model positive
 
 
@@ -23,16 +26,18 @@ class Poisson(Likelihood):
     """The deviance 2(μ − y + y·ln(y/μ)): twice the negative log-likelihood, less its floor."""
 
     name, title, family = "poisson", "Poisson deviance", "Poisson"
-    can_exchange_residuals, stacks, lifts = False, True, _LIFTS
+    stacks, lifts = True, _LIFTS
+
+    @classmethod
+    def read(cls, reader: ColumnReader, y: RowValues, spec: FitSpec) -> Maker:
+        reader.refuse(y.values < 0, y, _NOT_NEGATIVE)
+        return super().read(reader, y, spec)
 
     def residuals(self, z: Vector, y: Vector) -> tuple[Vector, Factor]:
         return _deviance_terms(z, y)
 
     def information(self, z: Vector, y: Vector) -> Factor:
         return np.where(y + z > 0, 1 / (y + z), 0.0)
-
-    def scatter(self, z: Vector, y: Vector) -> Vector:
-        return np.where(y + z > 0, z / np.sqrt(y + z), 0.0)
 
     def approximation(self, rows: Rows, lift: float) -> tuple[Vector, Vector]:
         return rows.y + lift, np.sqrt(rows.y + 1)
@@ -42,12 +47,6 @@ class Poisson(Likelihood):
     ) -> tuple[R, Self]:
         means = np.maximum(rows.y + self.deviations(rows, x), 0.0)
         return replace(rows, y=random.poisson(means).astype(float)), self
-
-    def error_bars(self, y: Vector) -> Vector:
-        return np.sqrt(y)
-
-    def reading_errors(self, rows: Rows, x: Vector, y: Vector, at: list[Vector]) -> Vector:
-        return np.sqrt(y)
 
     def doubts(self, found: Evidence) -> Iterator[str]:
         if found.is_pinned():
@@ -66,7 +65,22 @@ class Binomial(Likelihood):
 
     trials: Vector
     name, title, family = "binomial", "binomial deviance", "binomial"
-    can_exchange_residuals, fault, lifts = False, "is not between 0 and 1", _LIFTS
+    fault, lifts = "is not between 0 and 1", _LIFTS
+
+    @classmethod
+    def read(cls, reader: ColumnReader, y: RowValues, spec: FitSpec) -> Maker:
+        reader.refuse(y.values < 0, y, _NOT_NEGATIVE)
+        trials = _read_trials(reader, spec.trials, y)
+        label = f"{y.name} / {trials.name}" if trials.name else y.name
+        doubt = f"{y.name} is not always a whole number, though it should count successes"
+
+        def make(rows: Selection) -> Scattered:
+            n, k = rows.take(trials.values), rows.take(y.values)
+            is_odd = np.abs(k - np.rint(k)).max() > 0.25  # rounded shares of trials come nearer
+            described, notes = {"trials": trials.name or "1"}, (doubt,) * bool(is_odd)
+            return Scattered(cls(n), np.minimum(k / n, 1.0), label, described, notes)
+
+        return make
 
     @property
     def arrays(self) -> list[Any]:
@@ -89,9 +103,6 @@ class Binomial(Likelihood):
         n = self.trials
         variance = (n * y + z) * (n - n * y - z) / n
         return np.where(variance > _LEAST_VARIANCE, 1 / variance, 0.0)
-
-    def scatter(self, z: Vector, y: Vector) -> Vector:
-        return np.asarray(z * np.sqrt(self.information(z, y)))
 
     def centred(self, z: Vector, y: Vector) -> Vector:
         """Pearson's, since with few trials those of the deviance lean to the likelier outcome."""
@@ -175,7 +186,7 @@ def _deviance_terms(z: Vector, y: Vector) -> tuple[Vector, Vector]:
     return terms, np.where(mean > 0, slopes, 0.0)
 
 
-def read_trials(rows: ColumnReader, given: Any, successes: RowValues) -> RowValues:
+def _read_trials(rows: ColumnReader, given: Any, successes: RowValues) -> RowValues:
     """Without `given`, each row is one trial."""
     counts = successes.values
     if given is None:

@@ -58,7 +58,7 @@ class FittedGaussian(Likelihood):
     is_complex: bool = False
 
     name, title, family = "normal", "-2 ln L", "normal"
-    has_residuals = is_rowwise = can_exchange_residuals = False
+    has_residuals = is_rowwise = False
     is_weighted, lifts = True, (0.0, 1.0)
     fault = "gives a sigma of 0, or none,"
 

@@ -7,13 +7,16 @@ ask these methods, and never which likelihood they have.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 
+from merlin.fitting.data.selection import Selection
+from merlin.fitting.likelihoods.row_values import ColumnReader, RowValues
 from merlin.fitting.models.rows import Rows
+from merlin.fitting.spec import FitSpec
 from merlin.numerics.arrays import Mask, Matrix, Places, Vector
 from merlin.numerics.box import Box
 
@@ -36,9 +39,28 @@ class Evidence(NamedTuple):
     is_pinned: Callable[[], bool]
 
 
+class Scattered(NamedTuple):
+    """A likelihood with the y that it fits. `described` has the options for the report."""
+
+    likelihood: "Likelihood"
+    y: Vector
+    label: str
+    described: Mapping[str, str] = {}
+    notes: tuple[str, ...] = ()
+
+
+Maker = Callable[[Selection], Scattered]
+"""Gives the likelihood of some of the rows, such as a group's."""
+
+
 @dataclass(frozen=True)
 class Likelihood:
     """By itself, least squares of real data with no weights. It holds what it needs of each row."""
+
+    @classmethod
+    def read(cls, reader: ColumnReader, y: RowValues, spec: FitSpec) -> Maker:
+        """Refuse the values of y that it cannot have, and read any columns of its own."""
+        return lambda rows: Scattered(cls(), rows.take(y.values), y.name)
 
     @property
     def name(self) -> str:
@@ -64,7 +86,6 @@ class Likelihood:
     lifts: ClassVar[tuple[float, ...]] = (0.0,)
     """What tells its approximations apart. The search for starts tries each until `is_started`."""
 
-    can_exchange_residuals = True
     fault = "is not positive"
     """What is wrong with a finite value of the model at which f is undefined."""
 
@@ -86,6 +107,10 @@ class Likelihood:
     def knows_errors(self) -> bool:
         """Whether the size of the errors need not come from the scatter of the residuals."""
         return bool(self.family)
+
+    @property
+    def can_exchange_residuals(self) -> bool:
+        return not self.family
 
     @property
     def is_robust(self) -> bool:
@@ -112,7 +137,7 @@ class Likelihood:
 
     @property
     def identity(self) -> str:
-        """What tells it from others in a journal, beside its `arrays`."""
+        """What tells it from others in a journal, beside its `arrays`. Stored journals have it."""
         return f"{type(self).__name__}(threshold=1.0)"
 
     @property
@@ -172,7 +197,7 @@ class Likelihood:
 
     def scatter(self, z: Vector, y: Vector) -> Vector:
         """Numbers whose squares, over the information, estimate the variance of z."""
-        return z
+        return np.asarray(z * np.sqrt(self.information(z, y)))
 
     def centred(self, z: Vector, y: Vector) -> Vector:
         """Numbers that average to zero if the model is right, in which to look for a pattern."""
@@ -196,10 +221,7 @@ class Likelihood:
     # Starts.
 
     def approximation(self, rows: Rows, lift: float) -> tuple[Vector, Vector | None]:
-        """A y and a σ whose least squares have nearly this minimum.
-
-        `lift` is one of `lifts`.
-        """
+        """A y and a σ whose least squares have nearly this minimum. `lift` is one of `lifts`."""
         return rows.y, None
 
     def is_started(self, f: float) -> bool:
@@ -232,7 +254,8 @@ class Likelihood:
 
     def error_bars(self, y: Vector) -> Vector | Matrix | None:
         """Their length at each row, or two rows of lengths: down and up."""
-        return None
+        with np.errstate(all="ignore"):
+            return np.asarray(np.nan_to_num(self.information(0 * y, y) ** -0.5, posinf=0.0))
 
     def x_errors(self, predictor: int) -> Vector | None:
         return None
@@ -243,7 +266,7 @@ class Likelihood:
 
     def reading_errors(self, rows: Rows, x: Vector, y: Vector, at: list[Vector]) -> Any:
         """The σ of new readings y at these values of the columns; None if the fit cannot tell."""
-        return 1.0
+        return self.error_bars(y)
 
     def band(self, values: Vector, half: Vector) -> tuple[Vector, Vector]:
         return values - half, values + half

@@ -11,12 +11,15 @@ from merlin.numerics.arrays import Vector
 
 @dataclass(frozen=True)
 class Loss:
-    """Least squares. Its methods are those of `Likelihood`."""
+    """Least squares. For a loss ρ(z), its three methods give ±√ρ with its derivative, ρ″/2, ρ′/2."""
 
     threshold: float = 1.0
     name: ClassVar[str] = "squares"
     title: ClassVar[str] = "chi-square"
-    is_robust: ClassVar[bool] = False
+
+    @property
+    def is_robust(self) -> bool:
+        return self.name != Loss.name
 
     def residuals(self, z: Vector) -> tuple[Vector, Factor]:
         return z, 1.0
@@ -31,7 +34,7 @@ class Loss:
 class Huber(Loss):
     """z² up to the threshold k, and 2k|z| − k² beyond it."""
 
-    name, title, is_robust = "huber", "Huber loss", True
+    name, title = "huber", "Huber loss"
 
     def residuals(self, z: Vector) -> tuple[Vector, Factor]:
         k, far = self.threshold, np.abs(z) > self.threshold
@@ -48,7 +51,7 @@ class Huber(Loss):
 class Cauchy(Loss):
     """k²·ln(1 + z²/k²)."""
 
-    name, title, is_robust = "cauchy", "Cauchy loss", True
+    name, title = "cauchy", "Cauchy loss"
 
     def residuals(self, z: Vector) -> tuple[Vector, Factor]:
         u = (z / self.threshold) ** 2

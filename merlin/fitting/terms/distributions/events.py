@@ -32,17 +32,16 @@ class Unbinned(Likelihood):
     """That of events, whose term works it out, since it keeps their sums and integrals."""
 
     name, title, family = "unbinned", "-2 ln L", "unbinned"
-    has_residuals = is_rowwise = can_exchange_residuals = False
+    has_residuals = is_rowwise = False
 
-    def reduced(self, f: float, dof: int) -> float | None:
+    def reduced(self, f: float, dof: int) -> None:
         """−2·ln L has no natural zero."""
-        return None
 
 
 @dataclass(frozen=True)
 class Binned(Likelihood):
     name, title, family = "binned", "deviance", "binned"
-    has_residuals = is_rowwise = can_exchange_residuals = False
+    has_residuals = is_rowwise = False
 
 
 @dataclass(frozen=True, kw_only=True)
