@@ -12,8 +12,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from merlin.engine.differencing.stencils import Stencils
+from merlin.engine.problem import Problem
+from merlin.engine.table import Table
+from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError
-from merlin.numerics.arrays import EPS, Matrix, Places, Vector
+from merlin.numerics.arrays import EPS, Matrix, Places, Vector, column_norms, norm
 from merlin.numerics.box import Box
 from merlin.objectives.formula.graph import Node
 from merlin.objectives.formula.program import Program
@@ -21,9 +25,7 @@ from merlin.objectives.formula.program import Program
 Columns = Sequence[Vector]
 
 _STEP = EPS ** (1 / 3)  # of a parameter, for a central difference
-_FAINT = 1e-9  # of the values: a smaller change is mostly rounding, so the step is lengthened
-_BENT = 1e-3  # second over first difference, beyond which the step is shortened
-_RESIZES, _RESIZE = 4, 100.0
+_ORDINARY = 1e-9, 1e-3  # of the values: a smaller change is rounding, and a larger one may be bent
 _SAME = 1e-9  # relative, between a row's value among all the rows and among some
 
 
@@ -209,25 +211,26 @@ def at_row(model: Model, columns: Columns, row: int) -> str:
 def differences(
     model: Model, x: Vector, columns: Columns, slopes: Matrix, box: Box | None = None
 ) -> Any:
-    """As `value_and_slopes`, by central differences whose length suits each parameter."""
+    """As `value_and_slopes`, by central differences. The engine searches for any unusual step."""
     here = np.broadcast_to(model.value(x, columns), slopes.shape[1])
-    size = np.abs(here[np.isfinite(here)]).max(initial=0.0)
-    for j, axis in enumerate(np.eye(len(x))):
-        step, was_bent = _STEP * (abs(x[j]) or 1.0), False
-        for _ in range(_RESIZES):
-            ends = np.array([x + step * axis, x - step * axis])
-            ends = ends if box is None else np.clip(ends, box.lower, box.upper)
-            sides = model.values(ends, columns, len(here))
-            known = np.isfinite(sides)
-            rises, runs = np.where(known, sides - here, 0), known * (ends - x)[:, [j]]
-            change, length = rises[0] - rises[1], runs[0] - runs[1]
-            slopes[j] = change / np.where(length > 0, length, np.inf)
-            largest = np.abs(change[np.isfinite(change)]).max(initial=0.0)
-            bend = np.abs((rises[0] + rises[1])[runs.all(axis=0) & np.isfinite(here)])
-            if largest < _FAINT * size and not was_bent and abs(x[j]) < 1:
-                step *= _RESIZE
-            elif bend.max(initial=0.0) > _BENT * largest > _FAINT * size:
-                step, was_bent = step / _RESIZE, True
-            else:
-                break
+    known = np.isfinite(here)
+    box = box or Box(np.full(len(x), -np.inf), np.full(len(x), np.inf))
+    unit, free = norm(np.abs(here[known])) or 1.0, box.lower < box.upper
+
+    def outputs(point: Vector) -> Vector:
+        return (model.values(point[np.newaxis], columns, len(here))[0, known] / unit).view(float)
+
+    def sample(points: Sequence[Vector]) -> list[Vector | None]:
+        return [one if np.isfinite(one).all() else None for one in map(outputs, points)]
+
+    centre, steps = (here[known] / unit).astype(slopes.dtype).view(float), _STEP * np.abs(x)
+    found = Stencils(box, sample).quotients(x, centre, steps, 2, free & (steps > 0))
+    changes = (column_norms(found.T) * steps)[free]
+    if known.any() and not ((_ORDINARY[0] < changes) & (changes < _ORDINARY[1])).all():
+        table = Table.create(x, None, np.c_[box.lower, box.upper])
+        with Workspace(Problem(residuals=outputs), table).exploring() as evaluator:
+            evaluator.sharpen()
+            found[free] = evaluator.linearize(evaluator.best.x).matrix.T
+    slopes[:] = 0.0
+    slopes[:, known] = unit * found.view(slopes.dtype)
     return here

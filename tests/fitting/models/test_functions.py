@@ -73,6 +73,33 @@ def test_the_forms_of_curve_fit():
         merlin.fit(lambda x, *p: p[0] * x, (T, T))
 
 
+def line(x, a, b):
+    return a + b * x
+
+
+def peak(x, a, m, w):
+    return a * np.exp(-(((x - m) / w) ** 2))
+
+
+U = T - 5
+
+
+@pytest.mark.parametrize(
+    ("function", "formula", "x", "y", "start"),
+    [
+        (line, "a + b*x", U, 1 + 0.01 * U**2, [2, 1]),
+        (line, "a + b*x", 1e9 * U, 1 + 0.01 * U**2, [2, 1e-9]),
+        (line, "a + b*x", 1e-9 * U, 1e-30 * (1 + 0.01 * U**2), [2e-30, 1e-21]),
+        (peak, "a*exp(-((x - m)/w)^2)", 1.7e9 + U, peak(U, 1, 0, 2) + NOISE[0] / 50, [1, 1.7e9, 2]),
+    ],
+    ids=["a slope of zero", "large x", "small x and y", "a peak far from the origin"],
+)
+def test_the_band_of_a_function_is_that_of_its_formula(function, formula, x, y, start):
+    ours, exact = (merlin.fit(model, (x, y), start) for model in (function, formula))
+    errors = (fit.predict(x[::5], errors=True)[1] for fit in (ours, exact))
+    np.testing.assert_allclose(*errors, rtol=1e-3)
+
+
 def reaction(t, a=1.0, k=1.0):
     return a * np.exp(-k * t), a - a * np.exp(-k * t)
 
