@@ -11,7 +11,7 @@ from merlin.numerics.arrays import Vector
 
 @dataclass(frozen=True)
 class Loss:
-    """Least squares. For a loss ρ(z), its three methods give ±√ρ with its derivative, ρ″/2, ρ′/2."""
+    """Least squares. For a loss ρ(z) the three methods give ±√ρ with its derivative, ρ″/2, ρ′/2."""
 
     threshold: float = 1.0
     name: ClassVar[str] = "squares"

@@ -217,7 +217,7 @@ def differences(
     box = box or Box(np.full(len(x), -np.inf), np.full(len(x), np.inf))
     unit, free = norm(np.abs(here[known])) or 1.0, box.lower < box.upper
 
-    def outputs(point: Vector) -> Vector:
+    def outputs(point: Vector) -> Any:
         return (model.values(point[np.newaxis], columns, len(here))[0, known] / unit).view(float)
 
     def sample(points: Sequence[Vector]) -> list[Vector | None]:

@@ -13,9 +13,8 @@ from merlin.engine.result import Status
 from merlin.errors import MerlinError
 from merlin.fitting.resampling.subject import FEWEST_DRAWS, Draws, SamplingJob, Subject
 from merlin.fitting.resampling.tasks import Tasks
-from merlin.fitting.starts.search import CLEAR_PATTERN
 from merlin.fitting.starts.strategy import Strategy
-from merlin.fitting.terms.goodness import is_exact, pattern
+from merlin.fitting.terms.goodness import CLEAR_PATTERN, is_exact, pattern
 from merlin.fitting.terms.misfit import Misfit
 from merlin.numerics.arrays import Matrix, Vector
 

@@ -64,7 +64,7 @@ class Part(Curve):
         """The model's phase along the predictor, without the jumps of a whole turn."""
         if (x := grid_of(self._whole)) is None:
             return None
-        z = self._whole.values(self.columns_along(self.axis or 0, x), len(x))
+        z = self._whole.values(*self.inputs_on(x))
         return x[np.isfinite(z)], np.unwrap(np.angle(z[np.isfinite(z)]))
 
     def _label(self) -> str:

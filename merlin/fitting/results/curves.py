@@ -30,10 +30,9 @@ class Curve:
         self.level, self._estimates = estimates.covariance.level, estimates
         self._all = estimates.values[misfit.places[k]]
         self._places, self._x = self.term.own(misfit.places[k]), self.term.own(self._all)
-        self.axis = self.varying[0] if len(self.varying) == 1 else None
+        axes = [0] if len(self.term.predictors) == 1 else self.varying
+        self.axis = axes[0] if len(axes) == 1 else None
         """The predictor along which it is drawn."""
-        if len(self.term.predictors) == 1:
-            self.axis = 0
 
     @cached_property
     def varying(self) -> list[int]:
@@ -54,12 +53,15 @@ class Curve:
     def columns_along(self, axis: int, x: Vector) -> list[Vector]:
         """The predictors, with the others as they are in the first row."""
         model = self.term.model
-        return [
-            x if j == axis else np.full(len(x), np.nan if name in model.optional else column[0])
-            for j, (name, column) in enumerate(
-                zip(model.columns, self.term.predictors, strict=True)
-            )
-        ]
+        own = zip(model.columns, self.term.predictors, strict=True)
+        firsts = [np.nan if name in model.optional else column[0] for name, column in own]
+        return [x if j == axis else np.full(len(x), first) for j, first in enumerate(firsts)]
+
+    def inputs_on(self, grid: Vector | None) -> tuple[Sequence[Vector], int]:
+        """The arguments of `values` for a grid along its axis, or without one for its own rows."""
+        if grid is None:
+            return self.term.predictors, len(self.term.y)
+        return self.columns_along(self.axis or 0, grid), len(grid)
 
     @cached_property
     def fitted(self) -> Vector:
@@ -134,22 +136,16 @@ class Curve:
         if (axis := self.axis) is None or {*self.varying} - {axis} or self._between is None:
             return None
         rows = self.term.predictors[axis]
-        parts = [
-            np.linspace(rows.min(), rows.max(), _FIRST_POINTS),
-            rows[:: len(rows) // 20_000 + 1],
-        ]
+        parts = [np.linspace(rows.min(), rows.max(), _FIRST_POINTS)]
+        parts.append(rows[:: len(rows) // 20_000 + 1])
         parts.append(rows[np.argsort(np.abs(self.fitted - np.median(self.fitted)))[-2000:]])
         if log and (rows > 0).any():
             parts.append(np.geomspace(rows[rows > 0].min(), rows.max(), _FIRST_POINTS))
         x = np.unique(np.concatenate(parts))
-        y, tolerance = (
-            self.values(self.columns_along(axis, x), len(x)),
-            _TOLERANCE * np.ptp(self.term.y),
-        )
+        y, tolerance = self.values(*self.inputs_on(x)), _TOLERANCE * np.ptp(self.term.y)
         for _ in range(_MOST_PASSES):
             between = x[:-1] + _PROBES * np.diff(x)
-            there = self.values(self.columns_along(axis, between.ravel()), between.size)
-            there = there.reshape(between.shape)
+            there = self.values(*self.inputs_on(between.ravel())).reshape(between.shape)
             with np.errstate(all="ignore"):
                 gaps = np.abs(y[:-1] + _PROBES * np.diff(y) - there)
             coarse = np.flatnonzero((gaps > tolerance).any(axis=0))
@@ -181,11 +177,9 @@ class Curve:
         Those of a complex curve's two parts are the parts of one complex number.
         """
         with np.errstate(all="ignore"):
-            if np.iscomplexobj(slopes := self._slopes(columns, rows)):
-                return np.asarray(
-                    self._propagated(slopes.real) + 1j * self._propagated(slopes.imag)
-                )
-            return self._propagated(slopes)
+            slopes = self._slopes(columns, rows)
+            imaginary: Any = 1j * self._propagated(slopes.imag) if np.iscomplexobj(slopes) else 0
+            return np.asarray(self._propagated(slopes.real) + imaginary)
 
     def _propagated(self, slopes: Matrix) -> Vector:
         estimates = self._estimates

@@ -33,7 +33,8 @@ class Description(Report):
         tables = [
             {"block": number, "title": naming.dataset.title}
             | Selection(naming).account().as_dict()
-            | {"columns": _columns(naming), "doubts": _doubts(naming)}
+            | {"columns": [_column(naming, k) for k in range(naming.row_index)]}
+            | {"doubts": _doubts(naming)}
             for number, naming in enumerate(self._namings(), 1)
         ]
         return {"format": JSON_FORMAT, "source": self._dataset.source, "blocks": tables}
@@ -82,11 +83,7 @@ def _table_lines(naming: Naming, briefly: bool = False) -> Iterator[Line]:
     if count and header and not header.firm and header.place > 0:
         place = f"{naming.dataset.noun} {header.place}"
         yield Line(f"  the names are from {place}; x, y and c1, c2, ... go by position", "faint")
-    yield from (warning(doubt) for doubt in _doubts(naming))
-
-
-def _columns(naming: Naming) -> list[dict[str, Any]]:
-    return [_column(naming, k) for k in range(naming.row_index)]
+    yield from map(warning, _doubts(naming))
 
 
 def _column(naming: Naming, index: int) -> dict[str, Any]:

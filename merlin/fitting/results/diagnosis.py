@@ -11,14 +11,12 @@ from merlin.fitting.results.curves import Curve
 from merlin.fitting.results.distributions import findings
 from merlin.fitting.results.estimates import Estimates
 from merlin.fitting.terms import goodness
+from merlin.fitting.terms.goodness import CLEAR_PATTERN
 from merlin.fitting.terms.misfit import Misfit
 from merlin.numerics.linear.forms import is_sparse
 
-_PATTERN = 4.0  # standard deviations
-
 _LEAST_SHARE = 1e-6  # of a parameter's weight, below which the data say nothing of it
 _CONFLICT = 3.0  # standard deviations between a prior and what the data say
-
 _MOST_ROWS_EXAMINED = 30_000
 
 
@@ -38,9 +36,8 @@ def _doubts_of_residuals(
     sample = misfit.for_residuals().thinned(_MOST_ROWS_EXAMINED)
     x = estimates.workspace.table.values
     is_exact = goodness.is_exact(sample, x)
-    yield from sample.likelihood.doubts(
-        _evidence(sample, estimates, figures, misfit.observations - figures.dof, is_exact)
-    )
+    rank = misfit.observations - figures.dof
+    yield from sample.likelihood.doubts(_evidence(sample, estimates, figures, rank, is_exact))
     yield from _doubts_of_priors(misfit, estimates, figures)
     for one in (one for one in sample.terms if len(one.y) > 2 and one.y[0] == one.y[-1]):
         if one.predictors and len(one.model.parameters) > 1 and not np.ptp(one.y):
@@ -49,7 +46,7 @@ def _doubts_of_residuals(
         yield from one.model.doubts(one.own(own), one.predictors)
     if is_exact:
         return
-    if goodness.pattern(sample, x) > _PATTERN:
+    if goodness.pattern(sample, x) > CLEAR_PATTERN:
         yield "the residuals follow a pattern, so the model may be wrong and its errors too small"
         for one, own in sample.each(x):
             if pair := one.cancelling_terms(own):

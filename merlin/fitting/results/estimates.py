@@ -45,12 +45,8 @@ class Interval:
 
 def quantities_of(workspace: Workspace, derived: Mapping[str, str]) -> Quantities:
     labels, ties = workspace.table.labels, ties_of(workspace.problem)
-    taken = set(labels)
-    for name in derived:
-        if name in taken:
-            raise MerlinError(
-                f"{name} is a parameter; tie it, or give the new quantity another name"
-            )
+    if clashes := sorted(derived.keys() & labels):
+        raise MerlinError(f"{clashes[0]} is a parameter; tie it, or give the quantity another name")
     return Quantities(labels, {**(ties.formulas_under(labels) if ties else {}), **derived})
 
 
@@ -206,14 +202,10 @@ class Estimates:
         intervals = {}
         for i in indices:
             value, ends = float(self.values[i]), limits.get(i)
-            parabolic = (
-                (value - float(reach[i]), value + float(reach[i]))
-                if np.isfinite(reach[i]) and i not in self.steps
-                else None
-            )
-            intervals[self.names[i]] = Interval(
-                value, parabolic, ends and ends[:2], ends and ends.endings
-            )
+            has_error = np.isfinite(reach[i]) and i not in self.steps
+            parabolic = (value - float(reach[i]), value + float(reach[i])) if has_error else None
+            profiled = (ends[:2], ends.endings) if ends else (None, None)
+            intervals[self.names[i]] = Interval(value, parabolic, *profiled)
         return intervals
 
     def _limits(self, indices: Sequence[int], probability: float) -> dict[int, Limits]:
@@ -221,18 +213,20 @@ class Estimates:
         free = [i for i in indices if i < len(table) and table.free[i]]
         free, steps = [i for i in free if i not in self.steps], [i for i in free if i in self.steps]
         exact = found.level.dof is not None and found.level.unit <= 1000 * found.noise
-        if free and not exact:
-            smooth = self.workspace.branch(table.with_fixed(self.steps))
-            limits |= zip(free, profile_intervals(smooth, found, free, probability), strict=True)
         if not exact:
-            limits |= self._derived_limits(indices, probability)
+            smooth = self.workspace.branch(table.with_fixed(self.steps))
+            profiles = profile_intervals(smooth, found, free, probability) if free else []
+            limits |= zip(free, profiles, strict=True)
+            limits |= self._derived_limits(smooth, indices, probability)
         if isinstance(found, StepCovariance):
             for i in steps:
                 lower, upper = found.interval(i, probability)
                 limits[i] = Limits(lower, upper, (_ending(lower), _ending(upper)))
         return limits
 
-    def _derived_limits(self, indices: Sequence[int], probability: float) -> dict[int, Limits]:
+    def _derived_limits(
+        self, smooth: Workspace, indices: Sequence[int], probability: float
+    ) -> dict[int, Limits]:
         """Of the tied and derived quantities that depend on a free parameter, and on no step."""
         table, quantities = self.covariance.table, self._quantities
         free = {self.names[i] for i in np.flatnonzero(table.free)}
@@ -249,7 +243,6 @@ class Estimates:
             Quantity(partial(quantities.value_of, i), partial(quantities.gradient_of, i))
             for i in chosen
         ]
-        smooth = self.workspace.branch(table.with_fixed(self.steps))
         found = derived_intervals(smooth, self.covariance, functions, probability)
         return dict(zip(chosen, found, strict=True))
 

@@ -12,18 +12,18 @@ from merlin.analysis.levels import probability
 from merlin.engine.problem import Runner
 from merlin.engine.result import Status
 from merlin.engine.table import listing
-from merlin.errors import MerlinError, UserCodeError, suggestion
+from merlin.errors import MerlinError, UserCodeError
 from merlin.fitting.data.dataset import Omission, shown
 from merlin.fitting.data.selection import Account
 from merlin.fitting.progress import Progress
 from merlin.fitting.results import report
+from merlin.fitting.results.by_group import ByGroup, once_each
 from merlin.fitting.results.curves import Curve
 from merlin.fitting.results.estimates import Interval
 from merlin.fitting.results.legends import distinct
 from merlin.fitting.results.outcome import Fit, closing_lines, estimates_of
 from merlin.fitting.results.output import Presentable, curves_of
 from merlin.fitting.results.record import JSON_FORMAT
-from merlin.fitting.results.report import Line
 from merlin.fitting.results.rounding import rounded
 from merlin.fitting.results.sampled.request import Request, from_python, sample_groups
 from merlin.fitting.results.sampled.samples import GroupSamples, Samples
@@ -31,12 +31,12 @@ from merlin.fitting.results.tables.contents import Outcome
 from merlin.fitting.terms.misfit import Grouping, Misfit
 from merlin.fitting.terms.term import Term
 from merlin.numerics.arrays import Matrix, Places, Vector
-from merlin.reports.lines import warning
+from merlin.reports.lines import Line, aligned, warning
 
 _MOST_IN_JSON = 300  # parameters whose joint matrices are written; each group has its own anyway
 
 
-class Fits(Mapping[str, Fit], Presentable):
+class Fits(ByGroup[Fit], Presentable):
     """A `Fit` for each group, under the group's name. `print(fits)` gives the table.
 
     `failures` has the message for each group that could not be fitted at all. If the groups share
@@ -48,32 +48,17 @@ class Fits(Mapping[str, Fit], Presentable):
     ) -> None:
         assert misfit.grouping is not None
         self._misfit, self._grouping, self.joint = misfit, misfit.grouping, joint
-        self._found, refused = outcomes, self._grouping.refused
         faults = {} if joint else {n: why for n, why in outcomes.items() if isinstance(why, str)}
-        faults |= refused
-        self.failures = {name: faults[name] for name in self._grouping.names if name in faults}
-        self._names = dict.fromkeys(name for name in self._grouping.names if name not in faults)
+        faults, names = {**faults, **misfit.grouping.refused}, misfit.grouping.names
+        fits: Any = outcomes if joint else {n: outcomes[n] for n in names if n not in faults}
+        super().__init__(fits, {name: faults[name] for name in names if name in faults})
         self.success = not faults and (
             bool(joint and joint.success) or all(fit.success for fit in self.values())
         )
 
     @cached_property
     def _all(self) -> dict[str, Fit | str]:
-        failures = self.failures
-        return {n: failures[n] if n in failures else self._found[n] for n in self._grouping.names}
-
-    def __getitem__(self, group: Any) -> Fit:
-        name = f"{group:.15g}" if isinstance(group, int | float | np.number) else group
-        if name in self._names:
-            return cast(Fit, self._found[name])
-        why = f": {self.failures[name]}" if name in self.failures else suggestion(str(name), self)
-        raise KeyError(f"there is no fit of the group {name}{why}")
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._names)
-
-    def __len__(self) -> int:
-        return len(self._names)
+        return {name: self.failures.get(name) or self[name] for name in self._grouping.names}
 
     def _lines(self) -> Iterator[Line]:
         return group_report(self)
@@ -173,7 +158,7 @@ class _Share(Fit):
         return self._misfit.parameters.members[self._member]
 
     def confidence(self, *names: str, level: float | str | None = None) -> dict[str, Interval]:
-        names = names or tuple(n for n in self.values if "fixed" not in self.flags.get(n, ()))
+        names = names or self._unfixed
         labels = [self._labels.get(name, name) for name in names]
         found = self._joint.confidence(*labels, level=level)
         own = {name: found[label] for name, label in zip(names, labels, strict=True)}
@@ -346,7 +331,7 @@ def _table(fits: Fits, shared: list[str]) -> Iterator[Line]:
         cells = [_cell(fit, name) for name in names]
         verdict = "" if fit.success else "not converged"
         rows.append([group, *cells, f"{fit.chisq:.5g}", f"{fit.rows:,}", verdict])
-    texts = report.aligned(rows, "<" + ">" * (len(names) + 2) + "<")
+    texts = aligned(rows, "<" + ">" * (len(names) + 2) + "<")
     yield Line(texts[0], "heading", True)
     for row, text in zip(rows[1:], texts[1:], strict=True):
         yield Line(text, "warning" if row[-1] else "", True)
@@ -363,16 +348,11 @@ def _cell(fit: Fit, name: str) -> str:
 
 
 def _warnings(fits: Fits) -> Iterator[Line]:
-    """Each warning once, with the groups to which it applies."""
-    groups = defaultdict[str, list[str]](list)
-    legends = distinct([fits._grouping.legend(name) for name in fits._all], 40)
-    for name, fit in zip(legends, fits._all.values(), strict=True):
+    def texts(fit: Fit | str) -> list[str]:
         if isinstance(fit, str):
-            groups[fit].append(name)
-        elif not fits.joint:
-            for text in (*[f"not converged: {fit.message}"] * (not fit.success), *fit.warnings):
-                groups[text].append(name)
-    for text, names in groups.items():
-        every = len(names) == len(fits._all) > 1
-        which = "every group" if every else listing(names, 8)
-        yield warning(f"{which}: {text}")
+            return [fit]
+        verdict = [] if fit.success else [f"not converged: {fit.message}"]
+        return [] if fits.joint else [*verdict, *fit.warnings]
+
+    legends = distinct([fits._grouping.legend(name) for name in fits._all], 40)
+    return map(warning, once_each(dict(zip(legends, map(texts, fits._all.values()), strict=True))))

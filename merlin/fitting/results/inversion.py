@@ -55,7 +55,9 @@ class Calibration:
         names = term.model.columns
         require_among(self._held, names, "the model has no predictor")
         if term.model.is_complex or not self._curve.is_invertible:
-            raise MerlinError("only a real curve, whose rows do not depend on one another, inverts")
+            raise MerlinError(
+                "to invert, the model must be a real curve that has values between rows"
+            )
         varying = [j for j in self._curve.varying if names[j] not in self._held]
         if len(varying) != 1:
             listed = ", ".join(names[j] for j in varying) or "none"
@@ -67,20 +69,16 @@ class Calibration:
 
     def _columns(self, x: Vector) -> list[Vector]:
         names, columns = self._curve.term.model.columns, self._curve.columns_along(self._axis, x)
-        return [
-            np.full(len(x), self._held[n]) if n in self._held else c
-            for n, c in zip(names, columns, strict=True)
-        ]
+        held = {name: np.full(len(x), value) for name, value in self._held.items()}
+        return [held.get(name, column) for name, column in zip(names, columns, strict=True)]
 
     def _values(self, x: Vector) -> Vector:
         return self._curve.values(self._columns(x), len(x))
 
     def _solved(self, reading: float) -> tuple[float, float]:
         """x, and a length over which the curve is nearly straight there."""
-        rows, name = (
-            self._curve.term.predictors[self._axis],
-            self._curve.term.labels[self._axis + 1],
-        )
+        term = self._curve.term
+        rows, name = term.predictors[self._axis], term.labels[self._axis + 1]
         low, high = rows.min(), rows.max()
         inside = np.union1d(np.linspace(low, high, 2001), rows[:: len(rows) // 2000 + 1])
         if (rows > 0).any():
@@ -149,10 +147,8 @@ class Calibration:
         return [dict(zip(("y", *found._fields), row, strict=True)) for row in rows]
 
     def lines(self, level: float | None) -> Iterator[Line]:
-        labels = self._curve.term.labels
-        rows = [
-            [labels[0], labels[self._axis + 1], "", f"{percent(level)} interval" if level else ""]
-        ]
+        labels, interval = self._curve.term.labels, f"{percent(level)} interval" if level else ""
+        rows = [[labels[0], labels[self._axis + 1], "", interval]]
         for y, x, error, *ends in (one.values() for one in self.records(level)):
             value, *words, spread = rounded(x, error, *ends)
             cells = [value, f"± {spread}", "[{}, {}]".format(*words) if ends else ""]

@@ -31,7 +31,6 @@ from merlin.fitting.results.estimates import Estimates, Interval
 from merlin.fitting.results.inversion import Calibration, Inversion, InversionInterval
 from merlin.fitting.results.output import Presentable
 from merlin.fitting.results.record import Record
-from merlin.fitting.results.report import Line
 from merlin.fitting.results.runaway import with_runaways
 from merlin.fitting.results.sampled.request import Request, from_python, sample
 from merlin.fitting.results.sampled.samples import Samples
@@ -40,7 +39,7 @@ from merlin.fitting.terms import goodness
 from merlin.fitting.terms.misfit import Misfit
 from merlin.fitting.terms.term import Term
 from merlin.numerics.arrays import Matrix, Vector
-from merlin.reports.lines import warning
+from merlin.reports.lines import Line, warning
 
 _ENDED = Status.STALLED, Status.SINGULAR
 
@@ -53,7 +52,11 @@ class Fit(Record, Presentable):
     _estimates: Estimates = field(kw_only=True)
 
     def _lines(self) -> Iterator[Line]:
-        return report_of(self)
+        yield from report.term_lines(self._misfit)
+        yield Line("")
+        yield from report.parameter_lines(self._estimates, folded=self._misfit.folded)
+        yield Line("")
+        yield from closing_lines(self)
 
     @property
     def words(self) -> dict[str, str]:
@@ -78,11 +81,9 @@ class Fit(Record, Presentable):
         model = curve.term.model
         arrays = predictor_values(model.split(columns), model.columns, model.optional)
         shape, flat = arrays[0].shape if arrays else (), [array.ravel() for array in arrays]
-
-        values = curve.values(flat, math.prod(shape)).reshape(shape)[()]
-        return (
-            (values, curve.errors(flat, math.prod(shape)).reshape(shape)[()]) if errors else values
-        )
+        rows = math.prod(shape)
+        values = curve.values(flat, rows).reshape(shape)[()]
+        return (values, curve.errors(flat, rows).reshape(shape)[()]) if errors else values
 
     def invert(
         self,
@@ -102,13 +103,17 @@ class Fit(Record, Presentable):
         calibration = Calibration(self._curve(dataset), y, sigma, others)
         for text in calibration.warnings:
             warn(text, stacklevel=2)
-        return (
-            calibration.found if confidence is None else calibration.within(probability(confidence))
-        )
+        if confidence is None:
+            return calibration.found
+        return calibration.within(probability(confidence))
 
     @property
     def _terms(self) -> Sequence[int]:
         return range(len(self._misfit.terms))
+
+    @property
+    def _unfixed(self) -> tuple[str, ...]:
+        return tuple(name for name in self.values if "fixed" not in self.flags.get(name, ()))
 
     def _curve(self, dataset: int) -> Curve:
         if dataset not in range(len(self._terms)):
@@ -121,8 +126,7 @@ class Fit(Record, Presentable):
 
     def confidence(self, *names: str, level: float | str | None = None) -> dict[str, Interval]:
         """Parabolic and profile intervals of these parameters, or of all. The default is 1σ."""
-        estimates = self._estimates
-        names = names or tuple(n for n in self.values if "fixed" not in self.flags.get(n, ()))
+        estimates, names = self._estimates, names or self._unfixed
         places, chance = [estimates.index(name) for name in names], probability(level)
         return report.Intervals(estimates.intervals(places, chance), chance)
 
@@ -157,10 +161,8 @@ class Fit(Record, Presentable):
 
     def _curves(self) -> list[Curve]:
         names = _distinct_names([self._misfit.terms[k] for k in self._terms])
-        return [
-            curve_for(self._misfit, self._estimates, *one)
-            for one in zip(self._terms, names, strict=True)
-        ]
+        own = zip(self._terms, names, strict=True)
+        return [curve_for(self._misfit, self._estimates, k, name) for k, name in own]
 
     def _outcomes(self) -> tuple[str, list[Outcome]]:
         sources = dict.fromkeys(one["source"] for one in self.data)
@@ -195,14 +197,6 @@ def misfit_of(fit: Fit) -> Misfit:
     return fit._misfit
 
 
-def report_of(fit: Fit) -> Iterator[Line]:
-    yield from report.term_lines(fit._misfit)
-    yield Line("")
-    yield from report.parameter_lines(fit._estimates, folded=fit._misfit.folded)
-    yield Line("")
-    yield from closing_lines(fit)
-
-
 def closing_lines(fit: Fit) -> Iterator[Line]:
     yield from report.component_lines(fit)
     yield from report.prior_lines(fit)
@@ -211,11 +205,8 @@ def closing_lines(fit: Fit) -> Iterator[Line]:
     yield Line(report.error_basis(fit, fit._estimates.covariance.level, fit._misfit.likelihood))
     yield from (Line(note, "faint") for note in fit.notes)
     is_plain = fit.success and fit.status in (Status.F, Status.X, Status.GRADIENT)
-    yield (
-        Line("converged", "good")
-        if is_plain
-        else verdict_line(Stop(fit.status, fit.message, fit.success))
-    )
+    verdict = Stop(fit.status, fit.message, fit.success)
+    yield Line("converged", "good") if is_plain else verdict_line(verdict)
     yield from map(warning, fit.warnings)
 
 
@@ -240,28 +231,21 @@ def conclude(
         if away:
             names = listing([workspace.table.label(i) for i in away], 12)
             verdict = Stop(Status.SINGULAR, "") if is_falling else verdict
-            warnings = [
-                *warnings,
-                f"the fit is best with no finite value of {names}; fix or bound one",
-            ]
+            advice = f"the fit is best with no finite value of {names}; fix or bound one"
+            warnings = [*warnings, advice]
     workspace = workspace.branch()
     workspace.runner = None  # the fit outlives the workers
     estimates = Estimates(workspace, covariance, derived)
-    status, message, success = _checked(verdict or _broken(constraints), estimates)
-    distributions: tuple[dict[str, Any], ...] = ()
+    verdict = _checked(verdict or _broken(constraints), estimates)
     if misfit.has_events:
-        status, message, success = findings.checked(
-            misfit, estimates, Stop(status, message, success)
-        )
-        distributions = tuple(findings.described(misfit, estimates))
+        verdict = findings.checked(misfit, estimates, verdict)
     cautions = [*(note for one in misfit.terms for note in one.notes), *warnings]
     cautions += [*estimates.warnings(), *doubts(misfit, estimates, figures)]
     errors = [error if math.isfinite(error) else None for error in estimates.errors.tolist()]
-    pulls = misfit.prior_terms.pulls(workspace.table.values)
     return Fit(
-        success=success,
-        status=status,
-        message=message,
+        success=verdict.success,
+        status=verdict.status,
+        message=verdict.message,
         values=dict(zip(estimates.names, estimates.values.tolist(), strict=True)),
         errors=dict(zip(estimates.names, errors, strict=True)),
         flags=estimates.flags,
@@ -278,16 +262,9 @@ def conclude(
         data=tuple(_described(one) for one in misfit.terms),
         columns=tuple({r.name: r.as_dict() for r in one.roles} for one in misfit.terms),
         steps={estimates.names[i]: (gap.lower, gap.upper) for i, gap in estimates.steps.items()},
-        priors={
-            _label(misfit, estimates, name): {
-                "value": prior.value,
-                "error": prior.error,
-                "pull": pull,
-            }
-            for (name, prior), pull in zip(misfit.priors.items(), pulls.tolist(), strict=True)
-        },
+        priors=dict(_priors(misfit, estimates)),
         constraints=tuple(row._asdict() for row in constraints),
-        distributions=distributions,
+        distributions=tuple(findings.described(misfit, estimates)),
         goodness=figures.histogram._asdict() if figures.histogram else None,
         notes=tuple(notes),
         warnings=tuple(dict.fromkeys(cautions)),
@@ -296,16 +273,18 @@ def conclude(
     )
 
 
-def _label(misfit: Misfit, estimates: Estimates, name: str) -> str:
-    """A session may have renamed the parameter."""
-    return name if (i := misfit.parameters.index.get(name)) is None else estimates.names[i]
+def _priors(misfit: Misfit, estimates: Estimates) -> Iterator[tuple[str, dict[str, float]]]:
+    """Under the table's names, since a session may have renamed a parameter."""
+    pulls = misfit.prior_terms.pulls(estimates.workspace.table.values).tolist()
+    for (name, prior), pull in zip(misfit.priors.items(), pulls, strict=True):
+        label = name if (i := misfit.parameters.index.get(name)) is None else estimates.names[i]
+        yield label, {"value": prior.value, "error": prior.error, "pull": pull}
 
 
 def _has_settled(verdict: Result | Stop | None, covariance: Covariance) -> bool:
     """Whether f has all but stopped falling."""
-    return covariance.is_at_minimum or bool(
-        verdict and (verdict.success or verdict.status in _ENDED)
-    )
+    has_ended = bool(verdict and (verdict.success or verdict.status in _ENDED))
+    return covariance.is_at_minimum or has_ended
 
 
 def _described(one: Term) -> dict[str, Any]:
@@ -319,24 +298,22 @@ def require_defined(misfit: Misfit, workspace: Workspace) -> None:
     if not math.isnan(workspace.value()):
         return
     x = workspace.table.values
-    point = ", ".join(
-        f"{name}={value:.6g}" for name, value in zip(misfit.names[:12], x, strict=False)
-    )
+    point = ", ".join(f"{name}={x[i]:.6g}" for i, name in enumerate(misfit.names[:12]))
     if misfit.has_events:
         raise MerlinError(findings.why_undefined(misfit, x, point))
-    for one, places in zip(misfit.terms, misfit.places, strict=True):
+    for one, own in misfit.each(x):
         with np.errstate(all="ignore"):
-            values = one.trials(x[np.newaxis, places])[0]
+            values = one.trials(own[np.newaxis])[0]
             if one.likelihood.is_rowwise and one.likelihood.family:
                 z = one.residuals(one.weighted(values - one.y))[0]
             elif one.likelihood.has_residuals or not np.isfinite(values).all():
                 z = np.abs(values - one.y)
             else:
-                z = one.sizes(one.deviations(x[places]))
+                z = one.sizes(one.deviations(own))
             wrong = np.flatnonzero(~np.isfinite(z))
         if len(wrong):
             row = at_row(one.model, one.predictors, wrong[0]) or "the top"
-            cause = one.model.why_undefined(one.own(x[places]), one.predictors)
+            cause = one.model.why_undefined(one.own(own), one.predictors)
             fault = one.likelihood.fault if np.isfinite(values[wrong[0]]) else "has no value"
             raise MerlinError(
                 f"with {point}, the model {fault} at {len(wrong):,} of the rows of "

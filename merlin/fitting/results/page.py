@@ -41,7 +41,7 @@ def fit_page(
     sections = {
         "Result": as_html(lines),
         "Plot": _plot(figure),
-        "Data": _sources(sources) + _rows(curves),
+        "Data": as_html(Line(_fingerprint(name)) for name in sources) + _rows(curves),
         "To repeat it": _repetition(sources, command),
     }
     title = title or f"Fit of {shown(', '.join(sources), 120)}"
@@ -64,10 +64,6 @@ def _plot(make: Callable[[], Figure]) -> str:
         return as_html([Line(f"there is no plot: {error}", "warning")])
     png = export.picture(figure, "png", min(_DPI, _MOST_PIXELS / max(figure.get_size_inches())))
     return page.image(png, "The data, the fitted model and the residuals")
-
-
-def _sources(names: Sequence[str]) -> str:
-    return as_html(Line(_fingerprint(name)) for name in names)
 
 
 def _fingerprint(name: str) -> str:

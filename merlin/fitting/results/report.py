@@ -2,22 +2,20 @@
 
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from numbers import Real
 
 from merlin.analysis.intervals import Region
 from merlin.analysis.levels import ErrorLevel
 from merlin.fitting.data.dataset import COMMENT, Omission, shown
 from merlin.fitting.data.selection import Account
 from merlin.fitting.likelihoods.likelihood import Likelihood
+from merlin.fitting.results.by_group import ByGroup
 from merlin.fitting.results.estimates import Estimates, Interval
 from merlin.fitting.results.record import Record
 from merlin.fitting.results.rounding import rounded
 from merlin.fitting.terms.misfit import Misfit
 from merlin.fitting.terms.term import Term
 from merlin.numerics.arrays import Matrix
-from merlin.reports.lines import Line as Line
-from merlin.reports.lines import aligned as aligned
-from merlin.reports.lines import table_lines, warning
+from merlin.reports.lines import Line, aligned, table_lines, warning
 from merlin.reports.report import Report
 
 _MOST_COLUMNS = 30
@@ -189,9 +187,7 @@ def _triangle(title: str, names: list[str], matrix: Matrix, form: str, width: in
     for first in range(0, len(names), across):
         strip = slice(first, first + across)
         rows = [[title, *names[strip]]]
-        rows += [
-            [name, *row[strip]] for name, row in zip(names[first:], cells[first:], strict=True)
-        ]
+        rows += [[names[k], *cells[k][strip]] for k in range(first, len(names))]
         rows = [row + [""] * (len(rows[0]) - len(row)) for row in rows]
         lines += [Line(""), *table_lines(rows, "<" + ">" * (len(rows[0]) - 1))]
     return lines
@@ -216,20 +212,7 @@ class Intervals(Report, dict[str, Interval]):
         return interval_lines(self, self._probability)
 
 
-class GroupIntervals(Report, dict[str, Intervals]):
-    """The intervals of each group. `failures` says why a group has none."""
-
-    def __init__(self, own: Mapping[str, Intervals], failures: Mapping[str, str]) -> None:
-        super().__init__(own)
-        self.failures = failures
-
-    def __missing__(self, group: object) -> Intervals:
-        if isinstance(group, Real):
-            return self[f"{group:.15g}"]
-        raise KeyError(
-            f"{group} has no intervals: {self.failures.get(str(group), 'no such group')}"
-        )
-
+class GroupIntervals(ByGroup[Intervals]):
     def _lines(self) -> Iterator[Line]:
         for k, (group, intervals) in enumerate(self.items()):
             yield from [Line("")] * bool(k) + [Line(shown(group), "heading"), *intervals._lines()]
@@ -241,9 +224,7 @@ def interval_lines(intervals: Mapping[str, Interval], probability: float) -> lis
     rows = [("", "value", "parabolic", "profile", "")]
     for name, interval in intervals.items():
         ends = [*(interval.parabolic or ()), *(interval.profile or ())]
-        gaps = [
-            abs(end - interval.value) for end in ends if 0 < abs(end - interval.value) < math.inf
-        ]
+        gaps = [gap for end in ends if 0 < (gap := abs(end - interval.value)) < math.inf]
         value, *words, _ = rounded(interval.value, min(gaps, default=0.0) / 10, *ends)
         parabolic = "[{}, {}]".format(*words[:2]) if interval.parabolic else "-"
         profile = "[{}, {}]".format(*words[-2:]) if interval.profile else "-"

@@ -6,14 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from merlin.analysis.covariance import SHARE_ALONG_FLAT, Covariance
-from merlin.numerics.arrays import Mask, Matrix, Vector
-from merlin.numerics.linear.forms import (
-    Indices,
-    Sparse,
-    norms_of_columns,
-    scaled_rows,
-    sparse_matrix,
-)
+from merlin.numerics.arrays import Mask, Matrix, Places, Vector
+from merlin.numerics.linear.forms import Sparse, norms_of_columns, scaled_rows, sparse_matrix
 
 _COMMON = 256  # quantities that move along an axis, for it to count as common to all
 _MOST_PAIRS = 1 << 18  # that are examined through the common axes
@@ -30,16 +24,14 @@ class SparseSpread:
         along_flat = _row_norms(scaled @ sparse_matrix(covariance.flat))
         self.undetermined: Mask = along_flat > SHARE_ALONG_FLAT * _row_norms(scaled)
         touches = (gradients != 0).astype(float)
-        lacking = self.undetermined | (
-            (touches @ covariance.on_margin > 0) & (touches @ moving == 0)
-        )
+        is_held = (touches @ covariance.on_margin > 0) & (touches @ moving == 0)
+        lacking = self.undetermined | is_held
         if covariance.known is not None:
             lacking |= touches @ (moving & ~covariance.known) > 0
         roots = gradients @ sparse_matrix(covariance.root)
         lengths = _row_norms(roots)
-        self.errors: Vector = np.where(
-            lacking, math.nan, math.sqrt(covariance.level.unit) * lengths
-        )
+        errors = math.sqrt(covariance.level.unit) * lengths
+        self.errors: Vector = np.where(lacking, math.nan, errors)
         self._has_error = ~lacking & (lengths > 0)
         self._units = scaled_rows(roots, np.where(self._has_error, 1 / lengths, 0.0))
 
@@ -59,7 +51,7 @@ class SparseSpread:
         correlation = np.clip(products, -1, 1) * defined * defined[:, None]
         return products * errors * errors[:, None], correlation
 
-    def strong_pairs(self, among: Indices, least: float) -> dict[tuple[int, int], float]:
+    def strong_pairs(self, among: Places, least: float) -> dict[tuple[int, int], float]:
         """Such a pair shares an axis of its own block, or lies almost wholly along common ones.
 
         If thousands do that, each is compared only with those that do it most.

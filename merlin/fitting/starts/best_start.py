@@ -10,9 +10,9 @@ from merlin.fitting.starts.costly import CostlySearch
 from merlin.fitting.starts.distributions.candidates import DensityStart
 from merlin.fitting.starts.sampling import with_narrow_features
 from merlin.fitting.starts.scoring import started_errors
-from merlin.fitting.starts.search import CLEAR_PATTERN, ROWS, Search
+from merlin.fitting.starts.search import ROWS, Search
 from merlin.fitting.starts.subproblem import member_of
-from merlin.fitting.terms.goodness import pattern
+from merlin.fitting.terms.goodness import CLEAR_PATTERN, pattern
 from merlin.fitting.terms.misfit import Misfit
 from merlin.numerics.arrays import TINY, Mask, Vector
 

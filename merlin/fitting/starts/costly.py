@@ -13,9 +13,9 @@ import numpy as np
 from merlin.engine.workspace import Workspace
 from merlin.fitting.models.model import Costly
 from merlin.fitting.starts.logarithms import Patience, descend_in_logarithms
-from merlin.fitting.starts.search import CLEAR_PATTERN, Search
+from merlin.fitting.starts.search import Search
 from merlin.fitting.starts.subproblem import branch_for
-from merlin.fitting.terms.goodness import is_exact, is_poor, pattern
+from merlin.fitting.terms.goodness import CLEAR_PATTERN, is_exact, is_poor, pattern
 from merlin.fitting.terms.misfit import Misfit
 from merlin.numerics.arrays import Mask, Matrix, Vector
 

@@ -1,6 +1,7 @@
 """Finding the starts that are not given.
 
 The parameters that enter the model linearly are solved for at every trial. The others are drawn
+from merlin.fitting.terms.goodness import CLEAR_PATTERN
 from a seeded spread, and the best trials are recombined, as in differential evolution. Peaks are
 moved to those of the residuals, and a few trials are refined by short runs of `leve`.
 """
@@ -18,7 +19,7 @@ from merlin.fitting.starts.locations import Location, Peak, locations, peaks
 from merlin.fitting.starts.logarithms import Patience, descend_in_logarithms
 from merlin.fitting.starts.subproblem import branch_for
 from merlin.fitting.starts.symmetry import ordered
-from merlin.fitting.terms.goodness import pattern
+from merlin.fitting.terms.goodness import CLEAR_PATTERN, pattern
 from merlin.fitting.terms.misfit import Misfit
 from merlin.numerics.arrays import Mask, Matrix, Places, Vector
 from merlin.objectives.formula.program import Program
@@ -33,7 +34,6 @@ _REFINE_ITERATIONS = 30
 _MOST_ROUNDS = 12
 _UNSELECTED = 8  # trials refined whatever their score, in a round that follows a poor fit
 _PEAKS = 5  # of the residuals, tried for each of the model's
-CLEAR_PATTERN = 4.0  # standard deviations
 _MOST_NUMBERS = 200_000  # in the arrays of one batch of trials, which then stay in the cache
 _TIE = 1e-6
 _ALIAS_TIE = 0.02  # the rounding errors of a very fast alias can fit some of the noise

@@ -17,10 +17,10 @@ from merlin.fitting.starts.best_start import best_start
 from merlin.fitting.starts.costly import is_plausible
 from merlin.fitting.starts.logarithms import COSTLY_PANEL, approach, in_a_valley
 from merlin.fitting.starts.scoring import most_likely, with_fitted_errors
-from merlin.fitting.starts.search import CLEAR_PATTERN, Search
+from merlin.fitting.starts.search import Search
 from merlin.fitting.starts.subproblem import branch_for
 from merlin.fitting.starts.symmetry import MOST_ORDERS, exchanged, ordered
-from merlin.fitting.terms.goodness import is_exact, is_poor, pattern
+from merlin.fitting.terms.goodness import CLEAR_PATTERN, is_exact, is_poor, pattern
 from merlin.fitting.terms.misfit import Misfit
 from merlin.fitting.terms.steps import Step, steps_of
 from merlin.numerics.arrays import Mask, Vector

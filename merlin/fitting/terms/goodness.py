@@ -21,6 +21,9 @@ from merlin.numerics.linear.forms import AnyMatrix, is_sparse, on_top, scaled_ro
 from merlin.numerics.linear.inverse import NormalInverse
 from merlin.objectives.formula.ties import ties_of
 
+CLEAR_PATTERN = 4.0
+"""The value of `pattern`, in standard deviations, that chance does not explain."""
+
 
 @dataclass(frozen=True)
 class Goodness:

@@ -8,13 +8,8 @@ import numpy as np
 from merlin.errors import MerlinError
 from merlin.fitting.results.complex_curves import Part, PartName, grid_of, real_curves
 from merlin.fitting.results.curves import Curve
-from merlin.fitting.results.drawing.figures import (
-    MOST_PANELS,
-    Panel,
-    remarked,
-    title_of,
-    wants_panels,
-)
+from merlin.fitting.results.drawing import figures
+from merlin.fitting.results.drawing.figures import Panel, remarked
 from merlin.fitting.results.drawing.plot_options import PlotOptions
 from merlin.fitting.results.legends import distinct
 from merlin.plots.figure import Axes, Figure, Line, Mark, Points
@@ -31,17 +26,16 @@ def complex_figure(
     curves: Sequence[Curve], faults: Mapping[str, str], options: PlotOptions, in_text: bool
 ) -> Figure:
     """Without a `view`, Nyquist's plot stands beside Bode's, or alone in each group's panel."""
-    title = title_of(curves, options)
+    title = figures.title_of(curves, options)
     if any(curve.axis is None and curve.term.predictors for curve in curves):
         if options.view not in (None, "nyquist"):
             raise MerlinError(f"the view {options.view} needs a model with one predictor")
         options = replace(options, view="nyquist")
-    if wants_panels(curves, options, in_text):
-        if len(curves) > MOST_PANELS:
-            title = f"{title} (the first {MOST_PANELS} of {len(curves)} groups)".strip()
+    if figures.wants_panels(curves, options, in_text):
+        title = figures.with_count(title, len(curves))
         frames, view = [], options.view or "nyquist"
         legends = distinct([curve.legend for curve in curves], 24)
-        for curve, legend in zip(curves[:MOST_PANELS], legends, strict=False):
+        for curve, legend in zip(curves[: figures.MOST_PANELS], legends, strict=False):
             own = _frames([curve], {}, options, view)
             frames.append(replace(own[0], title=remarked(legend, faults.get(curve.name))))
             frames += [replace(phase, xlabel=own[-1].xlabel) for phase in own[1:2]]
@@ -94,22 +88,11 @@ def _nyquist(curves: Sequence[Curve], faults: Mapping[str, str], options: PlotOp
         label, bars = remarked(legends[k], fault) if several else "data", curve.error_bars
         up, across = (None, None) if bars is None else (bars.imag, bars.real)
         marks.append(Points(one.y.real, sign * one.y.imag, label, k, up, across))
-        z = (
-            curve.fitted
-            if grid is None
-            else curve.values(curve.columns_along(curve.axis or 0, grid), len(grid))
-        )
+        z = curve.values(*curve.inputs_on(grid))
         label = "" if several else remarked("fit", fault)
         joined = curve.axis is not None or not one.predictors
-        marks.append(
-            (Line if joined else Points)(z.real, sign * z.imag, label, k if several else 1)
-        )
+        kind = Line if joined else Points
+        marks.append(kind(z.real, sign * z.imag, label, k if several else 1))
     xlabel, ylabel = (part.term.labels[0] for part in real_curves(curves[0]))
     ylabel = ylabel if sign > 0 else ylabel[1:] if ylabel.startswith("-") else f"-{ylabel}"
-    return Axes(
-        marks,
-        xlabel if options.xlabel is None else options.xlabel,
-        ylabel if options.ylabel is None else options.ylabel,
-        zero=True,
-        equal=True,
-    )
+    return Axes(marks, *options.labels(xlabel, ylabel), zero=True, equal=True)

@@ -41,8 +41,6 @@ def fit_figure(
     for curve in curves:
         drawn[curve.name].append(curve)
     names = list(drawn if in_text else faults)  # a gap keeps a plate's wells in their places
-    if len(names) > MOST_PANELS:
-        title = f"{title} (the first {MOST_PANELS} of {len(names)} groups)".strip()
     frames, stack = [], 2 if len(names) <= _MOST_WITH_RESIDUALS else 1
     alike = Panel(curves, faults, options)
     options = replace(options, logx=alike.logx, logy=alike.logy)
@@ -55,7 +53,12 @@ def fit_figure(
             upper = replace(upper, span=span or upper.span)
         upper = replace(upper, title=remarked(legend, faults[name]))
         frames += [upper, lower] if stack == 2 else [replace(upper, xlabel=lower.xlabel)]
-    return Figure(frames, title, stack, options.inches)
+    return Figure(frames, with_count(title, len(names)), stack, options.inches)
+
+
+def with_count(title: str, groups: int) -> str:
+    is_cut = groups > MOST_PANELS
+    return f"{title} (the first {MOST_PANELS} of {groups} groups)".strip() if is_cut else title
 
 
 def title_of(curves: Sequence[Curve], options: PlotOptions) -> str:
@@ -65,9 +68,8 @@ def title_of(curves: Sequence[Curve], options: PlotOptions) -> str:
 
 def wants_panels(curves: Sequence[Curve], options: PlotOptions, in_text: bool) -> bool:
     many = len(curves) > _MOST_COLOURS and not in_text
-    return len({curve.name for curve in curves}) > 1 and bool(
-        many if options.panels is None else options.panels
-    )
+    wanted = many if options.panels is None else options.panels
+    return bool(wanted) and len({curve.name for curve in curves}) > 1
 
 
 def remarked(label: str, fault: str | None) -> str:
@@ -86,9 +88,8 @@ class Panel:
         self._xs = np.concatenate([self._abscissa(curve) for curve in curves])
         self._ys = np.concatenate([curve.term.y for curve in curves])
         positive = self._ys.min() > 0 and all(curve.fitted.min() > 0 for curve in curves)
-        self.logy = (
-            positive and _spans_decades(self._ys, _LOG_Y) if options.logy is None else options.logy
-        )
+        wanted = positive and _spans_decades(self._ys, _LOG_Y)
+        self.logy = wanted if options.logy is None else options.logy
         wanted = _spans_decades(self._xs, _LOG_X) if self._along_x else self.logy
         self.logx = wanted if options.logx is None else options.logx
 
@@ -97,14 +98,11 @@ class Panel:
         marks = [mark for k, curve in enumerate(self._curves) for mark in self._marks(curve, k)]
         residuals = [self._points(c, c.scaled_residuals, k) for k, c in enumerate(self._curves)]
         ylabel = ", ".join(list(dict.fromkeys(c.term.labels[0] for c in self._curves))[:4])
-        xlabel = (
-            (*first.term.labels, "row")[1 + (first.axis or 0)]
-            if self._along_x
-            else f"fitted {ylabel}"
-        )
+        xlabel = (*first.term.labels, "row")[1 + (first.axis or 0)]
+        xlabel, ylabel = options.labels(xlabel if self._along_x else f"fitted {ylabel}", ylabel)
         lower = Axes(
             residuals,
-            xlabel if options.xlabel is None else options.xlabel,
+            xlabel,
             first.pull_label or "residual",
             logx=self.logx,
             linear_x=_linear_part(self._xs),
@@ -112,7 +110,7 @@ class Panel:
         )
         upper = Axes(
             marks,
-            ylabel=ylabel if options.ylabel is None else options.ylabel,
+            ylabel=ylabel,
             logx=self.logx,
             logy=self.logy,
             height=3,
@@ -158,11 +156,7 @@ class Panel:
         label = remarked(self._legends[k], fault) if several else "data"
         marks: list[Mark] = [replace(points, label=label)]
         grid = curve.grid(self.logx) if self._along_x else None
-        x, columns = (
-            (self._abscissa(curve), one.predictors)
-            if grid is None
-            else (grid, curve.columns_along(curve.axis or 0, grid))
-        )
+        x, columns = self._abscissa(curve) if grid is None else grid, curve.inputs_on(grid)[0]
         order = np.argsort(x)[:: len(x) // _MOST_POINTS + 1]
         y = curve.values(columns, len(x))[order]
         if self._along_x and {*curve.varying} - {curve.axis}:  # no one line goes through these
@@ -238,9 +232,8 @@ def _linear_part(values: Vector) -> float | None:
     if values.min() > 0:
         return None
     sizes = np.abs(values[values != 0])
-    return (
-        10.0 ** math.floor(math.log10(max(sizes.min(), 1e-15 * sizes.max()))) if len(sizes) else 1.0
-    )
+    least = max(sizes.min(), 1e-15 * sizes.max()) if len(sizes) else 1.0
+    return 10.0 ** math.floor(math.log10(least))
 
 
 def region_figure(

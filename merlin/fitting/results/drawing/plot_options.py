@@ -41,6 +41,10 @@ class PlotOptions:
         require_among(given, [field.name for field in fields(cls)], "a plot has no option")
         return cls(**given)
 
+    def labels(self, x: str, y: str) -> tuple[str, str]:
+        """Those of the axes, which are x and y unless others were given."""
+        return x if self.xlabel is None else self.xlabel, y if self.ylabel is None else self.ylabel
+
     @property
     def inches(self) -> tuple[float, float] | None:
         if self.size is None:

@@ -9,14 +9,15 @@ import numpy as np
 
 from merlin import files
 from merlin.analysis.levels import probability
-from merlin.engine.table import listing
 from merlin.errors import MerlinError, require_among, suggestion
 from merlin.fitting.data.dataset import shown
+from merlin.fitting.results.by_group import ByGroup, once_each
 from merlin.fitting.results.output import PathLike
-from merlin.fitting.results.report import Line, aligned, percent
+from merlin.fitting.results.report import percent
 from merlin.fitting.results.rounding import rounded
 from merlin.numerics.arrays import Vector
 from merlin.plots import corner, inline
+from merlin.reports.lines import Line, aligned, warning
 from merlin.reports.report import Report, json_ready
 
 Ends = tuple[float, float]
@@ -106,7 +107,7 @@ class Samples(Mapping[str, Ends], Report):
         yield from (Line(text, verbatim=True) for text in aligned(rows, "<>>>"))
         yield Line(self.description)
         yield from (Line(note, "faint") for note in self.notes)
-        yield from (Line(f"warning: {warning}", "warning") for warning in self.warnings)
+        yield from map(warning, self.warnings)
 
     def _heading(self) -> Line:
         return Line(f"{percent(self.level)} {self.kind} intervals", "heading")
@@ -122,11 +123,8 @@ class Samples(Mapping[str, Ends], Report):
         return value, middle, "[{}, {}]".format(*ends)
 
 
-class GroupSamples(Mapping[str, Samples], Report):
-    """`Samples` for each group. `failures` says why a group has none.
-
-    If the groups were fitted together, `joint` has the draws of that one fit.
-    """
+class GroupSamples(ByGroup[Samples]):
+    """`Samples` for each group. If they were fitted together, `joint` has that one fit's draws."""
 
     def __init__(
         self,
@@ -135,18 +133,9 @@ class GroupSamples(Mapping[str, Samples], Report):
         joint: Samples | None = None,
         interrupted: bool = False,
     ) -> None:
-        self._own, self.failures, self.joint = own, failures, joint
-        self.interrupted = interrupted
+        super().__init__(own, failures)
+        self.joint, self.interrupted = joint, interrupted
         self.reliable = not failures and all(one.reliable for one in own.values())
-
-    def __getitem__(self, group: Any) -> Samples:
-        return self._own[f"{group:.15g}" if isinstance(group, int | float | np.number) else group]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._own)
-
-    def __len__(self) -> int:
-        return len(self._own)
 
     def plot(self, path: PathLike | None = None, *, names: Sequence[str] = ()) -> Any:
         """One corner plot, with a colour for each group."""
@@ -163,16 +152,11 @@ class GroupSamples(Mapping[str, Samples], Report):
         ]
         yield next(iter(self.values()))._heading()
         yield from (Line(text, verbatim=True) for text in aligned(rows, "<" + ">" * len(names)))
-        yield from self._merged({g: [one.description, *one.notes] for g, one in self.items()}, "")
-        doubts = {group: one.warnings for group, one in self.items()}
-        yield from self._merged(doubts | {g: (why,) for g, why in self.failures.items()}, "warning")
-
-    def _merged(self, texts: Mapping[str, Sequence[str]], style: Any) -> Iterator[Line]:
-        """Each text once, with the groups to which it applies."""
-        for text in dict.fromkeys(text for own in texts.values() for text in own):
-            groups = [shown(group) for group, own in texts.items() if text in own]
-            which = "every group" if len(groups) == len(texts) > 1 else listing(groups, 8)
-            yield Line(f"{'warning: ' * bool(style)}{which}: {text}", style)
+        notes = {shown(group): [one.description, *one.notes] for group, one in self.items()}
+        doubts = {shown(group): one.warnings for group, one in self.items()}
+        doubts |= {shown(group): (why,) for group, why in self.failures.items()}
+        yield from map(Line, once_each(notes))
+        yield from map(warning, once_each(doubts))
 
 
 def plot_corner(sets: Mapping[str, Samples], path: PathLike | None, names: Sequence[str]) -> Any:

@@ -71,14 +71,9 @@ def curve_table(curves: Sequence[Curve], level: float | str) -> Sheet:
         return [("fit", y), *zip(sides, curve.band(y, half), strict=True), *parts]
 
     def columns(curve: Curve) -> Columns:
-        one, grid = curve.term, grid_of(curve)
-        xs, rows = (
-            (one.predictors, len(one.y))
-            if grid is None
-            else (curve.columns_along(curve.axis or 0, grid), len(grid))
-        )
+        xs, rows = curve.inputs_on(grid_of(curve))
         found = _of_each_part(curve, lambda part: heights(part, xs, rows))
-        return [*zip(one.labels[1:], xs, strict=True), *found]
+        return [*zip(curve.term.labels[1:], xs, strict=True), *found]
 
     return _stacked(curves, list(map(columns, curves)))
 
