@@ -177,12 +177,12 @@ class Job:
         return from_joint(self.misfit, fit) if self.misfit.grouping else fit
 
     @cached_property
-    def _homes(self) -> dict[str, set[int]]:
-        return self.misfit.parameters.homes({**self.choices.ties, **self.choices.derived})
+    def _owners(self) -> dict[str, set[int]]:
+        return self.misfit.parameters.owners({**self.choices.ties, **self.choices.derived})
 
     @cached_property
     def _names(self) -> list[dict[str, str]]:
-        return self.misfit.parameters.plain_names(self._homes)
+        return self.misfit.parameters.plain_names(self._owners)
 
     def _is_linked(self) -> bool:
         """Whether anything involves several groups, as a constraint that is no formula may."""
@@ -194,7 +194,7 @@ class Job:
         uses = list(map(names_in, choices.constraints))
         uses += [{name} for name in (*choices.ties, *choices.derived)]
         uses += [prior.inputs(name) for name, prior in choices.priors.items()]
-        return any(len(set().union(*map(self._homes.__getitem__, names))) > 1 for names in uses)
+        return any(len(set().union(*map(self._owners.__getitem__, names))) > 1 for names in uses)
 
     def _member(self, k: int) -> "Job":
         names = self._names[k]

@@ -48,7 +48,7 @@ def has_column(spec: FitSpec, datasets: Sequence[Dataset], name: str) -> bool:
     return Definitions(spec.define).has(name)
 
 
-def names_in(given: Iterable[str] | None) -> list[str] | None:
+def listed_names(given: Iterable[str] | None) -> list[str] | None:
     """Those of parameters, which commas or blanks part."""
     if isinstance(given, str):
         return [name.strip("`") for name in re.findall(r"`[^`]+`|[^\s,]+", given)]

@@ -12,7 +12,7 @@ from merlin.fitting.job import Job, Plan, misfit_for
 from merlin.fitting.models.function import Convention
 from merlin.fitting.models.languages import ModelLike, separate
 from merlin.fitting.progress import Progress
-from merlin.fitting.reading import has_column, names_in
+from merlin.fitting.reading import has_column, listed_names
 from merlin.fitting.spec import FitSpec
 from merlin.fitting.terms.choices import Choices
 
@@ -31,7 +31,7 @@ def jobs_for(
         raise MerlinError("a comparison needs at least two models")
     if not all(isinstance(one, str) for one in choices.constraints):
         raise MerlinError("to compare models, write the constraints as formulas")
-    shared = names_in(spec.shared)
+    shared = listed_names(spec.shared)
     named, jobs = [*choices.names, *(shared or ())], []
     unused, untied = {*named, *choices.derived, *choices.constraints}, set(choices.ties)
     for k, model in enumerate(models, 1):

@@ -12,7 +12,7 @@ import numpy as np
 
 from merlin.engine.driver import run_named
 from merlin.engine.workspace import Workspace
-from merlin.fitting.resampling.subject import Subject
+from merlin.fitting.resampling.minimum import Minimum
 from merlin.fitting.results.outcome import Fit, estimates_of, misfit_of
 from merlin.fitting.terms.misfit import Misfit
 from merlin.fitting.terms.term import Term
@@ -81,26 +81,26 @@ def _matching_rows(own: Sequence[Term], other: Sequence[Term]) -> Places | None:
 def _reproduced(fit: Fit, terms: Sequence[Term], simple: Fit) -> Nesting | None:
     """Fit the fuller model to the simpler one's curve, which the terms have as their y."""
     original = misfit_of(fit)
-    subject = Subject(original, estimates_of(fit).workspace)
+    minimum = Minimum(original, estimates_of(fit).workspace)
     misfit = Misfit(terms, original.parameters).thinned(_ROWS)
     size = sum(float(np.sum(one.weighted(one.y) ** 2)) for one in misfit.terms)
-    for start in _starts(subject, simple):
-        side = subject.workspace(misfit)
+    for start in _starts(minimum, simple):
+        side = minimum.workspace(misfit)
         of_errors = np.flatnonzero(original.of_errors).tolist()
         side.table = side.table.at(start).inside()[0].with_fixed(of_errors)
         if math.isnan(side.value()):
             continue
-        method, calls = "sqp" if subject.constraints else "leve", _CALLS * (len(start) + 1)
+        method, calls = "sqp" if minimum.constraints else "leve", _CALLS * (len(start) + 1)
         result = run_named(side, method, noc=calls, target=1e-8 * _EXACT * size)
         if result.feasible and result.fun <= _EXACT * size:
-            return _standing(subject, side, misfit)
+            return _standing(minimum, side, misfit)
     return None
 
 
-def _starts(subject: Subject, simple: Fit) -> Iterator[Vector]:
+def _starts(minimum: Minimum, simple: Fit) -> Iterator[Vector]:
     """The simpler fit's values under like names, with the others at their best, 0 or 1."""
-    table, known = subject.table, simple.values
-    stems = [subject.misfit.parameters.stems[name] for name in subject.misfit.names]
+    table, known = minimum.table, simple.values
+    stems = [minimum.misfit.parameters.stems[name] for name in minimum.misfit.names]
     named = np.array([
         next((known[n] for n in (label, stem, stem.rstrip("_0123456789")) if n in known), math.nan)
         for label, stem in zip(table.labels, stems, strict=True)
@@ -111,20 +111,20 @@ def _starts(subject: Subject, simple: Fit) -> Iterator[Vector]:
     yield from distinct.values()
 
 
-def _standing(subject: Subject, side: Workspace, misfit: Misfit) -> Nesting:
+def _standing(minimum: Minimum, side: Workspace, misfit: Misfit) -> Nesting:
     table = side.table
-    best = subject.workspace(misfit)
+    best = minimum.workspace(misfit)
     best.table = table.at(best.table.values)
     here, there = (_errors(_jacobian(workspace)) for workspace in (side, best))
     if (here > _LOST * there).any():
         return "undetermined"
     room = np.minimum(table.values - table.lower, table.upper - table.values)
-    if (room <= 1e-4 * np.abs(table.values - subject.table.values))[table.free].any():
+    if (room <= 1e-4 * np.abs(table.values - minimum.table.values))[table.free].any():
         return "on a bound"
-    layout = subject.layout
+    layout = minimum.layout
     at, fitted = (
         layout.slacks(rows)[~layout.equality]
-        for rows in map(subject.rows, (table.values, subject.table.values))
+        for rows in map(minimum.rows, (table.values, minimum.table.values))
     )
     return "on a bound" if (at <= 1e-4 * np.abs(fitted) + 1e-12).any() else "regular"
 

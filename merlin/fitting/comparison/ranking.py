@@ -12,7 +12,7 @@ from merlin.engine.table import listing
 from merlin.errors import MerlinError
 from merlin.fitting.comparison.nesting import Nesting, nesting
 from merlin.fitting.data.dataset import shown
-from merlin.fitting.resampling.subject import Subject
+from merlin.fitting.resampling.minimum import Minimum
 from merlin.fitting.results.groups import Fits
 from merlin.fitting.results.outcome import Fit, estimates_of, misfit_of
 from merlin.reports.lines import Line, table_lines, warning
@@ -238,9 +238,9 @@ class _Model:
 
 def _free(fit: Fit) -> int:
     """A parameter counts even if the fit has no use for it, but an equality takes one away."""
-    subject = Subject(misfit_of(fit), estimates_of(fit).workspace)
+    minimum = Minimum(misfit_of(fit), estimates_of(fit).workspace)
     discrete = len(estimates_of(fit).discrete)
-    return int(subject.table.free.sum() - subject.layout.equality.sum()) + discrete
+    return int(minimum.table.free.sum() - minimum.layout.equality.sum()) + discrete
 
 
 def _require_same_data(models: Sequence[_Model]) -> None:

@@ -28,7 +28,7 @@ from merlin.numerics.arrays import Places
 _MOST_LISTED = 6
 _MOST_INHERITED = 4  # lines that may head a block, passed on to the next of its shape
 _MOST_SETTINGS = 200
-_TRIFLING = 0.02  # of the largest block: a list of peaks or of settings beside a spectrum
+_TINY = 0.02  # of the largest block: a list of peaks or of settings beside a spectrum
 _SECTION = re.compile(r"\[([^]]+)][\s,;]*")
 _TITLE = re.compile(r"title|name|label|region|sample|spectrum|^#S ", re.IGNORECASE)
 
@@ -74,9 +74,9 @@ def size(table: Dataset) -> int:
     return len(table) * min(sum(shape(table)) + table.columns[0].is_time, 2)
 
 
-def without_trifles(blocks: Sequence[Dataset]) -> list[Dataset]:
+def without_tiny(blocks: Sequence[Dataset]) -> list[Dataset]:
     """Less those that are tiny beside the largest, if words of their own part them from it."""
-    least = _TRIFLING * max(map(size, blocks))
+    least = _TINY * max(map(size, blocks))
     parted = any(block.apart for block in blocks)
     return [block for block in blocks if size(block) >= least or not parted]
 
@@ -85,7 +85,7 @@ def continues(block: Dataset, after: Dataset) -> bool:
     """Whether only one line, with none of the first one's headings, parts two blocks of a kind."""
     end, start = block.place_of(len(block) - 1), after.place_of(0)
     ours, theirs = ({c for h in one.headers for c in h.cells} for one in (block, after))
-    is_like = _are_alike(block, after) and size(after) >= _TRIFLING * size(block)
+    is_like = _are_alike(block, after) and size(after) >= _TINY * size(block)
     return is_like and start == end + 2 and ours.isdisjoint(theirs)
 
 

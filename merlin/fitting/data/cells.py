@@ -103,7 +103,7 @@ class Notation:
 
     @classmethod
     def seen_in(cls, cells: Iterable[str]) -> Self:
-        """The notation to which the cells with only one reading bear witness."""
+        """The notation that the cells with only one possible reading show."""
         marks: set[str] = set()
         grouped = False
         for shape in {cell.translate(_SHAPE) for cell in cells}:

@@ -89,7 +89,7 @@ class _Choice:
 
     def _family(self, found: list[Dataset]) -> list[Dataset]:
         """The largest block and those like it, if nothing speaks against using them."""
-        every, found = found, found if self._join else blocks.without_trifles(found)
+        every, found = found, found if self._join else blocks.without_tiny(found)
         largest, kept = max(found, key=size), set(map(id, found))
         header = self._options[id(largest)].header
         small = [b for b in every if id(b) not in kept and header and shape(b) == shape(largest)]
@@ -185,7 +185,7 @@ def _header_for(dataset: Dataset, names: Sequence[str], given: Sequence[str] | N
         if ties and _meaning(option, names) != _meaning(best, names):
             raise _two_headers(best, option)
     if best.header is None:
-        _refuse_misfit(dataset, names)
+        _refuse_odd_header(dataset, names)
         _refuse_sideways(dataset, names)
     fits_by_number = names and NUMBERED.fullmatch(names[0]) and not best.matches(names[0], True)
     return replace(best, by_number=True) if fits_by_number else best
@@ -197,17 +197,17 @@ def _two_headers(one: Naming, other: Naming) -> DataError:
     return DataError(f"both {where} could be the header; name the columns with --columns")
 
 
-def _refuse_misfit(dataset: Dataset, names: Sequence[str]) -> None:
+def _refuse_odd_header(dataset: Dataset, names: Sequence[str]) -> None:
     """A line that uses the formula's names was surely meant as the header."""
-    if dataset.misfit is None:
+    if dataset.odd_header is None:
         return
-    cells = [cell for cell in dataset.misfit.cells if cell]
+    cells = [cell for cell in dataset.odd_header.cells if cell]
     words = set(re.findall(r"\w+", " ".join(cells).casefold()))
     wanted = {name.casefold() for name in names}
     sentence = len(words) > 2 * len(dataset.columns) or words & {"vs", "versus", "against"}
     if len(words & wanted) >= min(2, len(words)) and words and not sentence:
         raise DataError(
-            f"{dataset.source}, {dataset.noun} {dataset.misfit.place} looks like a header of "
+            f"{dataset.source}, {dataset.noun} {dataset.odd_header.place} looks like a header of "
             f"{len(cells)}, but the rows have {len(dataset.columns)} fields; settle it with "
             "--separator, or name the columns with --columns"
         )

@@ -49,7 +49,7 @@ def line_range(text: str) -> tuple[int, int | None]:
 
 
 class Keep:
-    """The lines that the user vouches for as rows: 12, "12,15:17" or a list of such."""
+    """The lines that the user declares to be rows: 12, "12,15:17" or a list of such."""
 
     def __init__(self, given: Any) -> None:
         text = ",".join(map(str, given)) if isinstance(given, list | tuple) else str(given)
@@ -167,7 +167,7 @@ class Omission(NamedTuple):
 class Dataset:
     """One table. `headers` holds each line that may name the columns; the formula picks one.
 
-    `misfit` is a line that stood where the header should, with another number of cells.
+    `odd_header` is a line that stood where the header should, with another number of cells.
     `places` gives each row's line in the file; without it, rows count from 1.
     `axis` is a column that was made from a start and a step. A table that `wraps` is to be read
     along its lines, once the user's names say into how many columns. `near_rows` has the lines in
@@ -183,7 +183,7 @@ class Dataset:
     source: str
     columns: list[Column]
     headers: list[Header] = field(default_factory=list)
-    misfit: Header | None = None
+    odd_header: Header | None = None
     places: Places | None = None
     noun: str = "row"
     omissions: list[Omission] = field(default_factory=list)

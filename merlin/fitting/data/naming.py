@@ -232,7 +232,7 @@ class Naming:
                     return [f"{day} {clock}".strip() if clock else "" for day, clock in pairs]
         return own
 
-    def absence(self, name: str) -> str:
+    def not_found(self, name: str) -> str:
         """The message for a name that should have been a column."""
         names = [self.spelling(k) for k in range(self.row_index) if self._spellings[k]]
         hint = suggestion(name, names[:1000]) or "; --columns gives them other names"

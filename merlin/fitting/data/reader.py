@@ -90,7 +90,7 @@ def _as_asked(blank: Dataset, parts: list[Contents], reading: Reading) -> Datase
         table = blocks.numbered(found, word)
     dataset = blocks.accounted(table, [table], found)
     if word == "series":
-        if len(blocks.without_trifles(found)) > 1:
+        if len(blocks.without_tiny(found)) > 1:
             which = blocks.listing(found, found)
             raise DataError(f"--block series needs one block; choose its --lines among {which}")
         return replace(dataset, wraps=True)

@@ -160,7 +160,7 @@ class Selection:
         index = self.naming.find(span.name or "x") if span.name or default is None else default
         index = self.naming.implied_x if index is None and span.name == "x" else index
         if index is None:
-            raise DataError(self.naming.absence(span.name or "x"))
+            raise DataError(self.naming.not_found(span.name or "x"))
         column = self.naming.column(index)
         self.require_numbers(self.naming.name(index), column)
         return index, (span.low <= column.values) & (column.values <= span.high)

@@ -13,7 +13,7 @@ from merlin.fitting.data.dataset import Column, Dataset, Keep, Omission, shown
 from merlin.numerics.arrays import Mask, Places, Vector
 
 _TAIL = 12  # rows at the foot of a table, one of which is a summary if any is
-_FEWEST_SUMMED = 4  # rows above a total that has no label to vouch for it
+_FEWEST_SUMMED = 4  # rows above a total that has no label to mark it
 _COARSEST = 0.05  # of a value: rounding beyond this would let any number pass for a mean
 
 Statistic = Callable[[Vector], float]
@@ -120,7 +120,7 @@ def _rounding(value: float, above: Vector) -> float:
 
 
 def _ends_with_sums(columns: list[Vector]) -> bool:
-    """Columns in proportion are one witness only: x = 1, 2, 3, 4, 10 is no total of y = 2x."""
+    """Columns in proportion count as one: x = 1, 2, 3, 4, 10 is no total of y = 2x."""
     columns = [values for values in columns if math.isfinite(values[-1])]
     if len(columns) < 2 or len(columns[0]) <= _FEWEST_SUMMED:
         return False

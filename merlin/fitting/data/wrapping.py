@@ -125,7 +125,7 @@ def unwrapped(table: Dataset, count: int) -> Dataset:
     else:
         columns, places = [Column(series[k::count]) for k in range(count)], places[::count]
     columns[-1].doubt = next((c.doubt for c in table.columns if c.doubt), None)
-    return replace(table, columns=columns, places=places, headers=[], misfit=None, wraps=False)
+    return replace(table, columns=columns, places=places, headers=[], odd_header=None, wraps=False)
 
 
 def _up_to_last(flags: Mask) -> Mask:

@@ -16,7 +16,7 @@ from merlin.fitting.likelihoods.correlated import correlated, is_matrix
 from merlin.fitting.likelihoods.counts import Binomial, Poisson
 from merlin.fitting.likelihoods.fitted import FittedGaussian, Limits
 from merlin.fitting.likelihoods.gaussian import Gaussian, for_both_parts
-from merlin.fitting.likelihoods.likelihood import Likelihood, Maker, Scattered
+from merlin.fitting.likelihoods.likelihood import Binder, Likelihood, Observations
 from merlin.fitting.likelihoods.losses import LOSSES
 from merlin.fitting.likelihoods.row_values import ColumnReader, RowValues, column_formula
 from merlin.fitting.models.formula import FormulaModel
@@ -32,7 +32,7 @@ _SHORTEST_MISSPELLED = 3  # letters
 
 
 @dataclass(frozen=True)
-class Scatter:
+class ErrorModel:
     """What the user says of how one response scatters: `spec` has only its own sigma and so on."""
 
     spec: FitSpec
@@ -127,7 +127,7 @@ class Scatter:
 
     def read(
         self, reader: ColumnReader, y: RowValues, model: Model, known: Collection[str]
-    ) -> Maker:
+    ) -> Binder:
         """Read its own columns, which may leave rows out. The `known` names are parameters."""
         family = FAMILIES.get(self.loss)
         if np.iscomplexobj(y.values) and (family or self.spec.censored):
@@ -156,7 +156,7 @@ class Scatter:
         reader.refuse(~usable, sigma, rule)
         return sigma
 
-    def _gaussian(self, reader: ColumnReader, y: RowValues, model: Model) -> Maker:
+    def _gaussian(self, reader: ColumnReader, y: RowValues, model: Model) -> Binder:
         sigma, is_complex = self._given_sigma(reader, y), bool(np.iscomplexobj(y.values))
         loss = LOSSES[self.loss](float(self.spec.threshold or 1))
         relative = self.spec.weights == "modulus"
@@ -175,7 +175,7 @@ class Scatter:
                 )
         covariance, alike = self._covariance, Gaussian(None, loss, is_complex)
 
-        def make(rows: Selection) -> Scattered:
+        def make(rows: Selection) -> Observations:
             errors = alike
             if sigma:
                 own = rows.take(sigma.values)
@@ -187,13 +187,13 @@ class Scatter:
             if of_x:
                 sigma_x = {j: rows.take(one.values) for j, one in of_x.items()}
                 errors = errors_in_x.with_errors_in_x(errors, sigma_x)
-            return Scattered(errors, rows.take(y.values), y.name, described | more, tuple(notes))
+            return Observations(errors, rows.take(y.values), y.name, described | more, tuple(notes))
 
         return make
 
     def _fitted(
         self, reader: ColumnReader, y: RowValues, model: Model, unknowns: list[str]
-    ) -> Maker:
+    ) -> Binder:
         formula = column_formula(self._sigma, reader.naming.dataset, "sigma")
         if formula and unknowns:
             data = [name for name in formula.places if name not in unknowns]
@@ -208,7 +208,7 @@ class Scatter:
         places = tuple(map((*model.parameters, *own).index, names))
         of_sigma = FormulaModel(formula, names, (*columns, FIT), may_be_complex=False)
 
-        def make(rows: Selection) -> Scattered:
+        def make(rows: Selection) -> Observations:
             values, limits = rows.take(y.values), None
             described = {"sigma": formula.text} if unknowns else {}
             if self.spec.censored:
@@ -218,6 +218,6 @@ class Scatter:
                 limits = Limits.of(values, sides)
             taken, is_complex = tuple(map(rows.take, columns.values())), np.iscomplexobj(values)
             errors = FittedGaussian(of_sigma, taken, places, own, limits, is_complex)
-            return Scattered(errors, values, y.name, described)
+            return Observations(errors, values, y.name, described)
 
         return make

@@ -7,7 +7,14 @@ from typing import Any, Self
 import numpy as np
 
 from merlin.fitting.data.selection import Selection
-from merlin.fitting.likelihoods.likelihood import Evidence, Factor, Likelihood, Maker, R, Scattered
+from merlin.fitting.likelihoods.likelihood import (
+    Binder,
+    Factor,
+    FitSummary,
+    Likelihood,
+    Observations,
+    R,
+)
 from merlin.fitting.likelihoods.row_values import ColumnReader, RowValues
 from merlin.fitting.models.rows import Rows
 from merlin.fitting.spec import FitSpec
@@ -29,7 +36,7 @@ class Poisson(Likelihood):
     stacks, lifts = True, _LIFTS
 
     @classmethod
-    def read(cls, reader: ColumnReader, y: RowValues, spec: FitSpec) -> Maker:
+    def read(cls, reader: ColumnReader, y: RowValues, spec: FitSpec) -> Binder:
         reader.refuse(y.values < 0, y, _NOT_NEGATIVE)
         return super().read(reader, y, spec)
 
@@ -48,7 +55,7 @@ class Poisson(Likelihood):
         means = np.maximum(rows.y + self.deviations(rows, x), 0.0)
         return replace(rows, y=random.poisson(means).astype(float)), self
 
-    def doubts(self, found: Evidence) -> Iterator[str]:
+    def doubts(self, found: FitSummary) -> Iterator[str]:
         if found.is_pinned():
             yield (
                 "the model falls to zero at a row, which makes the errors too small; "
@@ -68,17 +75,17 @@ class Binomial(Likelihood):
     fault, lifts = "is not between 0 and 1", _LIFTS
 
     @classmethod
-    def read(cls, reader: ColumnReader, y: RowValues, spec: FitSpec) -> Maker:
+    def read(cls, reader: ColumnReader, y: RowValues, spec: FitSpec) -> Binder:
         reader.refuse(y.values < 0, y, _NOT_NEGATIVE)
         trials = _read_trials(reader, spec.trials, y)
         label = f"{y.name} / {trials.name}" if trials.name else y.name
         doubt = f"{y.name} is not always a whole number, though it should count successes"
 
-        def make(rows: Selection) -> Scattered:
+        def make(rows: Selection) -> Observations:
             n, k = rows.take(trials.values), rows.take(y.values)
             is_odd = np.abs(k - np.rint(k)).max() > 0.25  # rounded shares of trials come nearer
             described, notes = {"trials": trials.name or "1"}, (doubt,) * bool(is_odd)
-            return Scattered(cls(n), np.minimum(k / n, 1.0), label, described, notes)
+            return Observations(cls(n), np.minimum(k / n, 1.0), label, described, notes)
 
         return make
 
@@ -151,7 +158,7 @@ class Binomial(Likelihood):
     ) -> list[tuple[str, Vector]]:
         return [("trials", self.trials)]
 
-    def doubts(self, found: Evidence) -> Iterator[str]:
+    def doubts(self, found: FitSummary) -> Iterator[str]:
         from scipy.special import chdtrc
 
         z, weights = found.z, found.weights

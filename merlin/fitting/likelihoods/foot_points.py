@@ -19,7 +19,7 @@ _DIFFERENCE = 1e-4  # of σx
 _MOST_STEPS = 120
 _LONGEST = 10.0  # in Gauss-Newton steps
 _BENT = 0.1  # how far the curve may leave its tangent, against the distance, without a scan
-_HOPEFUL = 1.2  # a chord only approaches its arc, so one a little further off is tried too
+_CHORD_MARGIN = 1.2  # a chord only approaches its arc, so one a little further off is tried too
 _MOST_SCANS = 4
 _SCAN = np.linspace(-1, 1, 17)
 
@@ -205,13 +205,13 @@ def _scan(curve: _Curve, known: Vector, reach: Vector) -> Vector:
     share = np.clip(-(grid[:-1] * across + levels[:-1] * up) / (across**2 + up**2), 0, 1)
     shifts = grid[:-1] + share * across
     squares = shifts**2 + (levels[:-1] + share * up) ** 2
-    same = (np.abs(shifts - known) <= across) & (squares > reach**2 / _HOPEFUL)
+    same = (np.abs(shifts - known) <= across) & (squares > reach**2 / _CHORD_MARGIN)
     squares[same | np.isnan(squares)] = np.inf
     best = squares.argmin(axis=0), np.arange(len(reach))
     # Across a jump of the curve, an end of the chord is the better start.
     starts = np.array([shifts[best], grid[best], grid[1:][best]])
     nearest = np.nan_to_num(starts**2 + heights(starts) ** 2, nan=np.inf).argmin(axis=0)
-    return np.where(squares[best] < _HOPEFUL * reach**2, np.choose(nearest, starts), np.nan)
+    return np.where(squares[best] < _CHORD_MARGIN * reach**2, np.choose(nearest, starts), np.nan)
 
 
 def _dot(a: Matrix, b: Matrix) -> Vector:

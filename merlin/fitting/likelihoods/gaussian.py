@@ -10,7 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from merlin.fitting.likelihoods.likelihood import Evidence, Factor, Likelihood
+from merlin.fitting.likelihoods.likelihood import Factor, FitSummary, Likelihood
 from merlin.fitting.likelihoods.losses import Loss
 from merlin.fitting.models.rows import Rows
 from merlin.numerics.arrays import Matrix, Places, Vector
@@ -150,7 +150,7 @@ class Gaussian(Likelihood):
             return []
         return [("decorrelated residual", -self.deviations(rows, x))]
 
-    def doubts(self, found: Evidence) -> Iterator[str]:
+    def doubts(self, found: FitSummary) -> Iterator[str]:
         if not self.is_robust or found.is_exact:
             return
         z, rank = found.z, found.rank

@@ -24,7 +24,7 @@ Factor = Vector | float
 R = TypeVar("R", bound=Rows)
 
 
-class Evidence(NamedTuple):
+class FitSummary(NamedTuple):
     """What a finished fit shows, over all its terms. `weights` are each row's `information`.
 
     `is_pinned` tells whether a row at the edge of what the model may predict holds it there.
@@ -39,7 +39,7 @@ class Evidence(NamedTuple):
     is_pinned: Callable[[], bool]
 
 
-class Scattered(NamedTuple):
+class Observations(NamedTuple):
     """A likelihood with the y that it fits. `described` has the options for the report."""
 
     likelihood: "Likelihood"
@@ -49,7 +49,7 @@ class Scattered(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-Maker = Callable[[Selection], Scattered]
+Binder = Callable[[Selection], Observations]
 """Gives the likelihood of some of the rows, such as a group's."""
 
 
@@ -58,9 +58,9 @@ class Likelihood:
     """By itself, least squares of real data with no weights. It holds what it needs of each row."""
 
     @classmethod
-    def read(cls, reader: ColumnReader, y: RowValues, spec: FitSpec) -> Maker:
+    def read(cls, reader: ColumnReader, y: RowValues, spec: FitSpec) -> Binder:
         """Refuse the values of y that it cannot have, and read any columns of its own."""
-        return lambda rows: Scattered(cls(), rows.take(y.values), y.name)
+        return lambda rows: Observations(cls(), rows.take(y.values), y.name)
 
     @property
     def name(self) -> str:
@@ -287,6 +287,6 @@ class Likelihood:
         """What a table of the rows shows beyond the usual. `labels` are the predictors'."""
         return []
 
-    def doubts(self, found: Evidence) -> Iterator[str]:
+    def doubts(self, found: FitSummary) -> Iterator[str]:
         """Reasons of its own to distrust the fit."""
         yield from ()

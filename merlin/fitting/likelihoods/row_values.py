@@ -120,7 +120,7 @@ class ColumnReader:
             return index
         if name == FIT:
             raise formula.error(ONLY_IN_SIGMA, FIT)
-        message = self.naming.absence(name)
+        message = self.naming.not_found(name)
         raise formula.error(message, name) if formula.right.op != "name" else DataError(message)
 
     def refuse(self, wrong: Mask, given: RowValues, rule: str) -> None:

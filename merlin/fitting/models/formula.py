@@ -217,7 +217,7 @@ class FormulaDraft(Draft):
             if name in self._on_left and name not in columns:
                 also = "; parameters belong on the right" if columns.keys() & self._on_left else ""
                 also = f"; {THE_UNIT}" if name in _LIKE_THE_UNIT else also
-                raise formula.error(scope.naming.absence(name) + also, name)
+                raise formula.error(scope.naming.not_found(name) + also, name)
             if name in columns and name in scope.parameters:
                 raise formula.error(f"{name} is a column, so it cannot be a parameter too", name)
 
@@ -240,7 +240,7 @@ class FormulaDraft(Draft):
                 f"{naming.dataset.source}, which has {', '.join(columns[:30])}"
             )
         name = (likely or unstarted)[0]
-        raise formula.error(f"the model uses no column: {naming.absence(name)}", name)
+        raise formula.error(f"the model uses no column: {naming.not_found(name)}", name)
 
     def _doubts_of_the_sides(self, naming: Naming, predictors: Mapping[str, int]) -> Iterator[str]:
         formula, left = self.formula, self.formula.left_text.strip()

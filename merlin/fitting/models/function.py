@@ -143,7 +143,7 @@ class FunctionDraft(Draft):
         name, numeric = self.names[0], scope.naming.numeric
         index = scope.naming.find(name)
         if index is None and len(numeric) != 1:
-            raise DataError(scope.naming.absence(name))
+            raise DataError(scope.naming.not_found(name))
         index = numeric[0] if index is None else index
         return self._response(scope, (name,), {name: index})._replace(left=index)
 
@@ -198,7 +198,7 @@ class FunctionDraft(Draft):
 def _first_argument(naming: Naming, name: str) -> int:
     index = naming.find("x")
     if (index := naming.implied_x if index is None else index) is None:
-        raise DataError(f"the model uses no column: {naming.absence(name)}")
+        raise DataError(f"the model uses no column: {naming.not_found(name)}")
     return index
 
 
@@ -219,7 +219,7 @@ def _measured(
     if all(isinstance(part, str) for part in parts):
         names = list(map(str, parts))
         if not (found := naming.resolve(names)):
-            raise DataError(f"none of the model's results is fitted: {naming.absence(names[0])}")
+            raise DataError(f"none of the model's results is fitted: {naming.not_found(names[0])}")
         return {name: found[name] for name in names if name in found}
     if len(parts) != len(others):
         raise DataError(

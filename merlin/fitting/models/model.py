@@ -176,7 +176,7 @@ class Surrogate(NamedTuple):
 class Costly(ABC):
     """A model that is too slow for thousands of trials, and helps the search for starts instead."""
 
-    dear: frozenset[str]
+    expensive: frozenset[str]
     """The parameters whose change costs much."""
 
     @property

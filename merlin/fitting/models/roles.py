@@ -157,10 +157,10 @@ def _could_be_parameter(
     if _USUAL_PREDICTOR.fullmatch(name) or not _SYMBOL.fullmatch(name):
         return False
     among_results = any(min(predictors.values()) < k < index for k in fitted.values())
-    return among_results or any(_are_kin(name, parameter) for parameter in parameters)
+    return among_results or any(_are_in_series(name, parameter) for parameter in parameters)
 
 
-def _are_kin(one: str, other: str) -> bool:
+def _are_in_series(one: str, other: str) -> bool:
     """Like b and c, or like k1 and k2."""
     if len(one) == len(other) == 1:
         return abs(ord(one) - ord(other)) == 1 and max(one, other).lower() < "f"

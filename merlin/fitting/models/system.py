@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from merlin.errors import suggestion
 from merlin.fitting.models.draft import Draft, Response, Scope
-from merlin.fitting.models.dynamics.equations import Equations, Part
+from merlin.fitting.models.dynamics.equations import Equation, Equations
 from merlin.fitting.models.dynamics.model import Dynamics, IntegratedModel
 from merlin.fitting.models.formula import ExtendedModel, folded_among
 from merlin.fitting.models.measured import Summaries
@@ -161,7 +161,7 @@ class SystemDraft(Draft):
         needed += [(one.statement, n) for one in self._observed for n in _left_of(one).places]
         for statement, label in needed:
             if label not in columns:
-                raise statement.error(scope.naming.absence(label), label)
+                raise statement.error(scope.naming.not_found(label), label)
         for one, *_ in self._all:
             if one.name in scope.parameters and one.name in self._internal:
                 first = f"; its first value is {one.name}_0" * (one.kind == "rate")
@@ -177,7 +177,7 @@ class SystemDraft(Draft):
         if found := [_alone(label) for label in self._computed if label in columns]:
             return [(formula, formula, formula.right) for formula in found]
         first = self._computed[0]
-        message = f"{scope.naming.absence(first)}; say what is observed, as in y = {first}"
+        message = f"{scope.naming.not_found(first)}; say what is observed, as in y = {first}"
         raise self._of("rate", "solve")[0].statement.error(message, first)
 
     def _written_out(self) -> dict[str, Node]:
@@ -203,8 +203,8 @@ class SystemDraft(Draft):
         columns: list[str],
         parameters: list[str],
     ) -> list[IntegratedModel]:
-        def part(one: _Parsed) -> Part:
-            return Part(one.statement, substitute(one.root, written_out))
+        def part(one: _Parsed) -> Equation:
+            return Equation(one.statement, substitute(one.root, written_out))
 
         given = self._about("first")
         free = {state: name(f"{state}_0") for state in self._states if state not in given}

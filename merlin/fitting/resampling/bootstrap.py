@@ -11,7 +11,7 @@ import numpy as np
 from merlin.analysis.covariance import Covariance
 from merlin.engine.result import Status
 from merlin.errors import MerlinError
-from merlin.fitting.resampling.subject import FEWEST_DRAWS, Draws, SamplingJob, Subject
+from merlin.fitting.resampling.minimum import FEWEST_DRAWS, Draws, Minimum, SamplingJob
 from merlin.fitting.resampling.tasks import Tasks
 from merlin.fitting.starts.strategy import Strategy
 from merlin.fitting.terms.goodness import CLEAR_PATTERN, is_exact, pattern
@@ -44,7 +44,7 @@ class _Refit(NamedTuple):
 class _Refitter:
     """`pool` has the deviations to draw from. If σ was estimated, `dof` says how well."""
 
-    subject: Subject
+    minimum: Minimum
     scheme: str
     seed: Sequence[int]
     pool: Vector | None
@@ -56,7 +56,7 @@ class _Refitter:
 
     def _refit(self, random: np.random.Generator) -> _Refit:
         misfit = self._sample(random)
-        workspace = self.subject.workspace(misfit)
+        workspace = self.minimum.workspace(misfit)
         result = Strategy(misfit, workspace).refine()
         if result.status == Status.INTERRUPTED:
             raise KeyboardInterrupt
@@ -64,7 +64,7 @@ class _Refitter:
         return _Refit(workspace.table.values if is_minimum else None, str(result.status))
 
     def _sample(self, random: np.random.Generator) -> Misfit:
-        misfit, x = self.subject.misfit, self.subject.table.values
+        misfit, x = self.minimum.misfit, self.minimum.table.values
         if self.scheme == "rows":
             return misfit.resampled(x, random)
         # Drawing σ as well makes the intervals of a linear model exactly Student's.
@@ -77,9 +77,9 @@ class _Refitter:
 
 def bootstrap(job: SamplingJob, scheme: str) -> Draws:
     """An interrupt keeps the refits that are done."""
-    subject, workspace, covariance, count, seed, progress = job
+    minimum, workspace, covariance, count, seed, progress = job
     with np.errstate(all="ignore"):
-        refitter = _refitter(subject, covariance, seed, scheme)
+        refitter = _refitter(minimum, covariance, seed, scheme)
     tasks, refits = Tasks(workspace, refitter), list[_Refit]()
     size = min(math.ceil(count / (4 * tasks.workers)), _MOST_IN_A_TASK) if tasks.workers else 1
     try:
@@ -99,38 +99,38 @@ def bootstrap(job: SamplingJob, scheme: str) -> Draws:
             "there is no bootstrap; the data may not determine the model"
         )
     made = SCHEMES[refitter.scheme]
-    made = made.replace("rows", "events") if subject.misfit.has_events else made
+    made = made.replace("rows", "events") if minimum.misfit.has_events else made
     draws = Draws(
         points,
         f"{len(points):,} refits, each of {made}",
         {"resample": refitter.scheme, "failed": len(failures)},
         interrupted=len(refits) < count,
     )
-    _add_doubts(draws, subject, covariance, refits)
+    _add_doubts(draws, minimum, covariance, refits)
     if refitter.scheme != "model":
-        draws.notes += _scatter_against_sigma(subject, covariance)
+        draws.notes += _scatter_against_sigma(minimum, covariance)
     return draws
 
 
 def _refitter(
-    subject: Subject, covariance: Covariance, seed: Sequence[int], scheme: str
+    minimum: Minimum, covariance: Covariance, seed: Sequence[int], scheme: str
 ) -> _Refitter:
-    misfit, level = subject.misfit, covariance.level
+    misfit, level = minimum.misfit, covariance.level
     dof = misfit.observations - covariance.rank
-    refitter = _Refitter(subject, "rows", seed, None, math.sqrt(level.unit), level.dof)
+    refitter = _Refitter(minimum, "rows", seed, None, math.sqrt(level.unit), level.dof)
     if obstacle := _obstacle(misfit, scheme, dof):
         raise MerlinError(f"{obstacle}; leave resample at auto")
     if scheme == "model":
         return replace(refitter, scheme=scheme)
     if scheme == "rows" or misfit.has_events:
         return refitter
-    leverages = _leverages(subject, covariance)
+    leverages = _leverages(minimum, covariance)
     if scheme == "auto":
         scheme = _best_scheme(misfit, leverages, dof, scaled=level.dof is not None)
     if scheme != "residuals":
         return replace(refitter, scheme=scheme)
     # A residual is smaller than the noise, by √(1 − h) for a row of leverage h.
-    z = np.concatenate([z for z, _ in misfit.deviations(subject.table.values)])
+    z = np.concatenate([z for z, _ in misfit.deviations(minimum.table.values)])
     pool = z / np.sqrt(np.clip(1 - leverages, 1e-4, 1))
     for span in misfit.spans:
         pool[span] -= pool[span].mean()
@@ -162,22 +162,22 @@ def _best_scheme(misfit: Misfit, leverages: Vector, dof: int, scaled: bool) -> s
     return "model" if few or _obstacle(misfit, "residuals", dof) else "residuals"
 
 
-def _leverages(subject: Subject, covariance: Covariance) -> Vector:
+def _leverages(minimum: Minimum, covariance: Covariance) -> Vector:
     """The diagonal of J(JᵀJ)⁻¹Jᵀ: how far the fit follows each deviation."""
-    misfit, table = subject.misfit, subject.table
+    misfit, table = minimum.misfit, minimum.table
     step = _STEP * math.sqrt(covariance.level.unit)
     here, found = misfit.residuals(table.values), np.zeros(misfit.size)
     for k in range(axes := covariance.root.shape[1]):
         axis = covariance.root @ np.eye(1, axes, k)[0]  # the root may be sparse
         moved = np.clip(table.values + step * axis, table.lower, table.upper)
-        found += ((misfit.residuals(subject.settled(moved[np.newaxis])[0]) - here) / step) ** 2
+        found += ((misfit.residuals(minimum.settled(moved[np.newaxis])[0]) - here) / step) ** 2
     return np.nan_to_num(found, posinf=1.0)
 
 
 def _add_doubts(
-    draws: Draws, subject: Subject, covariance: Covariance, refits: Sequence[_Refit]
+    draws: Draws, minimum: Minimum, covariance: Covariance, refits: Sequence[_Refit]
 ) -> None:
-    count, x = len(refits), subject.table.values
+    count, x = len(refits), minimum.table.values
     if failures := [one.status for one in refits if one.x is None]:
         text = f"{len(failures):,} of {count:,} refits failed ({_commonest(failures)})"
         if len(failures) > _NEGLIGIBLE * count:
@@ -195,12 +195,12 @@ def _add_doubts(
         )
     if covariance.on_margin.any() or (covariance.active and covariance.active.inequalities):
         draws.warnings.append(
-            "the fit lies on a bound or at the limit of a constraint, where the bootstrap does not "
-            "hold its level; use `confidence` or `posterior`"
+            "the fit lies on a bound or at the limit of a constraint, where the bootstrap misses "
+            "its stated coverage; use `confidence` or `posterior`"
         )
-    elif (ends := _on_bounds(subject, draws.points)).any():
-        draws.notes.append(f"some refits end on a bound of {subject.named(ends)}")
-    shown = subject.misfit.for_residuals()
+    elif (ends := _on_bounds(minimum, draws.points)).any():
+        draws.notes.append(f"some refits end on a bound of {minimum.named(ends)}")
+    shown = minimum.misfit.for_residuals()
     if pattern(shown, x) > CLEAR_PATTERN and not is_exact(shown, x):
         draws.warnings.append(
             "neighbouring residuals are alike, but the bootstrap takes them to be independent, "
@@ -208,19 +208,19 @@ def _add_doubts(
         )
 
 
-def _scatter_against_sigma(subject: Subject, covariance: Covariance) -> list[str]:
+def _scatter_against_sigma(minimum: Minimum, covariance: Covariance) -> list[str]:
     """Why the intervals are not those of the errors, if these rest on a σ that the data belie."""
-    misfit = subject.misfit
+    misfit = minimum.misfit
     dof = misfit.observations - covariance.rank
     if covariance.level.dof is not None or not misfit.likelihood.is_chi_square or dof <= 0:
         return []
-    ratio = math.sqrt(subject.value(subject.table.values) / covariance.level.unit / dof)
+    ratio = math.sqrt(minimum.value(minimum.table.values) / covariance.level.unit / dof)
     note = f"the scatter of the data, which the bootstrap follows, is {ratio:.2g} times sigma"
     return [] if 1 / _NOTICEABLE < ratio < _NOTICEABLE else [note]
 
 
-def _on_bounds(subject: Subject, points: Matrix) -> Vector:
-    table = subject.table
+def _on_bounds(minimum: Minimum, points: Matrix) -> Vector:
+    table = minimum.table
     return np.asarray(((points == table.lower) | (points == table.upper)).any(axis=0) & table.free)
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from merlin.fitting.resampling.density import Density
+from merlin.fitting.resampling.density import Posterior
 from merlin.numerics.arrays import Matrix, Vector
 
 _TAILS = 5  # degrees of freedom of the proposal
@@ -41,7 +41,7 @@ class Proposal:
         return self.centre + new @ self.root, (_TAILS + n) / 2 * np.log(ratios)
 
 
-class Leg(NamedTuple):
+class Stage(NamedTuple):
     """Work for `advance`. `walkers` has the sampled parameters of each in a row."""
 
     walkers: Matrix
@@ -50,14 +50,14 @@ class Leg(NamedTuple):
     seed: Sequence[int]
 
 
-class Path(NamedTuple):
+class Trace(NamedTuple):
     """All N parameters over steps and walkers, and the log of the density at each point."""
 
     points: Matrix
     logs: Matrix
 
 
-def advance(density: Density, leg: Leg) -> Path:
+def advance(density: Posterior, stage: Stage) -> Trace:
     import emcee
 
     whole: dict[bytes, Vector] = {}
@@ -67,14 +67,14 @@ def advance(density: Density, leg: Leg) -> Path:
         whole.update(zip(map(bytes, coordinates), points, strict=True))
         return density.logs(points)
 
-    kinds = emcee.moves.MHMove(leg.proposal), emcee.moves.DEMove(), emcee.moves.StretchMove()
+    kinds = emcee.moves.MHMove(stage.proposal), emcee.moves.DEMove(), emcee.moves.StretchMove()
     moves = list(zip(kinds, _WEIGHTS, strict=True))
-    sampler = emcee.EnsembleSampler(*leg.walkers.shape, logs, moves=moves, vectorize=True)
-    state = emcee.State(leg.walkers, random_state=np.random.RandomState(leg.seed).get_state())
+    sampler = emcee.EnsembleSampler(*stage.walkers.shape, logs, moves=moves, vectorize=True)
+    state = emcee.State(stage.walkers, random_state=np.random.RandomState(stage.seed).get_state())
     with np.errstate(all="ignore"):
-        sampler.run_mcmc(state, leg.steps, skip_initial_state_check=True)
+        sampler.run_mcmc(state, stage.steps, skip_initial_state_check=True)
     points = [[whole[bytes(walker)] for walker in step] for step in sampler.get_chain()]
-    return Path(np.array(points), sampler.get_log_prob())
+    return Trace(np.array(points), sampler.get_log_prob())
 
 
 class Mixing(NamedTuple):

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from merlin.analysis.covariance import Covariance
-from merlin.fitting.resampling.subject import Subject
+from merlin.fitting.resampling.minimum import Minimum
 from merlin.numerics.arrays import EPS, Matrix, Vector, column_norms
 
 _FARTHEST = 1e12  # scales from the fit; walkers in an improper posterior would overflow
@@ -14,13 +14,13 @@ _SOLVED = 1e-9  # of a parameter's scale
 _DIFFERENCE = 1e-6  # of the same
 
 
-class Density:
+class Posterior:
     """A function of the `sampled` parameters. The `dependent` ones follow by the equalities."""
 
-    def __init__(self, subject: Subject, covariance: Covariance) -> None:
-        self.subject, self._unit = subject, covariance.level.unit
-        misfit, table = subject.misfit, subject.table
-        self._floor = subject.value(table.values)
+    def __init__(self, minimum: Minimum, covariance: Covariance) -> None:
+        self.minimum, self._unit = minimum, covariance.level.unit
+        misfit, table = minimum.misfit, minimum.table
+        self._floor = minimum.value(table.values)
         # Averaging the likelihood over an unknown σ, with the prior 1/σ, leaves f^(−N/2).
         unknown_sigma = covariance.level.dof is not None and misfit.likelihood.is_chi_square
         terms = misfit.observations if misfit.knows_errors else misfit.size
@@ -41,35 +41,35 @@ class Density:
 
     def points(self, coordinates: Matrix) -> Matrix:
         """All N parameters for each row of the sampled ones."""
-        points = np.repeat(self.subject.table.values[np.newaxis], len(coordinates), axis=0)
+        points = np.repeat(self.minimum.table.values[np.newaxis], len(coordinates), axis=0)
         points[:, self.sampled] = coordinates
         if len(self.dependent):
             for x in points:
                 self._solve(x)
-        return self.subject.settled(points)
+        return self.minimum.settled(points)
 
     def logs(self, points: Matrix) -> Vector:
         """The log of the density at each point, against that at the fit."""
-        subject, f = self.subject, np.full(len(points), math.inf)
-        near = np.abs(points - subject.table.values) < _FARTHEST * self.scales
-        possible = subject.table.contains(points) & near[:, self.sampled].all(axis=1)
-        if subject.constraints:
-            possible[possible] = [subject.keeps_inequalities(x) for x in points[possible]]
+        minimum, f = self.minimum, np.full(len(points), math.inf)
+        near = np.abs(points - minimum.table.values) < _FARTHEST * self.scales
+        possible = minimum.table.contains(points) & near[:, self.sampled].all(axis=1)
+        if minimum.constraints:
+            possible[possible] = [minimum.keeps_inequalities(x) for x in points[possible]]
         if possible.any():
-            f[possible] = subject.values(points[possible])
+            f[possible] = minimum.values(points[possible])
         if self._terms:
             return np.asarray(-self._terms / 2 * np.log(np.maximum(f / self._floor, EPS)))
         return np.asarray((self._floor - f) / (2 * self._unit))
 
     def _scale(self, i: int, stiffness: float) -> float:
         """Roughly how far this parameter can move alone. A bound or a step may decide that."""
-        subject, table = self.subject, self.subject.table
+        minimum, table = self.minimum, self.minimum.table
         size = min(abs(table.values[i]) or 1.0, table.upper[i] - table.lower[i])
         step = min(math.sqrt(self._unit) / stiffness, 1e3 * size) if stiffness > 0 else size
         for _ in range(30):
             sides = table.values + np.outer([-step, step], np.arange(len(table)) == i)
-            sides = subject.settled(sides[subject.table.contains(sides)])
-            if any(subject.value(x) - self._floor < self.rise(2.0) for x in sides):
+            sides = minimum.settled(sides[minimum.table.contains(sides)])
+            if any(minimum.value(x) - self._floor < self.rise(2.0) for x in sides):
                 break
             step /= 3
         return float(step)
@@ -78,7 +78,7 @@ class Density:
         """Independent equalities, and as many parameters, those that they determine best."""
         from scipy.linalg import qr
 
-        table, rows = self.subject.table, np.flatnonzero(self.subject.layout.equality).tolist()
+        table, rows = self.minimum.table, np.flatnonzero(self.minimum.layout.equality).tolist()
         if not rows:
             return [], []
         free = np.flatnonzero(table.free).tolist()
@@ -92,9 +92,9 @@ class Density:
     def _slopes(self, x: Vector, rows: list[int], indices: list[int]) -> Matrix:
         """Of some rows of the constraints, by parameters in units of their scales."""
         steps = np.maximum(_DIFFERENCE * self.scales, 1e-9 * np.abs(x))
-        steps = np.where(x + steps > self.subject.table.upper, -steps, steps)
-        moved = [self.subject.rows(x + step)[rows] for step in np.diag(steps)[indices]]
-        changes = np.transpose(moved - self.subject.rows(x)[rows])
+        steps = np.where(x + steps > self.minimum.table.upper, -steps, steps)
+        moved = [self.minimum.rows(x + step)[rows] for step in np.diag(steps)[indices]]
+        changes = np.transpose(moved - self.minimum.rows(x)[rows])
         return np.asarray(changes * self.scales[indices] / steps[indices])
 
     def _solve(self, x: Vector) -> None:
@@ -102,7 +102,7 @@ class Density:
         rows, own = self._equalities, self.dependent
         slopes, before = self._usual_slopes, math.inf
         for _ in range(_NEWTON_STEPS):
-            misses = self.subject.rows(x)[rows] - self.subject.layout.lower[rows]
+            misses = self.minimum.rows(x)[rows] - self.minimum.layout.lower[rows]
             if (size := np.abs(misses).max()) > before / 30:  # old slopes serve while they work
                 slopes = self._slopes(x, rows, own)
             before = size

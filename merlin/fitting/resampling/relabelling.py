@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from merlin.fitting.resampling.subject import Subject
+from merlin.fitting.resampling.minimum import Minimum
 from merlin.fitting.starts.symmetry import like_terms
 from merlin.fitting.terms.term import Term
 from merlin.numerics.arrays import Mask, Matrix, Vector
@@ -37,10 +37,10 @@ class _Change(NamedTuple):
 class Relabelling:
     """Brings each draw as near to the fit as the symmetries allow, in units of the `errors`."""
 
-    def __init__(self, subject: Subject, errors: Vector, unit: float) -> None:
-        self._subject, self._unit = subject, unit
+    def __init__(self, minimum: Minimum, errors: Vector, unit: float) -> None:
+        self._minimum, self._unit = minimum, unit
         self._weights = np.divide(1, errors, np.zeros(len(errors)), where=errors > 0)
-        self._changes = list(_candidates(subject))
+        self._changes = list(_candidates(minimum))
         self._exchanged = np.zeros(len(errors), bool)
 
     def apply(self, points: Matrix) -> Mask:
@@ -61,25 +61,25 @@ class Relabelling:
             return []
         return [
             f"components changed places in {share:.0%} of the draws "
-            f"({self._subject.named(self._exchanged)}) and were put back; the data hardly tell "
+            f"({self._minimum.named(self._exchanged)}) and were put back; the data hardly tell "
             "them apart, so trust only quantities that do not depend on their order"
         ]
 
     def _make(self, change: _Change, points: Matrix) -> list[int]:
-        subject, own = self._subject, change.targets
+        minimum, own = self._minimum, change.targets
         new = change.offsets + change.signs * points[:, change.sources]
         before, after = (
-            np.sum(((values - subject.table.values[own]) * self._weights[own]) ** 2, axis=1)
+            np.sum(((values - minimum.table.values[own]) * self._weights[own]) ** 2, axis=1)
             for values in (points[:, own], new)
         )
         made = []
         for row in np.flatnonzero(after < before * (1 - _SAME)).tolist():
             other = points[[row]]
             other[0, own] = new[row]
-            other = subject.settled(other)
-            if not (subject.table.contains(other)[0] and self._is_feasible(other[0], points[row])):
+            other = minimum.settled(other)
+            if not (minimum.table.contains(other)[0] and self._is_feasible(other[0], points[row])):
                 continue
-            f, again = subject.value(points[row]), subject.value(other[0])
+            f, again = minimum.value(points[row]), minimum.value(other[0])
             if not math.isclose(f, again, rel_tol=_SAME, abs_tol=_SAME * self._unit):
                 self._changes = [one for one in self._changes if one is not change]
                 break
@@ -88,14 +88,14 @@ class Relabelling:
         return made
 
     def _is_feasible(self, new: Vector, old: Vector) -> bool:
-        if not (subject := self._subject).constraints:
+        if not (minimum := self._minimum).constraints:
             return True
-        before, after = (subject.rows(x)[subject.layout.equality] for x in (old, new))
-        return subject.keeps_inequalities(new) and np.allclose(before, after, 1e-9, 1e-12)
+        before, after = (minimum.rows(x)[minimum.layout.equality] for x in (old, new))
+        return minimum.keeps_inequalities(new) and np.allclose(before, after, 1e-9, 1e-12)
 
 
-def _candidates(subject: Subject) -> Iterator[_Change]:
-    misfit, table = subject.misfit, subject.table
+def _candidates(minimum: Minimum) -> Iterator[_Change]:
+    misfit, table = minimum.misfit, minimum.table
     yield from (_Change([i], [i], -1.0) for i in np.flatnonzero(table.free).tolist())
     everywhere = defaultdict[Pairs, dict[int, int]](dict)
     for one, places in zip(misfit.terms, misfit.places, strict=True):

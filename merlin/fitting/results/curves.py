@@ -26,7 +26,7 @@ class Curve:
     """The model of the k-th term, at any values of its predictors."""
 
     def __init__(self, misfit: Misfit, estimates: Estimates, k: int, name: str = "") -> None:
-        self.term, self.name, self.legend = misfit.terms[k].shown, name, name
+        self.term, self.name, self.legend = misfit.terms[k].displayed, name, name
         self.level, self._estimates = estimates.covariance.level, estimates
         self._all = estimates.values[misfit.places[k]]
         self._places, self._x = self.term.own(misfit.places[k]), self.term.own(self._all)

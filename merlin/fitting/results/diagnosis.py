@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from merlin.fitting.data.dataset import shown
-from merlin.fitting.likelihoods.likelihood import Evidence
+from merlin.fitting.likelihoods.likelihood import FitSummary
 from merlin.fitting.results.curves import Curve
 from merlin.fitting.results.distributions import findings
 from merlin.fitting.results.estimates import Estimates
@@ -58,13 +58,13 @@ def _doubts_of_residuals(
 
 def _evidence(
     misfit: Misfit, estimates: Estimates, figures: goodness.Goodness, rank: int, is_exact: bool
-) -> Evidence:
+) -> FitSummary:
     with np.errstate(all="ignore"):
         blocks = list(misfit.deviations(estimates.workspace.table.values))
         weights = np.concatenate([one.information(z) for z, one in blocks])
     z, is_flat = np.concatenate([z for z, _ in blocks]), bool(estimates.flagged("undetermined"))
     is_pinned = partial(_rests_on_zero, misfit, estimates)
-    return Evidence(z, weights, rank, figures.scaled, is_exact, is_flat, is_pinned)
+    return FitSummary(z, weights, rank, figures.scaled, is_exact, is_flat, is_pinned)
 
 
 def _doubts_of_priors(

@@ -189,7 +189,7 @@ class _Shares(Mapping[str, Fit]):
     @cached_property
     def _names(self) -> list[dict[str, str]]:
         estimates = estimates_of(self._joint)
-        where = self._misfit.parameters.homes(estimates.formulas)
+        where = self._misfit.parameters.owners(estimates.formulas)
         return self._misfit.parameters.plain_names({name: where[name] for name in estimates.names})
 
     def __getitem__(self, name: str) -> Fit:
@@ -252,7 +252,7 @@ def group_report(fits: Fits) -> Iterator[Line]:
     yield Line("")
     if joint:
         estimates = estimates_of(joint)
-        where = misfit.parameters.homes(estimates.formulas)
+        where = misfit.parameters.owners(estimates.formulas)
         common = [i for i, name in enumerate(estimates.names) if len(where[name]) != 1]
         yield from report.parameter_lines(estimates, common, misfit.folded) if common else ()
         yield from [Line("")] * bool(common)

@@ -1,7 +1,7 @@
 """Parameters whose best value is infinite, though the minimizer has stopped at a finite one.
 
 Where f only approaches its lowest value, its fall soon drops below any tolerance. The error of
-such a parameter then dwarfs its value. So does that of one which is simply near zero, but there
+such a parameter then far exceeds its value. So does that of one which is just near zero, but there
 zero itself fits as well, and f is a parabola.
 """
 
@@ -15,7 +15,7 @@ from merlin.analysis.profile import lowest
 from merlin.engine.workspace import Workspace
 from merlin.numerics.linear.forms import norms_of_columns, on_top, unit_rows
 
-_SUSPECT, _STRANGE, _HOPELESS = 30.0, 1e3, 1e4  # errors, over the value
+_LARGE, _VERY_LARGE, _HUGE = 30.0, 1e3, 1e4  # errors, over the value
 _FURTHER = 5.0  # times the value, where the profile is tried
 _LEVEL = 1e-4  # of the error level: a smaller rise of the profile is none
 _PARABOLIC = 0.5, 2.0  # the rise of f at one error, in error levels
@@ -32,8 +32,8 @@ def with_runaways(
     x, unit = workspace.table.values, found.level.unit
     with np.errstate(all="ignore"):
         ratios = np.sqrt(unit) * norms_of_columns(found.root.T) / np.abs(x)
-        is_small = (np.abs(x) * found.stiffness < np.sqrt(unit)) & (ratios < _STRANGE)
-        is_suspect = ratios > 1 if is_falling else (ratios > _SUSPECT) & ~is_small
+        is_small = (np.abs(x) * found.stiffness < np.sqrt(unit)) & (ratios < _VERY_LARGE)
+        is_suspect = ratios > 1 if is_falling else (ratios > _LARGE) & ~is_small
         suspects = np.flatnonzero(found.moving & is_suspect & (x != 0))
         if not len(suspects) or not unit > found.noise:
             return found, []
@@ -42,7 +42,7 @@ def with_runaways(
         away = [
             i
             for i in far
-            if is_falling or ratios[i] > _HOPELESS or (i in tried and _is_level(workspace, unit, i))
+            if is_falling or ratios[i] > _HUGE or (i in tried and _is_level(workspace, unit, i))
         ]
     if not away:
         return found, []

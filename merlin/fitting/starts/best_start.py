@@ -17,7 +17,7 @@ from merlin.fitting.terms.misfit import Misfit
 from merlin.numerics.arrays import TINY, Mask, Vector
 
 _MOST_AT_ONCE = 3  # beyond this, random draws are seldom right for all of them
-_VOTERS = 8  # members whose own fits give the starts of the shared parameters
+_MEMBERS_TRIED = 8  # members whose own fits give the starts of the shared parameters
 
 
 def best_start(
@@ -101,20 +101,22 @@ class _Starts:
         count = len(misfit.parameters.members)
         members = [misfit.parameters.places_of(k) for k in range(count)]
         self.found.append(x)
-        votes: dict[int, list[float]] = {i: [] for i in np.flatnonzero(unknown & shared).tolist()}
+        estimates: dict[int, list[float]] = {
+            i: [] for i in np.flatnonzero(unknown & shared).tolist()
+        }
         for k, places in enumerate(members):
-            heard = [votes[i] for i in places.tolist() if i in votes]
-            if not all(heard) or (votes and not k % math.ceil(count / _VOTERS)):
+            so_far = [estimates[i] for i in places.tolist() if i in estimates]
+            if not all(so_far) or (estimates and not k % math.ceil(count / _MEMBERS_TRIED)):
                 alone = self._alone(misfit, k, x, unknown)
                 for i, value in zip(places.tolist(), alone, strict=True):
-                    votes.get(i, []).append(value)
-        for i, values in votes.items():
+                    estimates.get(i, []).append(value)
+        for i, values in estimates.items():
             x[i] = np.quantile(values, 0.5, method="lower")
-        if misfit.costly and len({len(values) for values in votes.values()}) == 1:
+        if misfit.costly and len({len(values) for values in estimates.values()}) == 1:
             # Rates may change places from one fit to the next, so their medians may fit nothing.
-            table = np.array(list(votes.values())).T
+            table = np.array(list(estimates.values())).T
             logs = np.log(np.abs(table) + TINY)
-            x[list(votes)] = table[np.abs(logs - logs[:, np.newaxis]).sum(axis=(1, 2)).argmin()]
+            x[list(estimates)] = table[np.abs(logs - logs[:, np.newaxis]).sum(axis=(1, 2)).argmin()]
         for k, places in enumerate(members):
             x[places] = self._alone(misfit, k, x, unknown & ~shared)
 

@@ -1,4 +1,4 @@
-"""The search for starts where each trial is dear, as an integration is.
+"""The search for starts where each trial is slow, as an integration is.
 
 It draws tens of trials in place of thousands, about values that suit the units of the data, and
 spends its work on descents. It ends when several have found one minimum, or the work is spent.
@@ -12,7 +12,7 @@ import numpy as np
 
 from merlin.engine.workspace import Workspace
 from merlin.fitting.models.model import Costly
-from merlin.fitting.starts.logarithms import Patience, descend_in_logarithms
+from merlin.fitting.starts.logarithms import Stopping, descend_in_logarithms
 from merlin.fitting.starts.search import Search
 from merlin.fitting.starts.subproblem import branch_for
 from merlin.fitting.terms.goodness import CLEAR_PATTERN, is_exact, is_poor, pattern
@@ -21,7 +21,7 @@ from merlin.numerics.arrays import Mask, Matrix, Vector
 
 _TRIALS = 8  # for each descent
 _SPREADS = (1.0, 2.0, 0.5, 4.0)  # of the logarithms of the trials, in turn
-_WORK_APIECE, _MOST_WORK = 2.0, 14.0  # for each parameter that is sought, and in all
+_WORK_EACH, _MOST_WORK = 2.0, 14.0  # for each parameter that is sought, and in all
 _SHARE = 0.25  # of the work, the most for one descent
 _SAME = 1e-3  # of f: two descents have found one minimum
 _AGREEING, _AGREEING_IF_POOR = 2, 6
@@ -58,7 +58,7 @@ class CostlySearch(Search):
     ) -> None:
         self.near = near
         super().__init__(misfit.roughly(), workspace, unknown, seed)
-        self._allowed = min(_WORK_APIECE * len(self._sought), _MOST_WORK)
+        self._allowed = min(_WORK_EACH * len(self._sought), _MOST_WORK)
         self._end = self._misfit.work + self._allowed
 
     def best(self) -> Vector:
@@ -163,13 +163,13 @@ class CostlySearch(Search):
     def _descended(self, workspace: Workspace, x: Vector, iterations: int) -> tuple[Vector, float]:
         side = workspace.branch(self._table.at(x))
         end = min(self._misfit.work + _SHARE * self._allowed, self._end)
-        patience = Patience(1e-5, 1e-2, iterations, lambda: self._misfit.work > end)
-        f = descend_in_logarithms(side, self._misfit.logarithmic, patience).fun
+        stopping = Stopping(1e-5, 1e-2, iterations, lambda: self._misfit.work > end)
+        f = descend_in_logarithms(side, self._misfit.logarithmic, stopping).fun
         return side.table.values, f
 
     def _linear_parameters(self) -> Mask:
         """Only those that cost nothing to change, such as scale factors."""
-        cheap = self._unknown & ~self._misfit.dear
+        cheap = self._unknown & ~self._misfit.expensive
         factors = np.where(cheap, self._random.uniform(0.5, 2, (2, 2, len(cheap))), 1.0)
         here, there = self._typical() * factors
         return self._linear_among(np.flatnonzero(cheap), here, there)

@@ -42,11 +42,11 @@ _WELL_POSED = 1e4  # the condition of the Jacobian, with its columns of one leng
 _KINDS: tuple[Kind, ...] = ("objective", "residuals", "jacobian", "linearization")
 
 
-class Patience(NamedTuple):
-    """A descent ends where a step could gain only `ftol` of f, or the last few gained `crawl`."""
+class Stopping(NamedTuple):
+    """A descent ends if a step could gain only `ftol` of f, or the last few gained `least_gain`."""
 
     ftol: float
-    crawl: float
+    least_gain: float
     iterations: int
     is_spent: Callable[[], bool] = lambda: False
     window: int = 5
@@ -91,18 +91,18 @@ def approach(misfit: Misfit, workspace: Workspace) -> Result | None:
     if not (workspace.table.free & misfit.logarithmic).any():
         return None
     is_squares, end = workspace.problem.is_sum_of_squares, misfit.work + _MOST_WORK
-    patience = Patience(1e-7, 1e-4, _MOST_ITERATIONS, lambda: misfit.work > end)
+    stopping = Stopping(1e-7, 1e-4, _MOST_ITERATIONS, lambda: misfit.work > end)
     rough = misfit.roughly() if is_squares else misfit.roughly().approximation()
     side = branch_for(workspace, rough)
     side.table = side.table.with_fixed(np.flatnonzero(rough.of_errors).tolist())
     try:
-        result = descend_in_logarithms(side, misfit.logarithmic, patience)
+        result = descend_in_logarithms(side, misfit.logarithmic, stopping)
     finally:
         workspace.table = workspace.table.at(side.table.values)
     if not (misfit.costly and is_squares) or result.fun == math.inf:
         return None
     if result.status == Status.STALLED:  # by the errors of the rough model
-        result = _descend(workspace, misfit.logarithmic, patience._replace(window=1))
+        result = _descend(workspace, misfit.logarithmic, stopping._replace(window=1))
     return None if _is_well_posed(workspace) else in_a_valley(workspace, result)
 
 
@@ -124,20 +124,20 @@ def _is_well_posed(workspace: Workspace) -> bool:
     return bool(not sizes.size or (sizes.all() and np.linalg.cond(slopes / sizes) < _WELL_POSED))
 
 
-def descend_in_logarithms(workspace: Workspace, logarithmic: Mask, patience: Patience) -> Result:
+def descend_in_logarithms(workspace: Workspace, logarithmic: Mask, stopping: Stopping) -> Result:
     """Move the workspace down its sum of squares, which is infinite in the result if undefined."""
-    result, table = _descend(workspace, logarithmic, patience), workspace.table
+    result, table = _descend(workspace, logarithmic, stopping), workspace.table
     may_vanish = logarithmic & table.free & (table.lower <= 0) & (table.upper >= 0)
     for _ in range(_MOST_TURNS if may_vanish.any() and result.fun < math.inf else 0):
         signs = np.sign(workspace.table.values)
-        result = _descend(workspace, np.zeros_like(logarithmic), patience)
-        if np.array_equal(signs, np.sign(workspace.table.values)) or patience.is_spent():
+        result = _descend(workspace, np.zeros_like(logarithmic), stopping)
+        if np.array_equal(signs, np.sign(workspace.table.values)) or stopping.is_spent():
             break
-        result = _descend(workspace, logarithmic, patience)
+        result = _descend(workspace, logarithmic, stopping)
     return replace(result, x=workspace.table.values)
 
 
-def _descend(workspace: Workspace, logarithmic: Mask, patience: Patience) -> Result:
+def _descend(workspace: Workspace, logarithmic: Mask, stopping: Stopping) -> Result:
     problem = workspace.problem
     coordinates = _Coordinates(problem, workspace.table, logarithmic)
     routines: Any = {k: partial(coordinates.answer, k) for k in _KINDS if getattr(problem, k)}
@@ -145,8 +145,8 @@ def _descend(workspace: Workspace, logarithmic: Mask, patience: Patience) -> Res
     side, leve = Workspace(own, coordinates.table()), MINIMIZERS["leve"]
     side.calls = workspace.calls
     scaling = "sizes" if (logarithmic & workspace.table.free).any() else "largest"
-    panel = {"iter": patience.iterations, "ftol": patience.ftol, "scaling": scaling}
-    method = replace(leve, method=partial(_unchecked, patience))
+    panel = {"iter": stopping.iterations, "ftol": stopping.ftol, "scaling": scaling}
+    method = replace(leve, method=partial(_unchecked, stopping))
     result = run(side, method, leve.panel.settings(panel))
     workspace.table = workspace.table.at(coordinates.point(side.table.values))
     if result.status == Status.INTERRUPTED:
@@ -161,11 +161,11 @@ class _Rough(Descent):
 
 
 def _unchecked(
-    patience: Patience, evaluator: Evaluator, start: Point, settings: Settings
+    stopping: Stopping, evaluator: Evaluator, start: Point, settings: Settings
 ) -> Iterates:
     context = Context(evaluator, settings, Convergence(evaluator, start, settings), start.f)
     iterates = _Rough(context, start, corrects_steps=True).run()
-    recent = deque([start.f if patience.window == 1 else math.inf], patience.window)
+    recent = deque([start.f if stopping.window == 1 else math.inf], stopping.window)
     while True:
         try:
             point = next(iterates)
@@ -173,6 +173,6 @@ def _unchecked(
             claim: Stop = end.value
             return claim
         yield point
-        if recent[0] - point.f <= patience.crawl * point.f or patience.is_spent():
+        if recent[0] - point.f <= stopping.least_gain * point.f or stopping.is_spent():
             return Stop(Status.ITERATIONS, "progress is slow")
         recent.append(point.f)

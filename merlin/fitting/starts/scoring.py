@@ -24,7 +24,7 @@ from merlin.objectives.formula.ties import ties_of
 _SCORING_STEPS = 25
 _MOST_CALLS = 150
 _ROUGHLY = 1e-10
-_CALLS_APIECE = 300  # for each parameter, in the last run
+_CALLS_EACH = 300  # for each parameter, in the last run
 _FALLS_UNWATCHED = 5
 _NEWTON_STEPS = 6
 _SETTLED = 1e-8  # the fall of f that is left: a ten-thousandth of a standard error, squared
@@ -95,7 +95,7 @@ def scored(misfit: Misfit, workspace: Workspace) -> Result:
 def most_likely(misfit: Misfit, workspace: Workspace) -> Result:
     """A descent that ends on a spike fails, and leaves the workspace where it began."""
     start = workspace.table
-    result = _run(misfit, workspace, "auto", noc=_CALLS_APIECE * (int(start.free.sum()) + 1))
+    result = _run(misfit, workspace, "auto", noc=_CALLS_EACH * (int(start.free.sum()) + 1))
     if result.status == Status.UNBOUNDED:
         workspace.table = start
         result = replace(result, message=f"{result.message}; the values shown are the starts")

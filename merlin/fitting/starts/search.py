@@ -16,7 +16,7 @@ from merlin.engine.workspace import Workspace
 from merlin.fitting.starts.equivalent_fits import Aliases, EquivalentFits
 from merlin.fitting.starts.guesses import Guesser
 from merlin.fitting.starts.locations import Location, Peak, locations, peaks
-from merlin.fitting.starts.logarithms import Patience, descend_in_logarithms
+from merlin.fitting.starts.logarithms import Stopping, descend_in_logarithms
 from merlin.fitting.starts.subproblem import branch_for
 from merlin.fitting.starts.symmetry import ordered
 from merlin.fitting.terms.goodness import CLEAR_PATTERN, pattern
@@ -133,11 +133,11 @@ class Search:
             variants = self._completed(self._varied(incumbent[np.newaxis]))
             chosen += [self._distinct(points, scores, 2), self._distinct(*variants, _REFINED)]
         if self._locations:
-            chosen.insert(0, self._pursued(points[np.argmin(scores)]))
-            chosen += [] if incumbent is None else [self._pursued(incumbent)]
+            chosen.insert(0, self._by_pursuit(points[np.argmin(scores)]))
+            chosen += [] if incumbent is None else [self._by_pursuit(incumbent)]
         return np.vstack(chosen)
 
-    def _pursued(self, x: Vector) -> Matrix:
+    def _by_pursuit(self, x: Vector) -> Matrix:
         """Move one peak after another to where it explains most, as in matching pursuit."""
         found, lowest = x[np.newaxis][:0], np.inf
         positions = len({one.parameter for one in self._locations})
@@ -202,8 +202,8 @@ class Search:
     def _refined(self, x: Vector) -> tuple[Vector, float]:
         side = self._workspace.branch(self._table.at(x))
         if (logarithmic := self._misfit.logarithmic).any():
-            patience = Patience(1e-8, 1e-2, _REFINE_ITERATIONS)
-            f = descend_in_logarithms(side, logarithmic, patience).fun
+            stopping = Stopping(1e-8, 1e-2, _REFINE_ITERATIONS)
+            f = descend_in_logarithms(side, logarithmic, stopping).fun
         else:
             calls = 2 * _REFINE_ITERATIONS * (1 if self._misfit.has_slopes else len(self._table))
             f = run_named(side, "leve", iter=_REFINE_ITERATIONS, ftol=1e-8, noc=calls).fun

@@ -186,7 +186,7 @@ class Strategy:
         x, sample = self.workspace.table.values, self._sample
         if self.misfit.costly and not math.isnan(result.fun):
             return self._searched or is_plausible(sample, x)
-        if not _is_firm(result):
+        if not _is_determined(result):
             return False
         if self._searched or is_exact(sample, x):
             return True
@@ -304,15 +304,17 @@ def _is_better(new: Result, old: Result) -> bool:
     if Status.UNBOUNDED in (new.status, old.status):  # a density's spike, which is no fit
         return new.status != Status.UNBOUNDED
     tie = _CLEARLY * abs(old.fun)
-    return new.fun < old.fun - tie or (_is_firm(new) > _is_firm(old) and new.fun <= old.fun + tie)
+    return new.fun < old.fun - tie or (
+        _is_determined(new) > _is_determined(old) and new.fun <= old.fun + tie
+    )
 
 
-def _is_firm(result: Result) -> bool:
+def _is_determined(result: Result) -> bool:
     return result.success and result.status != Status.SINGULAR
 
 
 def _fault(result: Result) -> str:
     if result.status == Status.UNDEFINED:
         return "the model is undefined at the start"
-    ending = "at a poor minimum" if _is_firm(result) else f"({result.status})"
+    ending = "at a poor minimum" if _is_determined(result) else f"({result.status})"
     return f"the fit first stopped {ending} with {result.fun:.6g}"

@@ -11,7 +11,7 @@ from merlin.fitting import reading
 from merlin.fitting.data.choice import naming_for
 from merlin.fitting.data.dataset import Dataset, shown
 from merlin.fitting.data.selection import Selection, ranges
-from merlin.fitting.likelihoods.choice import Scatter
+from merlin.fitting.likelihoods.choice import ErrorModel
 from merlin.fitting.models.draft import Draft, Scope
 from merlin.fitting.spec import OPTIONS, FitSpec
 from merlin.fitting.terms import conditions
@@ -26,7 +26,7 @@ from merlin.objectives.formula.definitions import Definitions
 
 T = TypeVar("T")
 
-_APIECE = {"sigma": "sigmas", "sigma_x": "errors in x", "trials": "trials",
+_LISTABLE = {"sigma": "sigmas", "sigma_x": "errors in x", "trials": "trials",
            "data_covariance": "covariance matrices"}  # fmt: skip
 
 
@@ -36,7 +36,7 @@ def check_options(spec: FitSpec) -> None:
         if not isinstance(value := getattr(spec, name), int | None) and value not in (False, True):
             raise MerlinError(f"{name} is true or false, not {value!r:.40}")
     ranges([spec.range, spec.exclude])
-    Scatter(spec).check()
+    ErrorModel(spec).check()
     read_priors(spec.priors)
     read_bins(spec.bins)
     reading.reading_of(spec)
@@ -65,8 +65,12 @@ class Assembly:
         bounds: Mapping[str, tuple[float, float]] | None = None,
     ) -> None:
         self._spec, self._by = spec, reading.keys_of(spec)
-        self._shared = reading.names_in(spec.shared)
-        self._known = [*known, *(reading.names_in(spec.parameters) or ()), *(self._shared or ())]
+        self._shared = reading.listed_names(spec.shared)
+        self._known = [
+            *known,
+            *(reading.listed_names(spec.parameters) or ()),
+            *(self._shared or ()),
+        ]
         self._spelled: set[str] = set()
         self._ranges = ranges(spec.range), ranges(spec.exclude)
         self._starts, self._bounds = starts or {}, bounds or {}
@@ -81,7 +85,7 @@ class Assembly:
         else:
             members = [self._whole(part) for part in parts]
         terms = [term for member in members for term in member]
-        if len({term.shown is term for term in terms}) > 1:
+        if len({term.displayed is term for term in terms}) > 1:
             raise MerlinError("one fit cannot have both a distribution (~) and a curve (=)")
         if len({term.likelihood.knows_errors for term in terms}) > 1:
             raise MerlinError("give a sigma for every data set, or for none")
@@ -91,12 +95,12 @@ class Assembly:
 
     def _parts(self, drafts: Sequence[Draft], datasets: Sequence[Dataset]) -> list[_Part]:
         count, spec = max(len(datasets), len(drafts)), self._spec
-        given = {name: _apiece(getattr(spec, name), datasets) for name in _APIECE}
+        given = {name: _as_list(getattr(spec, name), datasets) for name in _LISTABLE}
         width = count if count > 1 else max(map(len, given.values()))
-        each = {name: _each(own, width, _APIECE[name]) for name, own in given.items()}
+        each = {name: _each(own, width, _LISTABLE[name]) for name, own in given.items()}
         specs = [replace(spec, **{n: own[k] for n, own in each.items()}) for k in range(width)]
         for one in specs:
-            Scatter(one).check()
+            ErrorModel(one).check()
         drafts, datasets = _each(drafts, count, "models"), _each(datasets, count, "data sets")
         pairs = zip(drafts, datasets, strict=True)
         return [_Part(*pair, specs if count == 1 else [specs[k]]) for k, pair in enumerate(pairs)]
@@ -137,7 +141,7 @@ class Assembly:
     ) -> Iterator[tuple[str, Callable[[], list[Term]]]]:
         roles = self._roles(part)
         selection, notes = self._chosen(part, roles)
-        if self._shared and any("covariance matrix" in Scatter(s).given for s in part.specs):
+        if self._shared and any("covariance matrix" in ErrorModel(s).given for s in part.specs):
             notes.append("the covariance matrix is used within each group, not between them")
         groups, doubts = groups_of(selection, self._by or (), roles, self._known)
         whole: list[Binding] | None = None
@@ -183,12 +187,12 @@ class Assembly:
         ]
 
     def _source(self, spec: FitSpec) -> Source:
-        return Source(Scatter(spec), self._known, *self._ranges)
+        return Source(ErrorModel(spec), self._known, *self._ranges)
 
     def _roles(self, part: _Part) -> Roles:
-        formulas = (one for spec in part.specs for one in Scatter(spec).formulas(part.dataset))
+        formulas = (one for spec in part.specs for one in ErrorModel(spec).formulas(part.dataset))
         auxiliary = [name for formula in formulas for name in formula.places]
-        auxiliary += conditions.names_in(self._spec.where)
+        auxiliary += conditions.words_in(self._spec.where)
         auxiliary += [span.name for spans in self._ranges for span in spans if span.name]
         return Roles(part.draft.fitted, part.draft.names, auxiliary)
 
@@ -199,7 +203,7 @@ class Assembly:
         return selection, list(conditions.choose_rows(selection, self._spec.where))
 
 
-def _apiece(given: Any, datasets: Sequence[Dataset]) -> Sequence[Any]:
+def _as_list(given: Any, datasets: Sequence[Dataset]) -> Sequence[Any]:
     """A list has an entry for each data set or response, unless it is one data set's numbers."""
     if not isinstance(given, list | tuple):
         return [given]

@@ -10,7 +10,7 @@ from merlin.errors import MerlinError
 from merlin.fitting.data import doubts
 from merlin.fitting.data.dataset import Column, DataError
 from merlin.fitting.data.selection import Range, Selection
-from merlin.fitting.likelihoods.choice import Scatter
+from merlin.fitting.likelihoods.choice import ErrorModel
 from merlin.fitting.likelihoods.row_values import ColumnReader, RowValues
 from merlin.fitting.models.draft import Response
 from merlin.fitting.models.formula import THE_UNIT
@@ -27,7 +27,7 @@ _SMALLEST = 1e-145  # the squares of smaller data's residuals would underflow
 class Source:
     """What the user says of one response's rows. The `known` names are surely parameters."""
 
-    scatter: Scatter
+    scatter: ErrorModel
     known: Collection[str]
     ranges: tuple[Range, ...] = ()
     excluded: tuple[Range, ...] = ()
@@ -56,34 +56,34 @@ class Binding:
         """Of some of the selected rows, or of all. A model that needs them gets those in `pool`,
         which has the whole group before any condition chose among it."""
         rows = rows or self.selection
-        account, scattered = rows.account(), self._likelihood(rows)
+        account, observed = rows.account(), self._likelihood(rows)
         for name in self._on_both_sides:
-            if scattered.likelihood.x_errors(list(self._predictors).index(name)) is not None:
+            if observed.likelihood.x_errors(list(self._predictors).index(name)) is not None:
                 raise MerlinError(
                     f"{name} has errors, so it cannot be on the left side too; "
                     "solve the formula for the measured y"
                 )
-        if abs(scattered.y[0]) < _SMALLEST and not scattered.likelihood.knows_errors:
-            _require_squarable(scattered.label, scattered.y)
+        if abs(observed.y[0]) < _SMALLEST and not observed.likelihood.knows_errors:
+            _require_squarable(observed.label, observed.y)
         numbers = np.arange(len(self.naming.dataset)) if self._needs_pool else np.zeros(0, int)
         pool = numbers if pool is None else pool
         model, context, doubts_of_context = self._model, None, list[str]()
         if self._needs_pool:
             model = model.over(self._data(scored := rows.take(numbers), pool))
             context, doubts_of_context = self._context(model, scored, pool)
-        notes = (*self._notes, *self._doubts(rows), *scattered.notes, *doubts_of_context)
+        notes = (*self._notes, *self._doubts(rows), *observed.notes, *doubts_of_context)
         return Term(
             model,
             tuple(map(rows.take, self._predictor_values)),
-            scattered.y,
-            scattered.likelihood,
+            observed.y,
+            observed.likelihood,
             self.response.title,
-            (scattered.label, *self._predictor_labels),
+            (observed.label, *self._predictor_labels),
             account,
             notes,
             self._roles,
             self.response.definitions,
-            dict(scattered.described),
+            dict(observed.described),
             context=context,
         )
 
@@ -211,7 +211,7 @@ class Binding:
             return y
         others = [k for k in naming.numeric if k not in taken]
         if len(others) != 1:
-            raise DataError(f"name what is fitted, as in `y = ...`: {naming.absence('y')}")
+            raise DataError(f"name what is fitted, as in `y = ...`: {naming.not_found('y')}")
         return others[0]
 
     def _require_match(self, y: RowValues) -> None:

@@ -42,7 +42,7 @@ def conditions_in(where: Any) -> list[Any]:
     return [] if where is None else [where]
 
 
-def names_in(where: Any) -> list[str]:
+def words_in(where: Any) -> list[str]:
     """The words that may be columns."""
     texts = [re.sub(_QUOTED, " ", one) for one in conditions_in(where) if isinstance(one, str)]
     words = (word.strip("`") for text in texts for word in re.findall(_COLUMN, text))
@@ -88,7 +88,7 @@ class _Condition:
 
     def _column(self, name: str) -> Column:
         if (index := self._naming.find(name)) is None:
-            raise DataError(self._naming.absence(name))
+            raise DataError(self._naming.not_found(name))
         return self._naming.column(index)
 
     def _as_column(self, match: re.Match[str]) -> str:
@@ -101,7 +101,7 @@ class _Condition:
         if not (quoted or listed) and not _is_bare_text(self._naming, index, words[0]):
             return match[0]
         if index is None:
-            raise DataError(self._naming.absence(name))
+            raise DataError(self._naming.not_found(name))
         values = [word[1:-1].strip() if re.fullmatch(_QUOTED, word) else word for word in words]
         sign = match["sign"] or match["then"] or ("==" if match["among"] == "in" else "!=")
         label = f"{name} test {len(self._truths) + 1}"

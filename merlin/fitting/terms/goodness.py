@@ -181,7 +181,7 @@ def pattern(misfit: Misfit, x: Vector) -> float:
     with np.errstate(all="ignore"):
         blocks = [one.likelihood.centred(z, one.y) for z, one in misfit.deviations(x)]
         terms = np.concatenate(blocks)
-        alike = misfit.likeness(terms)
+        alike = misfit.lag_product(terms)
     total = float(terms @ terms)
     return alike / total * math.sqrt(len(terms)) if 0 < total < math.inf else 0.0
 

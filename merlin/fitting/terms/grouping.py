@@ -109,7 +109,7 @@ def _by_value(selection: Selection, by: Sequence[str]) -> Iterator[Group]:
     naming, keys, indices = selection.naming, [], []
     for name in by:
         if (index := naming.find(name)) is None:
-            raise DataError(f"{naming.absence(name)}; to fit each column of y, give --by columns")
+            raise DataError(f"{naming.not_found(name)}; to fit each column of y, give --by columns")
         _require_all_digits(naming, index)
         indices.append(index)
         keys.append(cells := naming.texts(index))

@@ -86,7 +86,7 @@ class Misfit:
 
     @property
     def has_events(self) -> bool:
-        return self.terms[0].shown is not self.terms[0]
+        return self.terms[0].displayed is not self.terms[0]
 
     @property
     def knows_errors(self) -> bool:
@@ -111,10 +111,12 @@ class Misfit:
         return [one.model for one in self.terms if isinstance(one.model, Costly)]
 
     @cached_property
-    def dear(self) -> Mask:
+    def expensive(self) -> Mask:
         """The parameters whose change costs much."""
-        dear = self._labels(lambda model: model.dear if isinstance(model, Costly) else frozenset())
-        return np.isin(self.names, list(dear))
+        expensive = self._labels(
+            lambda model: model.expensive if isinstance(model, Costly) else frozenset()
+        )
+        return np.isin(self.names, list(expensive))
 
     @property
     def work(self) -> float:
@@ -209,7 +211,7 @@ class Misfit:
 
     def for_residuals(self) -> Self:
         """The misfit whose residuals show how well the model fits: for events, their histogram."""
-        return self._with_each([one.shown for one in self.terms]) if self.has_events else self
+        return self._with_each([one.displayed for one in self.terms]) if self.has_events else self
 
     def _with_each(self, terms: Sequence[Term]) -> Self:
         return self if all(map(operator.is_, terms, self.terms)) else self.with_terms(terms)
@@ -286,11 +288,11 @@ class Misfit:
             spreads = (one.weighted(one.y - one.means()) for one in self._whole_terms)
             return sum(float(d @ d) for d in spreads)
 
-    def likeness(self, residuals: Vector) -> float:
+    def lag_product(self, residuals: Vector) -> float:
         """The sum of the products of the residuals that are neighbours in a term."""
         ends = np.cumsum([one.size for one in self._whole_terms])
         own = zip(self._whole_terms, np.split(residuals, ends[:-1]), strict=True)
-        return sum(one.likeness(part) for one, part in own)
+        return sum(one.lag_product(part) for one, part in own)
 
     @cached_property
     def is_sparse(self) -> bool:

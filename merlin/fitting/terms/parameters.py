@@ -137,7 +137,7 @@ class Parameters:
             found += dict.fromkeys(constraint_under(one, names) for names in namings) or [one]
         return found
 
-    def homes(self, formulas: Mapping[str, str]) -> dict[str, set[int]]:
+    def owners(self, formulas: Mapping[str, str]) -> dict[str, set[int]]:
         """For each name, the groups on whose own parameters it depends."""
         found = {
             label: {k} if label != self.stems[label] else set()
@@ -153,10 +153,10 @@ class Parameters:
             found[name] = set().union(*(found.get(used, ()) for used in (name, *uses[name])))
         return found
 
-    def plain_names(self, homes: Mapping[str, set[int]]) -> list[dict[str, str]]:
+    def plain_names(self, owners: Mapping[str, set[int]]) -> list[dict[str, str]]:
         """For each group, the names that concern it, each with the name that it has there."""
         found: list[dict[str, str]] = [{} for _ in self.suffixes]
-        for name, groups in homes.items():
+        for name, groups in owners.items():
             for k in range(len(found)) if not groups else groups if len(groups) == 1 else ():
                 found[k][name] = name.removesuffix(f"_{self.suffixes[k]}") if groups else name
         for names, labels in zip(found, self.of_members, strict=True):
@@ -167,7 +167,7 @@ class Parameters:
         """One formula in place of its copies for each group: the reverse of `for_each_group`."""
         if not self.suffixes:
             return dict(formulas)
-        namings = self.plain_names(self.homes(formulas))
+        namings = self.plain_names(self.owners(formulas))
         first, *others = (within(formulas, names) for names in namings)
         common = {n: text for n, text in first.items() if all(o.get(n) == text for o in others)}
         copies = {label for names in namings for label, name in names.items() if name in common}

@@ -19,7 +19,7 @@ class _Stack(Term):
 
     owners: Places = field(kw_only=True)
 
-    def likeness(self, residuals: Vector) -> float:
+    def lag_product(self, residuals: Vector) -> float:
         ordered = residuals[np.lexsort([*self.predictors[:1], self.owners])]
         return float(ordered[1:] * ordered[:-1] @ (self.owners[1:] == self.owners[:-1]))
 

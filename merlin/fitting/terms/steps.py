@@ -27,7 +27,7 @@ from merlin.objectives.formula.ties import ties_of
 
 ONE_SIGMA = math.erf(1 / math.sqrt(2))
 _NUDGE = 1e-11  # of a parameter: any real slope shows, and no row is passed
-_HOPELESS = 50.0  # error levels above the best, where a scan of the gaps ends
+_FAR_ABOVE = 50.0  # error levels above the best, where a scan of the gaps ends
 _MOST_EQUAL = 60  # trials in a row with the same f, which mean that the scan has left the data
 _FEW_ROWS = 500
 _SAME_EFFECT = 1e-9  # between columns of an exact Jacobian, scaled to length 1
@@ -102,14 +102,14 @@ class Step:
         return Gap(first.lower if first else -math.inf, last.upper if last else math.inf)
 
     def _scan(self, gap: Gap, unit: float) -> Iterator[tuple[float, float]]:
-        """Positions in the gaps on either side, each with f, while there is any hope."""
+        """Positions in the gaps on either side, each with f, until f is far above its best."""
         for sign in (-1, 1):
             lowest, equal = self._workspace.value(), 0
             latest, stride = lowest, gap.upper - gap.lower
             for value in gap.middle + sign * stride * _STRIDES:
                 f = self.at(value)._workspace.value()
                 equal = equal + 1 if f == latest else 0
-                if not f <= lowest + _HOPELESS * unit or equal > _MOST_EQUAL:
+                if not f <= lowest + _FAR_ABOVE * unit or equal > _MOST_EQUAL:
                     break
                 yield float(value), f
                 lowest, latest = min(lowest, f), f
@@ -207,7 +207,7 @@ def _candidates(misfit: Misfit, workspace: Workspace) -> list[int]:
         elif misfit.is_sparse:  # a trial of each parameter in the whole fit would take very long
             names = set(_level_in(one, workspace.table, places))
         elif one.likelihood.cost > 1 and len(one.y) > _FEW_ROWS and not ties_of(workspace.problem):
-            # What changes some of the rows is no step, and a trial on them all is dear.
+            # What changes some of the rows is no step, and a trial on them all is slow.
             few = one.rows(slice(None, None, len(one.y) // _FEW_ROWS))
             names = set(_level_in(few, workspace.table, places))
         found |= {int(i) for n, i in zip(one.parameters, places, strict=True) if n in names}

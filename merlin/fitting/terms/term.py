@@ -13,7 +13,7 @@ from merlin.fitting.models.roles import Role
 from merlin.fitting.models.rows import Rows
 from merlin.numerics.arrays import Matrix, Places, Vector
 
-_DWARFS = 3.0  # the size of a term, over that of the data
+_FAR_LARGER = 3.0  # the size of a term, over that of the data
 _OPPOSED = -0.99  # the cosine between two terms
 
 
@@ -73,7 +73,7 @@ class Term(Rows):
         return self
 
     @property
-    def shown(self) -> "Term":
+    def displayed(self) -> "Term":
         """The term whose residuals show how well the model fits: for events, their histogram."""
         return self
 
@@ -105,7 +105,7 @@ class Term(Rows):
         """Those that the data or the likelihood set, by the term's own names."""
         return self.likelihood.natural_bounds()
 
-    def likeness(self, residuals: Vector) -> float:
+    def lag_product(self, residuals: Vector) -> float:
         """The sum of the products of neighbouring residuals."""
         ordered = residuals.reshape(len(self.y), -1)[self.likelihood.in_order(self)].T.ravel()
         return float(ordered[1:] @ ordered[:-1])
@@ -147,14 +147,14 @@ class Term(Rows):
         return replace(self, y=self.predict(x) - self.likelihood.unweighted(z))
 
     def cancelling_terms(self, x: Vector) -> tuple[str, str] | None:
-        """Two components that each dwarf the data and nearly cancel, as a polynomial's may."""
+        """Two components that are far larger than the data and nearly cancel, but no polynomials."""
         parts = [part for part in self.model.components(self.title) if not part.is_polynomial]
         if not parts:
             return None
         with np.errstate(all="ignore"):
             values = component_values(parts, self.own(x), self.inputs, len(self.inputs[0]))
             sizes = np.linalg.norm(values, axis=1)
-            large = sizes > _DWARFS * np.linalg.norm(self.y)
+            large = sizes > _FAR_LARGER * np.linalg.norm(self.y)
             opposed = values @ values.T < _OPPOSED * np.outer(sizes, sizes)
         pairs = np.argwhere(opposed & np.outer(large, large))
         return next(((parts[i].label, parts[j].label) for i, j in pairs), None)

@@ -32,7 +32,7 @@ def posterior(session: Session, call: Call) -> Reply:
 
 def _sampled(session: Session, call: Call, usual: int, **options: Any) -> Reply:
     from merlin.fitting.progress import Progress
-    from merlin.fitting.resampling.subject import FEWEST_DRAWS, MOST_DRAWS
+    from merlin.fitting.resampling.minimum import FEWEST_DRAWS, MOST_DRAWS
     from merlin.fitting.results.groups import samples_of
     from merlin.fitting.results.sampled.request import Request
     from merlin.fitting.results.sampled.samples import Samples

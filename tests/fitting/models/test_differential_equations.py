@@ -238,8 +238,8 @@ def test_a_start_at_which_the_solution_blows_up_is_left(capfd):
 @pytest.mark.parametrize(
     ("rate", "cause"),
     [
-        ("k*A^2", "blows up|crawls"),
-        ("-k*sign(A - 1)", "crawls near t = 1"),
+        ("k*A^2", "blows up|makes no progress"),
+        ("-k*sign(A - 1)", "makes no progress near t = 1"),
         ("k*log(A - 5)", "a rate or a state has no value at t = 0"),
         ("k*floor(1e9*t)", "switch more than"),
     ],

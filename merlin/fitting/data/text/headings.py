@@ -39,7 +39,7 @@ def above(
 ) -> tuple[list[Header], Header | None]:
     """The possible headers, best first, and a line in a header's place that does not fit."""
     headers: list[Header] = []
-    misfit, adjoining = None, True
+    odd_header, adjoining = None, True
     for k in range(layout.start - 1, max(layout.start - _LINES_ABOVE, 0) - 1, -1):
         remark = comment(lines[k])
         text = lines[k] if remark is None else remark
@@ -53,16 +53,16 @@ def above(
             continue
         adjoining &= not _TAG.fullmatch(text)
         # A section's title, or a setting, may have as many words as the table by chance.
-        if _SECTION.fullmatch(text) or (misfit and _CLOCK_OR_QUOTED.search(text)):
+        if _SECTION.fullmatch(text) or (odd_header and _CLOCK_OR_QUOTED.search(text)):
             continue
         fitting = (h for h in _spellings(lines, rows, k, layout) if _fits(h.cells, rows, layout))
         if (found := next(fitting, None)) and len(headers) < _MOST_HEADERS:
-            plain = found.firm and remark is None and adjoining and not misfit
+            plain = found.firm and remark is None and adjoining and not odd_header
             is_wider = not layout.aligned and filled(found.cells) > layout.width
             headers.append(found._replace(firm=plain and not is_wider))
-        elif not headers and not misfit and "=" not in text:
-            misfit = Header(tuple(split(text, layout.separator)), k)
-    return _names_first(headers, layout.numeric), misfit
+        elif not headers and not odd_header and "=" not in text:
+            odd_header = Header(tuple(split(text, layout.separator)), k)
+    return _names_first(headers, layout.numeric), odd_header
 
 
 def are_numbers(rows: Sequence[Cells], k: int, layout: Layout) -> bool:

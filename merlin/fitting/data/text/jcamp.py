@@ -79,11 +79,11 @@ class _Table:
     ) -> None:
         self._table, self._record, self._settings = table, record, dict(settings)
         self._where = f"{table.source}, line {record.place}"
-        witnesses = (settings.get(label, "") for label in ("FIRSTX", "LASTX", "DELTAX", "YFACTOR"))
+        numbers = (settings.get(label, "") for label in ("FIRSTX", "LASTX", "DELTAX", "YFACTOR"))
         self._commas = (
             reading.decimal in ("comma", ",")
             if reading.decimal
-            else any("," in value for value in witnesses)
+            else any("," in value for value in numbers)
             or any(_COMMA_AND_BLANK.search(text) for _, text in record.lines[:20])
         )
 

@@ -27,7 +27,7 @@ class Layout:
     numeric: tuple[int, ...]
     score: float = 0.0
     headers: list[Header] = field(default_factory=list)
-    misfit: Header | None = None
+    odd_header: Header | None = None
     extents: list[tuple[int, int]] = field(default_factory=list)
     timed: bool = False
 

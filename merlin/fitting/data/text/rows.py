@@ -127,7 +127,7 @@ class Line(NamedTuple):
         return placed if "  " in text.expandtabs() or filled(placed) <= len(cells) else None
 
     def as_kept(self) -> Cells:
-        """Its cells if the user vouches for it. Only a label keeps the mark of a comment."""
+        """Its cells if the user declares it a row. Only a label keeps the mark of a comment."""
         cells = split(self.text, self.layout.separator) if self.layout.key else self.cells
         return cells[: self.layout.width]
 

@@ -206,8 +206,8 @@ class _Scanner:
         end = _last_line(self.tables[-1]) if self.tables else 0
         headers = [header._replace(place=top + header.place) for header in layout.headers]
         table.headers = [header for header in headers if header.place > end]
-        if layout.misfit and top + layout.misfit.place > end:
-            table.misfit = Header(layout.misfit.cells, top + layout.misfit.place)
+        if layout.odd_header and top + layout.odd_header.place > end:
+            table.odd_header = Header(layout.odd_header.cells, top + layout.odd_header.place)
 
     def _notation(self, lines: Lines, layout: Layout) -> Notation:
         if self._reading.decimal is not None:

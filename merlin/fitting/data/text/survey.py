@@ -44,7 +44,7 @@ def _has_decimal_commas(lines: Sequence[str], layout: Layout) -> bool:
     return all(map(is_number, cells)) and not any("." in c and "," not in c for c in cells)
 
 
-def _is_tangled(cell: str) -> bool:
+def _is_miscut(cell: str) -> bool:
     """Whether a cell holds a tab, half a quotation or several numbers, as if wrongly cut."""
     if "\t" in cell or cell.count('"') % 2:
         return True
@@ -59,7 +59,7 @@ def _pattern(kinds: str) -> tuple[int, ...]:
 
 
 class _Survey:
-    """The lines as one separator cuts them. The table is that of the weightiest pattern."""
+    """The lines as one separator cuts them. The table is that of the commonest pattern."""
 
     def __init__(self, lines: Sequence[str], separator: str) -> None:
         self.lines, self.separator = lines, separator
@@ -82,13 +82,13 @@ class _Survey:
         timed = TIME in self.kinds[solid[0]][: usual[0]]
         layout = Layout(self.separator, solid[0], width, usual, timed=timed)
         layout = self._under_header(layout) or self._without_header(layout)
-        headers, misfit = headings.above(self.lines, self.rows, layout)
+        headers, odd_header = headings.above(self.lines, self.rows, layout)
         peers = self._peers(layout)
         others = sum(each[k] for k in peers if self.patterns[k] != usual)
         return replace(
             layout, score=weights[usual] + others * (not layout.aligned), headers=headers,
-            misfit=misfit, numeric=self._numeric(layout, peers), extents=self._extents(layout),
-            width=max([width, *(filled(header.cells) for header in headers[:1])]),
+            numeric=self._numeric(layout, peers), extents=self._extents(layout),
+            width=max([width, *(filled(h.cells) for h in headers[:1])]), odd_header=odd_header,
         )  # fmt: skip
 
     def _weight(self, k: int) -> float:
@@ -99,7 +99,7 @@ class _Survey:
         if any(map(is_setting, texts)):  # "T = 300", "Points: 5"
             return 0.01
         values = 2 if len(self.patterns[k]) > 1 or kinds[0] == TIME else 1
-        return values * (_DOUBTFUL if any(map(_is_tangled, texts)) else 1.0)
+        return values * (_DOUBTFUL if any(map(_is_miscut, texts)) else 1.0)
 
     def _heads_a_plate(self, k: int) -> bool:
         below = self.kinds[k + 1] if k + 1 < len(self.rows) else ""

@@ -28,7 +28,7 @@ from merlin.objectives.formula.program import Program
 _ORIGIN = "`origin"  # the integrator counts time from the last switch, which keeps its digits
 
 
-class Part(NamedTuple):
+class Equation(NamedTuple):
     statement: Statement
     root: Node
 
@@ -78,9 +78,9 @@ class Equations:
 
     def __init__(
         self,
-        rates: Sequence[Part],
+        rates: Sequence[Equation],
         firsts: Sequence[Node],
-        doses: Sequence[Part],
+        doses: Sequence[Equation],
         start: Statement | None,
         parameters: Sequence[str],
         columns: Sequence[str],

@@ -20,7 +20,7 @@ _MOST_PASSES = 3
 _LEAST_SIZE = 1e-150  # LSODA squares its errors over their tolerances
 _CALLS_A_ROW, _CALLS_A_SWITCH = 50, 500  # a curve needs no more where the data resolve it
 _WORK_A_PIECE = 1.5e-4  # from one switch to the next, beside that of the calls
-_DEAR_CALL = 5e-5  # rates that take more work than this are allowed fewer calls, in proportion
+_SLOW_CALL = 5e-5  # rates that take more work than this are allowed fewer calls, in proportion
 _LOCK = threading.Lock()  # neither LSODA nor the compiled rates serve two threads
 
 
@@ -49,7 +49,7 @@ class Experiment(NamedTuple):
     doses: Mapping[float, list[tuple[int, list[float]]]]
 
 
-class Path(NamedTuple):
+class Trajectory(NamedTuple):
     """A row of states for each time, and the size by which each state's tolerance was set."""
 
     states: Matrix
@@ -63,8 +63,8 @@ class Integrator:
 
     def states(
         self, x: Vector, experiment: Experiment, times: Vector, tolerance: Tolerance
-    ) -> Path:
-        """At ascending times. It raises Undefined if the solution blows up or crawls."""
+    ) -> Trajectory:
+        """At ascending times. It raises Undefined if the solution blows up or stalls."""
         with _LOCK:
             run = _Run(self, self.equations.plain, x, experiment, times)
             sizes = run.first_sizes()
@@ -75,10 +75,15 @@ class Integrator:
                 sizes = np.where(seen > _LEAST_SIZE, np.minimum(seen, sizes), sizes)
                 if not is_lost.any():
                     break
-        return Path(path, sizes)
+        return Trajectory(path, sizes)
 
     def slopes(
-        self, x: Vector, experiment: Experiment, times: Vector, tolerance: Tolerance, states: Path
+        self,
+        x: Vector,
+        experiment: Experiment,
+        times: Vector,
+        tolerance: Tolerance,
+        states: Trajectory,
     ) -> Any:
         """The derivatives by each parameter, of each state, at each time.
 
@@ -146,7 +151,7 @@ class _Run:
         found, places = np.empty((len(times), len(z))), times.searchsorted(self._stops).tolist()
         found[: places[0]], before = z, None
         each = self._functions.rates.work
-        calls = int(calls * min(_DEAR_CALL / each, 1.0))
+        calls = int(calls * min(_SLOW_CALL / each, 1.0))
         self._calls_left = calls = calls + _CALLS_A_ROW * len(times) + _CALLS_A_SWITCH * len(places)
         try:
             for (first, last), (i, j) in zip(pairwise(self._stops), pairwise(places), strict=True):
@@ -181,7 +186,7 @@ class _Run:
         def counted(z: Vector, t: float) -> Vector:
             self._calls_left -= 1
             if self._calls_left < 0:
-                raise Undefined(f"the integration crawls near {self._at(first + t)}")
+                raise Undefined(f"the integration makes no progress near {self._at(first + t)}")
             return rates(z, t)
 
         if not np.isfinite(rates(z, 0.0) + z).all():

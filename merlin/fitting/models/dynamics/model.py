@@ -119,7 +119,7 @@ class IntegratedModel(Model, Costly):
         self.parameters, self.columns = dynamics.parameters, dynamics.columns
         self.optional, self.has_slopes = dynamics.optional, dynamics.equations.has_slopes
         self.logarithmic = frozenset(self.parameters) - folded
-        self.dear = frozenset(dynamics.equations.parameters)
+        self.expensive = frozenset(dynamics.equations.parameters)
         self._tolerance, self._takes_doses, self.digits = FINE, False, FINE.digits
         self._convolves = "convolve" in dynamics.observed[k][1].column_functions
         self.axis = dynamics.equations.time if self._convolves else None

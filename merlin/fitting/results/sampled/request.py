@@ -16,9 +16,9 @@ from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError, UserCodeError, require_among
 from merlin.fitting.progress import Progress, run_from_python
 from merlin.fitting.resampling.bootstrap import SCHEMES, bootstrap
+from merlin.fitting.resampling.minimum import FEWEST_DRAWS, MOST_DRAWS, Draws, Minimum, SamplingJob
 from merlin.fitting.resampling.posterior import posterior
 from merlin.fitting.resampling.relabelling import Relabelling, clustered
-from merlin.fitting.resampling.subject import FEWEST_DRAWS, MOST_DRAWS, Draws, SamplingJob, Subject
 from merlin.fitting.results.estimates import Estimates
 from merlin.fitting.results.sampled.samples import GroupSamples, Samples
 from merlin.fitting.terms.misfit import Misfit
@@ -86,19 +86,19 @@ def sample(
         raise MerlinError(f"no parameter is free, so there is no {request.kind}")
     if math.isnan(covariance.level.unit):
         raise MerlinError("there are no degrees of freedom left from which to estimate errors")
-    workspace.runner, subject = runner, Subject(misfit, workspace)
+    workspace.runner, minimum = runner, Minimum(misfit, workspace)
     progress.kept = "the draws so far"
-    errors = estimates.errors[: len(subject.table)]
-    relabelling = Relabelling(subject, errors, covariance.level.unit)
-    job = SamplingJob(subject, workspace, covariance, int(request.count), request.entropy, progress)
+    errors = estimates.errors[: len(minimum.table)]
+    relabelling = Relabelling(minimum, errors, covariance.level.unit)
+    job = SamplingJob(minimum, workspace, covariance, int(request.count), request.entropy, progress)
     if request.kind == "posterior":
         draws = posterior(job, relabelling)
     else:
         draws = bootstrap(job, request.resample)
         with np.errstate(all="ignore"):
             draws.warnings += relabelling.warnings(float(relabelling.apply(draws.points).mean()))
-        draws.warnings += _doubts_of_bootstrap(subject, estimates, draws.points)
-    return _samples(subject, estimates, request, draws)
+        draws.warnings += _doubts_of_bootstrap(minimum, estimates, draws.points)
+    return _samples(minimum, estimates, request, draws)
 
 
 def sample_groups(
@@ -131,15 +131,15 @@ def sample_groups(
     return GroupSamples(found, failures, interrupted=interrupted)
 
 
-def _samples(subject: Subject, estimates: Estimates, request: Request, draws: Draws) -> Samples:
-    quantities = Quantities(subject.table.labels, estimates.formulas)
+def _samples(minimum: Minimum, estimates: Estimates, request: Request, draws: Draws) -> Samples:
+    quantities = Quantities(minimum.table.labels, estimates.formulas)
     every = dict(zip(quantities.names, quantities.values(draws.points.T), strict=True))
     held = {*estimates.flagged("fixed"), *estimates.flagged("discrete")}
     names = [name for name in estimates.names if name not in held]
     flat = estimates.flagged("undetermined")
     # A refit leaves these where they began, whereas bounds do give them a posterior.
     without = flat if request.kind == "bootstrap" or not draws.details["converged"] else []
-    doubts = [*_doubts(subject, estimates, draws), *draws.warnings]
+    doubts = [*_doubts(minimum, estimates, draws), *draws.warnings]
     if without:
         doubts.append(f"the data do not determine {listing(without, 8)}, so there is no interval")
     for name in names:
@@ -159,33 +159,33 @@ def _samples(subject: Subject, estimates: Estimates, request: Request, draws: Dr
     )
 
 
-def _doubts(subject: Subject, estimates: Estimates, draws: Draws) -> Iterator[str]:
+def _doubts(minimum: Minimum, estimates: Estimates, draws: Draws) -> Iterator[str]:
     if draws.interrupted:
         yield "the sampling was interrupted, and these are the draws made until then"
     if not estimates.covariance.is_at_minimum:
         yield "the fit from which the sampling began is not at a minimum"
-    apart = clustered(draws.points) & subject.table.free
+    apart = clustered(draws.points) & minimum.table.free
     apart[list(estimates.steps)] = False
     if apart.any():
         yield (
-            f"the draws of {subject.named(apart)} fall into separate clusters, which one interval "
+            f"the draws of {minimum.named(apart)} fall into separate clusters, which one interval "
             "does not describe; look at the corner plot"
         )
 
 
-def _doubts_of_bootstrap(subject: Subject, estimates: Estimates, points: Matrix) -> Iterator[str]:
+def _doubts_of_bootstrap(minimum: Minimum, estimates: Estimates, points: Matrix) -> Iterator[str]:
     if estimates.steps:
         yield (
-            f"the bootstrap does not hold its level for the position of a step "
-            f"({subject.named(list(estimates.steps))}); use `confidence` or `posterior`"
+            f"the bootstrap misses its stated coverage for the position of a step "
+            f"({minimum.named(list(estimates.steps))}); use `confidence` or `posterior`"
         )
-    x, errors = subject.table.values, estimates.errors[: len(subject.table)]
+    x, errors = minimum.table.values, estimates.errors[: len(minimum.table)]
     below = np.mean(points < x, axis=0) + np.mean(points == x, axis=0) / 2
     biased = np.minimum(below, 1 - below) < _LOPSIDED - 1 / math.sqrt(len(points))
     biased &= errors > 1e-12 * np.abs(x)
     biased[list(estimates.steps)] = False
     if biased.any():
         yield (
-            f"most refits lie to one side of the fit in {subject.named(biased)}, so the estimate "
+            f"most refits lie to one side of the fit in {minimum.named(biased)}, so the estimate "
             "is biased, and the interval more so"
         )

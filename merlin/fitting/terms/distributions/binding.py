@@ -16,7 +16,7 @@ from merlin.fitting.data.choice import naming_for
 from merlin.fitting.data.dataset import DataError
 from merlin.fitting.data.naming import Naming
 from merlin.fitting.data.selection import Range, Selection
-from merlin.fitting.likelihoods.choice import Scatter
+from merlin.fitting.likelihoods.choice import ErrorModel
 from merlin.fitting.models.draft import DENSITY_EXAMPLE, Draft, Scope
 from merlin.fitting.models.formula import FormulaModel
 from merlin.fitting.models.model import Model
@@ -75,14 +75,14 @@ def _density(model: Model) -> Density:
 
 
 def _doubts_of_cuts(variable: str, where: Any) -> Iterator[str]:
-    if variable.casefold() in map(str.casefold, conditions.names_in(where)):
+    if variable.casefold() in map(str.casefold, conditions.words_in(where)):
         yield (
             f"--where cuts on {variable}, but the density is not normalized over that "
             "cut, which biases the fit; give the cut with --range or --exclude"
         )
 
 
-def _require_events(draft: Draft, scatter: Scatter) -> None:
+def _require_events(draft: Draft, scatter: ErrorModel) -> None:
     if not (draft.variable or scatter.spec.density):
         raise MerlinError(
             f"{'extended' if scatter.spec.extended else 'bins'} is an option for the distribution "

@@ -41,7 +41,7 @@ def pearson(misfit: Misfit, x: Vector, rank: int) -> Pearson:
     pulls = misfit.prior_terms.pulls(x)
     chisq, dof, bins = float(pulls @ pulls), len(pulls) - rank, 0
     for one, places in zip(events_in(misfit), misfit.places, strict=True):
-        histogram = one.shown
+        histogram = one.displayed
         with np.errstate(all="ignore"):
             expected = histogram.expected(x[places])
         firsts = list(_merged(expected))

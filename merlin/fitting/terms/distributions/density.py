@@ -52,7 +52,7 @@ class Density(Model):
         return self.columns[0]
 
     @property
-    def terms(self) -> list[rewriting.Term]:
+    def terms(self) -> list[rewriting.Summand]:
         return []
 
     @property
@@ -120,7 +120,7 @@ class FormulaDensity(FormulaModel, Density):
         return np.reshape(self._jumps(list(x)), (-1, len(x) + 1))
 
     @cached_property
-    def terms(self) -> list[rewriting.Term]:
+    def terms(self) -> list[rewriting.Summand]:
         return rewriting.expanded(self.formula.right, self.variable)
 
     @cached_property

@@ -189,7 +189,7 @@ class Events(Term):
         return replace(self._with_events(small.values), weights=small.counts)
 
     @cached_property
-    def shown(self) -> "Histogram":
+    def displayed(self) -> "Histogram":
         edges = self.edges
         if edges is None:
             edges = self.tally.even_edges(self.support[0][0], self.support[-1][1])

@@ -106,14 +106,14 @@ def _is_shift(node: Node, variable: str) -> bool:
     return node.op in ("+", "-") and varying == ["name"]
 
 
-class Term(NamedTuple):
+class Summand(NamedTuple):
     """The coefficient does not depend on the variable."""
 
     coefficient: Node
     shape: Node
 
 
-def expanded(root: Node, variable: str, weights: Collection[str] | None = None) -> list[Term]:
+def expanded(root: Node, variable: str, weights: Collection[str] | None = None) -> list[Summand]:
     """The terms of a mixture, however it is bracketed, as in n*(p*f + (1 − p)*g).
 
     If `weights` are named, a sum that has none of them stays whole.
@@ -123,23 +123,23 @@ def expanded(root: Node, variable: str, weights: Collection[str] | None = None) 
         has_weight = weights is None or not node.names.isdisjoint(weights)
         return has_weight and (node is root or not _is_shift(node, variable))
 
-    found, pending = list[Term](), [Term(ONE, root)]
+    found, pending = list[Summand](), [Summand(ONE, root)]
     while pending:
         coefficient, node = pending.pop()
         constant = [variable not in arg.names for arg in node.args]
         if variable not in node.names:
-            found.append(Term(coefficient * node, ONE))
+            found.append(Summand(coefficient * node, ONE))
         elif node.op in ("+", "-") and is_split(node):
             second = coefficient if node.op == "+" else -coefficient
-            pending += [Term(second, node.args[1]), Term(coefficient, node.args[0])]
+            pending += [Summand(second, node.args[1]), Summand(coefficient, node.args[0])]
         elif node.op == "negate":
-            pending.append(Term(-coefficient, node.args[0]))
+            pending.append(Summand(-coefficient, node.args[0]))
         elif node.op == "*" and constant[0]:
-            pending.append(Term(coefficient * node.args[0], node.args[1]))
+            pending.append(Summand(coefficient * node.args[0], node.args[1]))
         elif node.op in ("*", "/") and constant[1]:
-            pending.append(Term(Node(node.op, coefficient, node.args[1]), node.args[0]))
+            pending.append(Summand(Node(node.op, coefficient, node.args[1]), node.args[0]))
         else:
-            found.append(Term(coefficient, node))
+            found.append(Summand(coefficient, node))
     return found
 
 

@@ -36,7 +36,7 @@ class Draws:
     meaningless: bool = False
 
 
-class Subject:
+class Minimum:
     """A misfit at its minimum, with its bounds, ties and constraints. It can go to a worker."""
 
     def __init__(self, misfit: Misfit, workspace: Workspace) -> None:
@@ -119,7 +119,7 @@ class Subject:
 class SamplingJob(NamedTuple):
     """For `size` draws, on the workers of the `workspace` if it has any."""
 
-    subject: Subject
+    minimum: Minimum
     workspace: Workspace
     covariance: Covariance
     size: int
