@@ -36,8 +36,8 @@ def test_one_line_gives_a_report_and_a_plot(cli, folder):
     assert (folder / "fit.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_json_from_standard_input_keeps_its_format(cli):
-    found = cli(
+def test_json_from_standard_input_keeps_its_format(cli_here):
+    found = cli_here(
         "fit", "-", "y = a + b*x", "--json", "--confidence", stdin=LINE.encode("utf-16")
     ).json
     sample = json.loads((HERE / "samples" / "fit-1.json").read_text())

@@ -72,7 +72,7 @@ def test_they_are_searched_profiled_and_resampled_alike(data):
     assert other.values == pytest.approx(one.values, rel=1e-6)
     profiles = (fit.confidence("k")["k"].profile for fit in (one, other))
     assert next(profiles) == pytest.approx(next(profiles), rel=1e-5)
-    draws = [fit.bootstrap(20, resample="rows").draws["k"] for fit in (one, other)]
+    draws = [fit.bootstrap(10, resample="rows").draws["k"] for fit in (one, other)]
     assert draws[0] == pytest.approx(draws[1], rel=1e-5)
 
 

@@ -84,7 +84,7 @@ def test_options_that_conflict_are_refused(file, options, words):
 
 def test_repeated_options_add_up_or_are_refused(file, cli_here):
     def run(*words):
-        return cli_here("fit", file, DECAY, *words, "--json")
+        return cli_here("fit", file, DECAY, "k=0.3", *words, "--json")
 
     assert run("--bound", "c=3:", "--bound", "c=:20").json["values"]["c"] == 3
     assert len(run("--by", "g", "--by", "h").json["fits"]) == 4

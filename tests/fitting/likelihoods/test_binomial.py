@@ -32,7 +32,7 @@ def test_values_errors_and_profiles_agree_with_iminuit(agrees, minuit, model):
 
 def test_single_trials_give_the_fit_of_their_totals(agrees):
     dead = np.concatenate([np.arange(n) < k for k, n in zip(DEAD, TOTAL, strict=True)])
-    whole = merlin.fit(LOGISTIC, DATA, loss="binomial", trials=TOTAL)
+    whole = merlin.fit(LOGISTIC, DATA, [-3, 1], loss="binomial", trials=TOTAL)
     single = merlin.fit(LOGISTIC, {"dose": np.repeat(DOSE, TOTAL), "dead": dead}, loss="binomial")
     agrees(single, list(whole.values.values()), list(whole.errors.values()))
     assert single.warnings == ()
@@ -58,12 +58,14 @@ def test_fits_that_cannot_be_trusted_say_so(model, dead, words):
 
 
 def test_groups_the_command_line_and_a_saved_session(fit_command, restored):
-    found = fit_command("doses.csv", LOGISTIC, "--loss", "binomial", "--trials", "total")
+    found = fit_command(
+        "doses.csv", LOGISTIC, "a=0", "b=0", "--loss", "binomial", "--trials", "total"
+    )
     assert (found["loss"], found["scaled"]) == ("binomial", False)
     again = restored(f"data doses.csv loss binomial trials total; model {LOGISTIC}")
     assert again["chisq"] == pytest.approx(found["chisq"])
     wells = {"dose": DOSE, "total": TOTAL, "A": DEAD, "B": TOTAL - DEAD}
-    fits = merlin.fit("y = logistic(a + b*dose)", wells, trials="total", by="columns")
+    fits = merlin.fit("y = logistic(a + b*dose)", wells, [0, 0], trials="total", by="columns")
     assert list(fits) == ["A", "B"]
     assert fits["A"].values["b"] == pytest.approx(-fits["B"].values["b"])
 

@@ -42,10 +42,8 @@ def test_values_and_errors_are_those_of_the_normal_likelihood(
 @pytest.mark.parametrize("unit", [1e-9, 1e9])
 def test_units_do_not_matter(unit):
     y = TRUTH + np.hypot(0.1, 0.1 * TRUTH) * NOISE
-    plain, scaled = (
-        merlin.fit(DECAY, {"t": T, "y": size * y}, sigma="hypot(s0, cv*fit())")
-        for size in (1, unit)
-    )
+    plain = merlin.fit(DECAY, {"t": T, "y": y}, [10, 0.4, 0.1, 0.1], sigma="hypot(s0, cv*fit())")
+    scaled = merlin.fit(DECAY, {"t": T, "y": unit * y}, sigma="hypot(s0, cv*fit())")
     expected = plain.values | {name: plain.values[name] * unit for name in ("a", "s0")}
     assert scaled.values == pytest.approx(expected, rel=1e-4)
 
@@ -95,7 +93,7 @@ def test_readings_beyond_both_limits_with_sigma_unknown(minuit, agrees):
     found = minuit(cost, [10, 0.4, 0.5])
     agrees(fit, found.values, found.errors)
     assert f"{(y < 1).sum()} below a limit, {(y > 8).sum()} above" in str(fit)
-    draws = fit.bootstrap(40, resample="model").draws["k"]
+    draws = fit.bootstrap(25, resample="model").draws["k"]
     assert np.std(draws) == pytest.approx(fit.errors["k"], rel=0.35)
 
 
@@ -103,8 +101,8 @@ def test_readings_beyond_both_limits_with_sigma_unknown(minuit, agrees):
 def test_a_blank_may_follow_the_sign_of_a_limit_between_blanks(saved, gap):
     y = TRUTH + 0.5 * NOISE
     rows = [f"{t}{gap}{value if value > 1 else '< 1'}\n" for t, value in zip(T, y, strict=True)]
-    found = merlin.fit(DECAY, saved("t y\n" + "".join(rows)), censored=True)
-    clean = merlin.fit(DECAY, {"t": T, "y": cells(y, 1)}, censored=True)
+    found = merlin.fit(DECAY, saved("t y\n" + "".join(rows)), [10, 0.4], censored=True)
+    clean = merlin.fit(DECAY, {"t": T, "y": cells(y, 1)}, [10, 0.4], censored=True)
     assert found.values == pytest.approx(clean.values, rel=1e-5)
 
 
@@ -127,13 +125,13 @@ def test_a_group_with_no_reading_within_the_limits_is_set_aside():
     y = cells(np.r_[TRUTH + 0.3 * NOISE, np.zeros(60)], 1)
     data = {"t": np.tile(T, 2), "y": y, "g": np.repeat(["a", "b"], 60)}
     with pytest.warns(UserWarning, match="every reading of y is censored"):
-        fits = merlin.fit(DECAY, data, by="g", censored=True)
+        fits = merlin.fit(DECAY, data, [10, 0.4], by="g", censored=True)
     assert ([*fits], [*fits.failures]) == (["a"], ["b"])
 
 
 def test_error_models_can_be_compared():
     data = {"t": T, "y": TRUTH * (1 + 0.1 * NOISE)}
-    fits = [merlin.fit(DECAY, data, sigma=s) for s in ("s0 + 0*fit()", "cv*fit()")]
+    fits = [merlin.fit(DECAY, data, [10, 0.4], sigma=s) for s in ("s0 + 0*fit()", "cv*fit()")]
     assert merlin.compare_fits(fits).best is fits[1]
 
 

@@ -56,7 +56,7 @@ def test_a_pair_of_error_models(model, options, whitened):
 
 def test_such_a_fit_has_every_output(folder):
     options = {"data_covariance": V, "sigma_x": 0.05}
-    fit = merlin.fit(FORMULAS[circuit], {"x": SEEN, "y": Z}, **options)
+    fit = merlin.fit(FORMULAS[circuit], {"x": SEEN, "y": Z}, [3, 1], **options)
     fit.export(curve="c.csv", residuals="r.csv")
     fit.plot()
     assert len((folder / "r.csv").read_text().splitlines()) == 15

@@ -27,8 +27,9 @@ def test_a_prior_adds_its_term_and_a_degree_of_freedom(agrees, minuit, decay, mo
         return terms.sum() + ((p[1] - 2.22) / 0.02) ** 2
 
     peer = minuit(cost, [1200, 2.2, 80])
+    start = None if model == DECAY else [1000, 2, 50]
     fit = merlin.fit(
-        model, {"t": t, "counts": y}, sigma=sigma, loss=loss, priors={"tau": (2.22, 0.02)}
+        model, {"t": t, "counts": y}, start, sigma=sigma, loss=loss, priors={"tau": (2.22, 0.02)}
     )
     agrees(fit, peer.values, peer.errors)
     assert (fit.chisq, fit.dof, fit.rows) == (pytest.approx(peer.fval), 38, 40)

@@ -94,7 +94,7 @@ def test_a_rate_may_jump_at_a_value_of_a_state():
 @pytest.mark.parametrize(("size", "time"), [(1e-15, 1e-9), (1e12, 1e7)])
 def test_units_do_not_matter(size, time):
     model, y = "dA/dt = s - k*A^2; A(0) = 0", noisy(2 * np.tanh(0.3 * T))
-    usual = merlin.fit(model, {"t": T, "A": y}).values
+    usual = merlin.fit(model, {"t": T, "A": y}, {"s": 0.6, "k": 0.15}).values
     fit = merlin.fit(model, {"t": T * time, "A": y * size})
     expected = {"s": usual["s"] * size / time, "k": usual["k"] / size / time}
     assert fit.success
@@ -180,7 +180,7 @@ def test_a_column_that_varies_in_time_is_not_taken_for_conditions_in_silence():
 
 def test_times_far_from_zero_begin_at_the_first():
     fit = merlin.fit("dA/dt = -k*A", decay() | {"t": 1.7e9 + T})
-    stated = merlin.fit("dA/dt = -k*A; A(0.5) = A_0", decay())
+    stated = merlin.fit("dA/dt = -k*A; A(0.5) = A_0", decay(), {"k": 0.3, "A_0": 2.6})
     same_fit(fit, stated)
     assert "taken at the first t, 1700000000" in fit.warnings[0]
 
@@ -202,14 +202,16 @@ def test_times_far_from_zero_begin_at_the_first():
 )
 def test_every_option_serves_as_for_a_formula(options):
     data = {"t": T, "A": np.random.default_rng(0).poisson(300 * np.exp(-0.3 * T))}
-    same_fit(*(merlin.fit(one, data, **options) for one in ("dA/dt = -k*A", "A = A_0*exp(-k*t)")))
+    closed = merlin.fit("A = A_0*exp(-k*t)", data, {"A_0": 300, "k": 0.2}, **options)
+    same_fit(merlin.fit("dA/dt = -k*A", data, **options), closed)
 
 
 def test_intervals_and_resampling_serve_too():
-    fit, closed = (merlin.fit(one, decay()) for one in ("dA/dt = -k*A", "A = exp(-k*t)*A_0"))
+    start = {"k": 0.3, "A_0": 3}
+    fit, closed = (merlin.fit(one, decay(), start) for one in ("dA/dt = -k*A", "A = exp(-k*t)*A_0"))
     assert fit.confidence("k")["k"].profile == pytest.approx(closed.confidence("k")["k"].profile)
     assert fit.invert(1.0)[0] == pytest.approx(closed.invert(1.0)[0])
-    assert str(fit.bootstrap(40)).split()[-8:] == str(closed.bootstrap(40)).split()[-8:]
+    assert fit.bootstrap(10).draws["k"] == pytest.approx(closed.bootstrap(10).draws["k"], rel=1e-5)
     assert pickle.loads(pickle.dumps(fit._misfit)).objective(
         np.array(list(fit.values.values()))
     ) == pytest.approx(fit.chisq)
@@ -298,9 +300,9 @@ def test_what_is_observed_may_be_convolved():
 
 
 def test_the_three_front_ends_read_a_file_of_statements(fit_command, new_shell, folder):
-    by = ["--by", "subject", "--shared", "ka,ke"]
-    fit = fit_command("levels.csv", "levels.txt", *by)
-    here = merlin.fit(folder / "levels.txt", "levels.csv", by="subject", shared=["ka", "ke"])
+    options = "ka=1", "ke=0.2", "V=25", "--by", "subject", "--shared", "ka,ke"
+    fit, start = fit_command("levels.csv", "levels.txt", *options), {"ka": 1, "ke": 0.2, "V": 25}
+    here = merlin.fit(folder / "levels.txt", "levels.csv", start, by="subject", shared="ka,ke")
     assert here.joint.values["ke"] == pytest.approx(0.15, rel=0.03)
     assert fit["values"] == pytest.approx(here.joint.values)
     shell = new_shell()

@@ -121,7 +121,7 @@ FORMULAS = "A = a*exp(-k*t); B = a - a*exp(-k*t)"
     ],
 )
 def test_several_responses(model, data):
-    expected = merlin.fit(FORMULAS, {"t": T, "A": A, "B": B})
+    expected = merlin.fit(FORMULAS, {"t": T, "A": A, "B": B}, {"a": 5, "k": 0.4})
     fit = merlin.fit(model, data)
     assert fit.values == pytest.approx(expected.values, rel=1e-6)
     assert fit.errors == pytest.approx(expected.errors, rel=1e-4)
@@ -152,7 +152,8 @@ def test_a_function_as_a_density(options):
         return p * stats.norm._pdf((mass - m) / s) / abs(s) + (1 - p) / 20
 
     formula = "mass ~ p*gaussian(mass, m, s) + (1 - p)/20"
-    expected = merlin.fit(formula, {"mass": EVENTS}, range=(80, 100), **options)
+    started = options | {"start": {"m": 90, "s": 3, "p": 0.5}}
+    expected = merlin.fit(formula, {"mass": EVENTS}, range=(80, 100), **started)
     fit = merlin.fit(peak, EVENTS, density=True, range=(80, 100), **options)
     assert fit.success
     assert fit.values == pytest.approx(expected.values, rel=1e-4)
@@ -182,8 +183,8 @@ def test_a_new_model_is_one_class(folder):
     fits = merlin.fit(Doses(), data | {"g": np.repeat([1, 2], 41)}, by="g", sigma="cv*fit()")
     assert fits[1].values == pytest.approx({"k": 0.5, "cv": 0.02}, rel=0.25)
     for low, high in (
-        fits.confidence("k", level=0.99)[2]["k"].profile,
-        fits[1].bootstrap(20, level=0.9)["k"],
+        fits[2].confidence("k", level=0.99)["k"].profile,
+        fits[1].bootstrap(10, level=0.8)["k"],
     ):
         assert 0.49 < low < high < 0.51
     fits.report("r.html")

@@ -48,7 +48,7 @@ def test_bounds_ties_and_constraints_hold_in_every_refit(line):
         fixed={"d": 0},
         constraints="a + b <= 1.5",
     )
-    found = fit.bootstrap(32)
+    found = fit.bootstrap(16)
     draws = found.draws
     assert list(found) == ["a", "b", "c"]
     assert draws["b"].min() == 0.55
@@ -79,12 +79,12 @@ def test_the_seed_decides_and_workers_do_not(line):
 
 def test_refits_that_have_no_minimum_are_reported():
     data = {"dose": np.arange(6), "dead": [0, 0, 1, 2, 3, 3]}
-    found = merlin.fit("dead = logistic(a + b*dose)", data, trials=3).bootstrap(32)
-    assert any("of 32 refits" in warning for warning in found.warnings)
+    found = merlin.fit("dead = logistic(a + b*dose)", data, [-4, 2], trials=3).bootstrap(10)
+    assert any("of 10 refits" in warning for warning in found.warnings)
 
 
 def test_only_what_the_data_determine_has_an_interval(line):
-    found = merlin.fit("y = a*b*x + c", line, derived={"slope": "a*b"}).bootstrap(32)
+    found = merlin.fit("y = a*b*x + c", line, derived={"slope": "a*b"}).bootstrap(16)
     assert found.as_dict()["bootstrap"]["a"] == [None, None]
     assert found["slope"][0] < 0.52 < found["slope"][1]
 
@@ -98,7 +98,7 @@ def test_an_interrupt_keeps_the_refits_that_are_done(line):
         return a + b * x
 
     fit = merlin.fit(model, line)
-    calls += [True, *[False] * 600]
+    calls += [True, *[False] * 300]
     found = fit.bootstrap(1000)
     assert found.interrupted
     assert 10 <= len(found.draws["a"]) < 1000

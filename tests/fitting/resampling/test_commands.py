@@ -8,17 +8,16 @@ import pytest
 import merlin
 
 DOCS = Path(__file__).parents[3] / "docs"
-DECAY = "counts = a*exp(-t/tau) + c"
 
 
-def test_the_command_line_on_workers_gives_the_draws_of_python(cli_here, examples, folder):
-    data = examples / "fits" / "decay.csv"
+def test_the_command_line_on_workers_gives_the_draws_of_python(cli_here, line):
+    np.savetxt("d.txt", np.c_[line["x"], line["y"]])
     done = cli_here(
-        *("fit", data, "counts = a*exp(-t/tau)", DECAY, "--compare", "--sigma", "err", "--json"),
+        *("fit", "d.txt", "y = b*x", "y = a + b*x", "--compare", "--sigma", "0.2", "--json"),
         *("--bootstrap", "50", "--posterior", "50", "--confidence", "80%", "--seed", "4"),
-        *("--derive", "total=a+c", "--workers", "2"),
+        *("--derive", "twice=2*b", "--workers", "2"),
     )
-    fit = merlin.fit(DECAY, data, sigma="err", derived={"total": "a + c"}, seed=4)
+    fit = merlin.fit("y = a + b*x", "d.txt", sigma=0.2, derived={"twice": "2*b"}, seed=4)
     assert done.returncode == 0
     assert done.json["comparison"]["best"] == 2
     for kind in ("bootstrap", "posterior"):

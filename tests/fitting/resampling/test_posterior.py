@@ -7,7 +7,6 @@ import pytest
 from scipy import special
 
 import merlin
-from merlin.fitting.resampling import posterior
 from merlin.fitting.resampling.chains import mixing
 from merlin.fitting.resampling.relabelling import clustered
 
@@ -55,8 +54,7 @@ def test_an_equality_is_solved_and_an_inequality_kept(line):
     assert np.mean(draws["b"] - best) == pytest.approx(error * math.sqrt(2 / math.pi), rel=0.25)
 
 
-def test_an_improper_posterior_has_no_intervals(monkeypatch):
-    monkeypatch.setattr(posterior, "_IF_IMPROPER", 200)
+def test_an_improper_posterior_has_no_intervals():
     x = np.linspace(0, 5, 8)
     found = merlin.fit("y = exp(-x/tau)", {"x": x, "y": np.exp(-x / 30)}, sigma=0.2).posterior(100)
     assert "improper: the data allow tau to be infinite" in found.warnings[0]
@@ -64,13 +62,21 @@ def test_an_improper_posterior_has_no_intervals(monkeypatch):
     assert not found.details["converged"]
 
 
-def test_exchanged_components_and_short_chains_are_reported(close_peaks, monkeypatch):
-    monkeypatch.setattr(posterior, "_USUAL_LIMIT", 150)
-    model = "y = exp(-(x/w1)^2) + exp(-(x/w2)^2) + c"
-    fit = merlin.fit(model, close_peaks, sigma=0.3, bounds={"w1": (0, 3), "w2": (0, 3)})
+def test_exchanged_components_and_short_chains_are_reported(close_peaks):
+    calls_left = [math.inf]
+
+    def model(x, w1, w2, c):
+        calls_left[0] -= 1
+        if not calls_left[0]:
+            raise KeyboardInterrupt
+        return np.exp(-((x / w1) ** 2)) + np.exp(-((x / w2) ** 2)) + c
+
+    fit = merlin.fit(model, close_peaks, [0.9, 1.5, 0], sigma=0.3, bounds=["w1=0:3", "w2=0:3"])
+    calls_left[0] = 8000
     found = fit.posterior(50)
-    assert "have not converged" in found.warnings[0]
-    assert "changed places" in found.warnings[1]
+    assert (found.interrupted, found.details["converged"]) == (True, False)
+    for words in "have not converged", "changed places":
+        assert any(words in warning for warning in found.warnings)
     in_order = (found.draws["w1"] < found.draws["w2"]) == (fit.values["w1"] < fit.values["w2"])
     assert in_order.mean() > 0.9
 

@@ -21,9 +21,13 @@ def test_a_ratio_has_the_interval_of_fieller(model):
 def test_it_is_the_profile_of_the_model_written_with_that_quantity(decay):
     given = {"loss": "poisson", "priors": {"c": (8, 1)}}
     decay["counts"] = decay["counts"].round()
-    derived = merlin.fit("counts = a*exp(-t/tau) + c", decay, derived={"A": "a*tau"}, **given)
-    direct = merlin.fit("counts = A/tau*exp(-t/tau) + c", decay, **given)
-    assert derived.confidence("A")["A"].profile == pytest.approx(direct.confidence()["A"].profile)
+    derived = merlin.fit(
+        "counts = a*exp(-t/tau) + c", decay, [120, 2, 8], derived={"A": "a*tau"}, **given
+    )
+    direct = merlin.fit("counts = A/tau*exp(-t/tau) + c", decay, [240, 2, 8], **given)
+    assert derived.confidence("A")["A"].profile == pytest.approx(
+        direct.confidence("A")["A"].profile
+    )
 
 
 def test_it_follows_a_chain_of_ties_and_definitions():

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import merlin
 from merlin.fitting.results.rounding import rounded
@@ -113,15 +113,24 @@ def test_scaled_errors_use_students_and_fishers_distributions():
     assert fit.predict(0, errors=True) == pytest.approx((peer.intercept, peer.intercept_stderr))
 
 
-@pytest.mark.parametrize("loss", ["squares", "huber", "cauchy", "poisson"])
+LOSSES = {
+    "squares": lambda mean, y: (mean - y) ** 2,
+    "huber": lambda mean, y: special.huber(1, mean - y),
+    "cauchy": lambda mean, y: np.log1p((mean - y) ** 2),
+    "poisson": lambda mean, y: mean - y * np.log(mean),
+}
+
+
+@pytest.mark.parametrize("loss", LOSSES)
 def test_errors_match_the_scatter_of_repeated_experiments(loss):
-    random, x = np.random.default_rng(0), np.linspace(0.8, 1.2, 300)
-    fits = [
-        merlin.fit("y = b*x", (x, random.poisson(4 * x)), [4], loss=loss, method="leve", ftol=1e-5)
-        for _ in range(100)
-    ]
-    errors = [fit.errors["b"] for fit in fits]
-    assert np.std([fit.values["b"] for fit in fits]) / np.mean(errors) == pytest.approx(1, abs=0.2)
+    """A grid finds the best slope of each experiment, and MERLIN fits the first few."""
+    x, grid = np.linspace(0.8, 1.2, 300), np.linspace(3, 5, 101)
+    counts = np.random.default_rng(0).poisson(4 * x, (600, 300))
+    by_count = LOSSES[loss](grid[:, None, None] * x, np.arange(counts.max() + 1)[:, None])
+    best = grid[np.argmin([own[counts, np.arange(300)].sum(axis=1) for own in by_count], axis=0)]
+    fits = [merlin.fit("y = b*x", (x, y), [4], loss=loss, method="leve") for y in counts[:12]]
+    assert [fit.values["b"] for fit in fits] == pytest.approx(best[:12], abs=0.02)
+    assert best.std() / np.mean([fit.errors["b"] for fit in fits]) == pytest.approx(1, abs=0.2)
 
 
 @pytest.mark.parametrize(

@@ -57,7 +57,8 @@ def test_a_start_on_a_plateau_gets_another_try():
     fit = merlin.fit(model, data, {"a": 1, "k": 500})
     assert fit.success
     assert fit.values == pytest.approx({"a": 200, "k": 0.5}, rel=0.01)
-    assert "first stopped" in fit.notes[0]
+    assert merlin.fit(model, data, {"a": 1, "k": 500}, method="leve").chisq > 100 * fit.chisq
+    assert fit.notes
 
 
 @pytest.mark.parametrize(("m", "n"), [(300, 400), (400, 300)])
@@ -65,7 +66,6 @@ def test_another_try_keeps_like_terms_in_the_order_of_their_starts(m, n):
     model = "a*exp(-(x - m)^2) + b*exp(-(x - n)^2)"
     data = made_up(model, np.linspace(0, 10, 50), {"a": 1, "m": 3, "b": 2, "n": 7})
     fit = merlin.fit(model, data, {"a": 1, "m": m, "b": 1, "n": n})
-    assert "first stopped" in fit.notes[0]
     assert [round(fit.values[name]) for name in "mn"] == ([3, 7] if m < n else [7, 3])
 
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import merlin
 
@@ -18,7 +18,11 @@ YIELDS = "mass ~ ns*gaussian(mass, m, s) + nb*exponential(mass, tau)"
 
 
 def yields(kind, x, ns, m, s, nb, tau):
-    return ns * getattr(stats.norm, kind)(x, m, s) + nb * getattr(stats.expon, kind)(x, 0, tau)
+    x = np.asarray(x, float)
+    if kind == "cdf":
+        return ns * special.ndtr((x - m) / s) - nb * np.expm1(-x / tau)
+    peak = np.exp(-(((x - m) / s) ** 2) / 2) / (s * math.sqrt(2 * math.pi))
+    return ns * peak + nb * np.exp(-x / tau) / tau
 
 
 def fraction(kind, x, p, m, s, k):
@@ -39,7 +43,8 @@ def test_an_unbinned_fit_agrees_with_iminuit(agrees, minuit, options, ends):
         lambda p: -2 * np.log(fraction("pdf", kept, *p) / area(fraction, ends, p)).sum(),
         [0.2, 5, 0.3, 0.25],
     )
-    fit = merlin.fit(FRACTION, {"mass": MASS}, **options)
+    start = [0.2, 5, 0.3, 0.25] if "exclude" not in options else None  # one search is enough
+    fit = merlin.fit(FRACTION, {"mass": MASS}, start, **options)
     agrees(fit, peer.values, peer.errors)
     assert (fit.chisq, fit.aic) == pytest.approx((peer.fval, peer.fval + 8), rel=1e-10)
     assert (fit.rows, fit.reduced_chisq, fit.warnings) == (len(kept), None, ())
@@ -56,7 +61,7 @@ def test_an_extended_fit_agrees_with_iminuit(agrees, minuit):
 
     theirs = cost.ExtendedUnbinnedNLL(KEPT, model)
     peer = minuit(lambda p: theirs(*p), [200, 5, 0.3, 1000, 4])
-    fit = merlin.fit(YIELDS, {"mass": MASS}, range=(2, 9), extended=True)
+    fit = merlin.fit(YIELDS, {"mass": MASS}, [200, 5, 0.3, 1000, 4], range=(2, 9), extended=True)
     agrees(fit, peer.values, peer.errors)
     assert fit.chisq == pytest.approx(peer.fval, rel=1e-10)
     peak, background = fit.distributions[0]["components"]
@@ -86,19 +91,21 @@ def test_a_binned_fit_agrees_with_iminuit(agrees, minuit, extended):
 @pytest.mark.parametrize(
     ("density", "peer", "truth"),
     [
-        ("exponential(x, a)", lambda a: stats.expon(0, a), [3e-9]),
-        ("lognormal(x, a, b)", lambda a, b: stats.lognorm(b, 0, math.exp(a)), [20, 2]),
-        ("weibull(x, a, b)", lambda a, b: stats.weibull_min(a, 0, b), [0.6, 4e5]),
-        ("gamma(x, a, b)", lambda a, b: stats.gamma(a, 0, b), [0.3, 2]),
-        ("student(x, a, b, c)", lambda a, b, c: stats.t(c, a, b), [-70, 2, 1.5]),
-        ("crystalball(x, a, b, c, d)", lambda *p: stats.crystalball(*p[2:], *p[:2]), [9, 2, 1, 3]),
-        ("1/(1 + ((x - a)/b)^2)", stats.cauchy, [1e4, 0.1]),
-        ("exp(-(x - a)/b - exp(-(x - a)/b))", stats.gumbel_r, [5, 2]),
+        ("exponential(x, a)", lambda a: (stats.expon, 0, a), [3e-9]),
+        ("lognormal(x, a, b)", lambda a, b: (stats.lognorm, b, 0, math.exp(a)), [20, 2]),
+        ("weibull(x, a, b)", lambda a, b: (stats.weibull_min, a, 0, b), [0.6, 4e5]),
+        ("gamma(x, a, b)", lambda a, b: (stats.gamma, a, 0, b), [0.3, 2]),
+        ("student(x, a, b, c)", lambda a, b, c: (stats.t, c, a, b), [-70, 2, 1.5]),
+        ("crystalball(x, a, b, c, d)", lambda *p: (stats.crystalball, *p[2:], *p[:2]),
+         [9, 2, 1, 3]),
+        ("1/(1 + ((x - a)/b)^2)", lambda *p: (stats.cauchy, *p), [1e4, 0.1]),
+        ("exp(-(x - a)/b - exp(-(x - a)/b))", lambda *p: (stats.gumbel_r, *p), [5, 2]),
     ],
 )  # fmt: skip
 def test_each_density_agrees_with_that_of_scipy(agrees, minuit, density, peer, truth):
-    x = peer(*truth).rvs(300, random_state=1)
-    theirs = minuit(lambda p: -2 * peer(*p).logpdf(x).sum(), truth)
+    family, *arguments = peer(*truth)
+    x = family.rvs(*arguments, size=300, random_state=1)
+    theirs = minuit(lambda p: -2 * family.logpdf(x, *peer(*p)[1:]).sum(), truth)
     agrees(merlin.fit(f"x ~ {density}", x), theirs.values, theirs.errors)
 
 

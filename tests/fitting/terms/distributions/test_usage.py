@@ -97,9 +97,8 @@ def test_a_cut_that_is_no_range_is_warned_of():
 
 
 def test_an_exponential_is_a_special_case_of_a_weibull_density():
-    fits = [
-        merlin.fit(f"x ~ {one}", np.abs(X)) for one in ("exponential(x, t)", "weibull(x, k, s)")
-    ]
+    starts = {"exponential(x, t)": [5], "weibull(x, k, s)": [2, 5]}
+    fits = [merlin.fit(f"x ~ {one}", np.abs(X), start) for one, start in starts.items()]
     (test,) = merlin.compare_fits(fits).tests
     assert (test.statistic, test.dof) == pytest.approx((fits[0].chisq - fits[1].chisq, 1))
 
@@ -114,7 +113,7 @@ def test_one_column_may_be_a_list_or_a_series():
     import pandas as pd
 
     for data in X.tolist(), pd.Series(X), pd.Series(X, name="x"):
-        assert merlin.fit(GAUSSIAN, data).values["m"] == pytest.approx(X.mean())
+        assert merlin.fit(GAUSSIAN, data, [5, 2]).values["m"] == pytest.approx(X.mean())
 
 
 def test_a_lone_column_with_decimal_commas_is_doubted(saved):
