@@ -147,7 +147,7 @@ class Term(Rows):
         return replace(self, y=self.predict(x) - self.likelihood.unweighted(z))
 
     def cancelling_terms(self, x: Vector) -> tuple[str, str] | None:
-        """Two components that are far larger than the data and nearly cancel, but no polynomials."""
+        """Two components far larger than the data that nearly cancel. Polynomial ones may."""
         parts = [part for part in self.model.components(self.title) if not part.is_polynomial]
         if not parts:
             return None
