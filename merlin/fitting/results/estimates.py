@@ -12,10 +12,10 @@ from merlin.analysis.covariance import Covariance
 from merlin.analysis.derived_profile import Quantity, derived_intervals
 from merlin.analysis.intervals import Limits, Region, profile_intervals, region
 from merlin.analysis.profile import Ending
+from merlin.analysis.sparse_spread import SparseSpread
 from merlin.engine.table import listing
 from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError, require_among
-from merlin.fitting.results.sparse_spread import SparseSpread
 from merlin.fitting.terms.steps import StepCovariance
 from merlin.numerics.arrays import Mask, Matrix, Vector, column_norms
 from merlin.numerics.linear.forms import dense, is_sparse

@@ -24,7 +24,6 @@ from merlin.fitting.results.legends import distinct
 from merlin.fitting.results.outcome import Fit, closing_lines, estimates_of
 from merlin.fitting.results.output import Presentable, curves_of
 from merlin.fitting.results.record import JSON_FORMAT
-from merlin.fitting.results.rounding import rounded
 from merlin.fitting.results.sampled.request import Request, from_python, sample_groups
 from merlin.fitting.results.sampled.samples import GroupSamples, Samples
 from merlin.fitting.results.tables.contents import Outcome
@@ -32,6 +31,7 @@ from merlin.fitting.terms.misfit import Grouping, Misfit
 from merlin.fitting.terms.term import Term
 from merlin.numerics.arrays import Matrix, Places, Vector
 from merlin.reports.lines import Line, aligned, warning
+from merlin.reports.rounding import rounded
 
 _MOST_IN_JSON = 300  # parameters whose joint matrices are written; each group has its own anyway
 

@@ -9,9 +9,9 @@ import numpy as np
 from merlin.errors import MerlinError, require_among
 from merlin.fitting.results.curves import Curve
 from merlin.fitting.results.report import percent
-from merlin.fitting.results.rounding import rounded
 from merlin.numerics.arrays import EPS, Vector
 from merlin.reports.lines import Line, table_lines, warning
+from merlin.reports.rounding import rounded
 
 _BEYOND = np.geomspace(1e-9, 1e3, 481)  # spans of the data, for a reading that they do not reach
 _HALVINGS = 120

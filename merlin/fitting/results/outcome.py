@@ -12,6 +12,7 @@ import numpy as np
 from merlin.analysis.active_set import workspace_standings
 from merlin.analysis.covariance import Covariance
 from merlin.analysis.levels import probability
+from merlin.analysis.runaway import with_runaways
 from merlin.engine.constraints import Standing
 from merlin.engine.problem import Runner
 from merlin.engine.result import Result, Status, Stop, verdict_line
@@ -31,7 +32,6 @@ from merlin.fitting.results.estimates import Estimates, Interval
 from merlin.fitting.results.inversion import Calibration, Inversion, InversionInterval
 from merlin.fitting.results.output import Presentable
 from merlin.fitting.results.record import Record
-from merlin.fitting.results.runaway import with_runaways
 from merlin.fitting.results.sampled.request import Request, from_python, sample
 from merlin.fitting.results.sampled.samples import Samples
 from merlin.fitting.results.tables.contents import Outcome

@@ -11,12 +11,12 @@ from merlin.fitting.likelihoods.likelihood import Likelihood
 from merlin.fitting.results.by_group import ByGroup
 from merlin.fitting.results.estimates import Estimates, Interval
 from merlin.fitting.results.record import Record
-from merlin.fitting.results.rounding import rounded
 from merlin.fitting.terms.misfit import Misfit
 from merlin.fitting.terms.term import Term
 from merlin.numerics.arrays import Matrix
 from merlin.reports.lines import Line, aligned, table_lines, warning
 from merlin.reports.report import Report
+from merlin.reports.rounding import rounded
 
 _MOST_COLUMNS = 30
 _MOST_PRIORS = _MOST_CONSTRAINTS = 12

@@ -8,7 +8,7 @@ from merlin.engine.workspace import Workspace
 from merlin.fitting.progress import Progress
 from merlin.fitting.starts.costly import CostlySearch
 from merlin.fitting.starts.distributions.candidates import DensityStart
-from merlin.fitting.starts.sampling import with_narrow_features
+from merlin.fitting.starts.narrow_features import with_narrow_features
 from merlin.fitting.starts.scoring import started_errors
 from merlin.fitting.starts.search import ROWS, Search
 from merlin.fitting.starts.subproblem import member_of

@@ -5,8 +5,8 @@ import pytest
 from scipy import special, stats
 
 import merlin
-from merlin.fitting.results.rounding import rounded
 from merlin.minimizers import MINIMIZERS
+from merlin.reports.rounding import rounded
 
 LINE = "function a^2 + (a + b - 1)^2 + (a + 2*b - 2)^2"
 LINE_ERRORS = [0.912871, 0.707107]

@@ -14,11 +14,11 @@ from merlin.fitting.data.dataset import shown
 from merlin.fitting.results.by_group import ByGroup, once_each
 from merlin.fitting.results.output import PathLike
 from merlin.fitting.results.report import percent
-from merlin.fitting.results.rounding import rounded
 from merlin.numerics.arrays import Vector
 from merlin.plots import corner, inline
 from merlin.reports.lines import Line, aligned, warning
 from merlin.reports.report import Report, json_ready
+from merlin.reports.rounding import rounded
 
 Ends = tuple[float, float]
 

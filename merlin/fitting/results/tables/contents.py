@@ -10,9 +10,9 @@ from merlin.fitting.results.complex_curves import grid_of, real_curves
 from merlin.fitting.results.curves import Curve
 from merlin.fitting.results.record import Record
 from merlin.fitting.results.report import cautions, percent
-from merlin.fitting.results.rounding import rounded
 from merlin.fitting.results.tables.formats import Rounded, Sheet
 from merlin.numerics.arrays import Vector
+from merlin.reports.rounding import rounded
 
 Outcome = tuple[str, Record | str]
 """A file or a group, with its fit or with the message that refused it."""
