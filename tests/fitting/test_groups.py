@@ -49,6 +49,8 @@ def as_json(capfd):
         ("batch in ('old', '5 %') and x > 2", 8),
         ("batch not in [old] or x <= 1", 13),
         (["x > 1", "y < 10"], 4),
+        ("row() not in (3, 7)", 16),
+        ("`row()` in (1, 4.0, 7) or row() > 16", 5),
         (np.arange(18) < 7, 7),
     ],
 )

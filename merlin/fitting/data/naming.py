@@ -137,10 +137,13 @@ class Naming:
         units = self.header.units or next(reversed(below), ())
         return "".join(units[index : index + 1]).strip("()[] ")
 
+    def stored(self, index: int) -> Column:
+        """A column as it was read, whatever it holds, or the row numbers."""
+        return self.column(index) if index == self.row_index else self.dataset.columns[index]
+
     def texts(self, index: int) -> NDArray[np.str_]:
         """Every cell of a column as text, which is empty where the cell is."""
-        column = self.column(index) if index == self.row_index else self.dataset.columns[index]
-        if column.strings is not None:
+        if (column := self.stored(index)).strings is not None:
             words, which = column.strings.distinct()
             words = [unicodedata.normalize("NFC", word) for word in words]  # é has two spellings
         else:

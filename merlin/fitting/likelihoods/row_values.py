@@ -1,7 +1,6 @@
 """A value at every row of a data set, given as a column, a formula of columns or numbers."""
 
 import numbers
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -111,9 +110,9 @@ class ColumnReader:
 
     def column(self, index: int) -> Column:
         """Unlike `Naming.column`, it gives a complex one too."""
-        stored = self.naming.dataset.columns[index : index + 1] if index >= 0 else []
-        complex_ones: Iterator[Column] = (c for c in stored if isinstance(c, ComplexColumn))
-        return self._filled.get(index) or next(complex_ones, None) or self.naming.column(index)
+        stored = self._filled.get(index) or self.naming.stored(index)
+        is_ready = index in self._filled or isinstance(stored, ComplexColumn)
+        return stored if is_ready else self.naming.column(index)
 
     def index(self, formula: Formula, name: str) -> int:
         if (index := self.naming.find(name)) is not None:

@@ -20,7 +20,7 @@ from merlin.objectives.formula.expression import Expression
 from merlin.objectives.formula.operations import TESTS
 from merlin.objectives.formula.syntax import MOST_CHARACTERS, NAME, normalized, parse
 
-_COLUMN = rf"`[^`]+`|(?<![\w.]){NAME}"
+_COLUMN = rf"`[^`]+`|(?<![\w.])(?:row\(\)|{NAME})"
 _QUOTED = r"""'[^']*'|"[^"]*"|‘[^’]*’|“[^”]*”"""
 _SIGN = r"[=!<>]=|[=<>≠≤≥]"
 _END = r"(?=[ ]*(?:$|[)&|]|and\b|or\b))"
@@ -115,11 +115,11 @@ class _Condition:
         # As the condition was: an accent or a blank has several spellings that look the same.
         labels, which = np.unique(cells, return_inverse=True)
         cells = np.array([normalized(label[:MOST_CHARACTERS]) for label in labels.tolist()])[which]
-        equal = np.zeros(len(cells), bool)
+        equal, column = np.zeros(len(cells), bool), self._naming.stored(index)
         for value in values:
             same = cells == value
             with suppress(ValueError):
-                same |= self._naming.dataset.columns[index].values == float(value)
+                same |= column.values == float(value)
             if not same.any():
                 known = list(dict.fromkeys(cells.tolist()))[:1000]
                 hint = suggestion(value, known) or f"; it has {shown(', '.join(known), 120)}"

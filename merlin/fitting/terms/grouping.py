@@ -134,7 +134,7 @@ def _by_value(selection: Selection, by: Sequence[str]) -> Iterator[Group]:
 
 def _require_all_digits(naming: Naming, index: int) -> None:
     """Serial numbers that differ only beyond a double's digits would fall into one group."""
-    values = naming.dataset.columns[index].values if index < naming.row_index else np.zeros(0)
+    values = naming.stored(index).values
     if any(float(f"{x:.15g}") != x for x in np.unique(values[np.abs(values) >= 1e15])):
         raise DataError(
             f"{naming.name(index)} has numbers of more than 15 digits, which cannot be told apart; "
