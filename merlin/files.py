@@ -205,7 +205,10 @@ def words_of(command: str) -> list[str]:
     return list(lexer)
 
 
-def user_path(word: str | os.PathLike[str]) -> Path:
+PathLike = str | os.PathLike[str]
+
+
+def user_path(word: PathLike) -> Path:
     """The path that a user typed, with ~ for the home folder. A Windows path is found anywhere."""
     text = os.fspath(word)
     if not text or "\0" in text:

@@ -26,9 +26,6 @@ class Description(Report):
     def __init__(self, dataset: Dataset, names: Sequence[str] | None = None) -> None:
         self._dataset, self._names = dataset, names
 
-    def _lines(self) -> Iterator[Line]:
-        return self.lines()
-
     def as_dict(self) -> dict[str, Any]:
         tables = [
             {"block": number, "title": naming.dataset.title}
@@ -39,7 +36,7 @@ class Description(Report):
         ]
         return {"format": JSON_FORMAT, "source": self._dataset.source, "blocks": tables}
 
-    def lines(self) -> Iterator[Line]:
+    def _lines(self) -> Iterator[Line]:
         found = self._dataset.blocks
         if len(found) < 2:
             naming = next(self._namings())

@@ -24,7 +24,7 @@ from merlin.fitting.results.legends import distinct
 from merlin.fitting.results.outcome import Fit, closing_lines, estimates_of
 from merlin.fitting.results.output import Presentable, curves_of
 from merlin.fitting.results.record import JSON_FORMAT
-from merlin.fitting.results.sampled.request import Request, from_python, sample_groups
+from merlin.fitting.results.sampled.request import Request, sample_groups
 from merlin.fitting.results.sampled.samples import GroupSamples, Samples
 from merlin.fitting.results.tables.contents import Outcome
 from merlin.fitting.terms.misfit import Grouping, Misfit
@@ -102,14 +102,6 @@ class Fits(ByGroup[Fit], Presentable):
         found = self.confidence(level=level)
         lines = self.joint._intervals(level)[0] if self.joint else list(found._lines())
         return lines, [found.get(group, {}) for group in self._all]
-
-    def bootstrap(self, n: int = 1000, *, workers: Any = None, **options: Any) -> GroupSamples:
-        """As `Fit.bootstrap`, for each group."""
-        return from_python(self._sample, Request.of("bootstrap", n, options), workers)
-
-    def posterior(self, n: int = 2000, *, workers: Any = None, **options: Any) -> GroupSamples:
-        """As `Fit.posterior`, for each group."""
-        return from_python(self._sample, Request.of("posterior", n, options), workers)
 
     def _sample(self, request: Request, runner: Runner | None, progress: Progress) -> GroupSamples:
         if self.joint is None:

@@ -32,7 +32,7 @@ from merlin.fitting.results.estimates import Estimates, Interval
 from merlin.fitting.results.inversion import Calibration, Inversion, InversionInterval
 from merlin.fitting.results.output import Presentable
 from merlin.fitting.results.record import Record
-from merlin.fitting.results.sampled.request import Request, from_python, sample
+from merlin.fitting.results.sampled.request import Request, sample
 from merlin.fitting.results.sampled.samples import Samples
 from merlin.fitting.results.tables.contents import Outcome
 from merlin.fitting.terms import goodness
@@ -134,27 +134,6 @@ class Fit(Record, Presentable):
         """The closed outline of two parameters' joint confidence region, a point in each row."""
         pair = [self._estimates.index(first), self._estimates.index(second)]
         return self._estimates.region(pair, probability(level), 48).outline
-
-    def bootstrap(
-        self,
-        n: int = 1000,
-        *,
-        level: float | str | None = None,
-        seed: int = 0,
-        resample: str = "auto",
-        workers: Any = None,
-    ) -> Samples:
-        """Intervals from n refits of resampled data. The default level is 1σ.
-
-        `resample` is rows, residuals or model; auto takes the first that the data allow.
-        """
-        return from_python(self._sample, Request("bootstrap", n, level, seed, resample), workers)
-
-    def posterior(
-        self, n: int = 2000, *, level: float | str | None = None, seed: int = 0, workers: Any = None
-    ) -> Samples:
-        """Intervals from n nearly independent draws of the posterior. The default level is 1σ."""
-        return from_python(self._sample, Request("posterior", n, level, seed), workers)
 
     def _sample(self, request: Request, runner: Runner | None, progress: Progress) -> Samples:
         return sample(self._misfit, self._estimates, request, runner, progress)

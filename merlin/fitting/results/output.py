@@ -1,7 +1,6 @@
-"""The pictures, tables and pages that one fit and a fit by group both offer."""
+"""The pictures, tables, pages and draws that one fit and a fit by group both offer."""
 
 import math
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -11,7 +10,11 @@ from typing import Any
 import numpy as np
 
 from merlin import files
+from merlin.engine.problem import Problem, Runner
+from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError
+from merlin.files import PathLike
+from merlin.fitting.progress import Progress, run_from_python
 from merlin.fitting.results import page
 from merlin.fitting.results.complex_curves import real_curves
 from merlin.fitting.results.curves import Curve
@@ -21,13 +24,12 @@ from merlin.fitting.results.drawing.plot_options import PlotOptions
 from merlin.fitting.results.drawing.slices import sliced
 from merlin.fitting.results.estimates import Interval
 from merlin.fitting.results.record import Record
+from merlin.fitting.results.sampled.request import Request
 from merlin.fitting.results.tables import contents, formats
 from merlin.plots.figure import Figure
 from merlin.reports.lines import Line
 from merlin.reports.notebook import kernel_shell
 from merlin.reports.report import Report, data_frame
-
-PathLike = str | os.PathLike[str]
 
 
 class Presentable(Report):
@@ -111,6 +113,35 @@ class Presentable(Report):
         formats.check_outputs([target], map(files.user_path, self._sources()))
         further = [] if confidence is None else [Line(""), *self._intervals(confidence)[0]]
         write_page(self, target, further, options)
+
+    def bootstrap(
+        self,
+        n: int = 1000,
+        *,
+        level: float | str | None = None,
+        seed: int = 0,
+        resample: str = "auto",
+        workers: Any = None,
+    ) -> Any:
+        """Intervals from n refits of resampled data, for each group if there are any.
+
+        The default level is 1σ. `resample` is rows, residuals or model; auto takes the first that
+        the data allow.
+        """
+        return self._drawn(Request("bootstrap", n, level, seed, resample), workers)
+
+    def posterior(
+        self, n: int = 2000, *, level: float | str | None = None, seed: int = 0, workers: Any = None
+    ) -> Any:
+        """Intervals from n nearly independent draws of the posterior. The default level is 1σ."""
+        return self._drawn(Request("posterior", n, level, seed), workers)
+
+    def _drawn(self, request: Request, workers: Any) -> Any:
+        side = Workspace(Problem(objective=np.sum, x0=[0.0]))  # only to hold the workers
+        return run_from_python(lambda told: self._sample(request, side.runner, told), side, workers)
+
+    def _sample(self, request: Request, runner: Runner | None, progress: Progress) -> Any:
+        raise NotImplementedError
 
     def _sources(self) -> list[str]:
         return list(dict.fromkeys(name for curve in self._curves() for name in curve.term.files))

@@ -75,13 +75,10 @@ class CostlySearch(Search):
             enough, most = (_AGREEING, _IDLE) if is_good else (_AGREEING_IF_POOR, _IDLE_IF_POOR)
             enough = 1 if is_good and self.near is not None else enough
             fewest = 0 if enough == 1 else 2 * (len(self._sought) - _FEW)
-            if ((agreeing >= enough or idle >= most) and k >= fewest) or self._is_spent:
+            is_done = (agreeing >= enough or idle >= most) and k >= fewest
+            if is_done or self._misfit.work > self._end:
                 break
         return self.incumbent
-
-    @property
-    def _is_spent(self) -> bool:
-        return self._misfit.work > self._end
 
     def _candidates(self) -> Iterator[Vector]:
         typical = self.incumbent = self._typical()

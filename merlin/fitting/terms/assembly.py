@@ -60,9 +60,9 @@ class Assembly:
     def __init__(
         self,
         spec: FitSpec,
-        known: Collection[str] = (),
-        starts: Mapping[str, float] | None = None,
-        bounds: Mapping[str, tuple[float, float]] | None = None,
+        known: Collection[str],
+        starts: Mapping[str, float],
+        bounds: Mapping[str, tuple[float, float]],
     ) -> None:
         self._spec, self._by = spec, reading.keys_of(spec)
         self._shared = reading.listed_names(spec.shared)
@@ -73,7 +73,7 @@ class Assembly:
         ]
         self._spelled: set[str] = set()
         self._ranges = ranges(spec.range), ranges(spec.exclude)
-        self._starts, self._bounds = starts or {}, bounds or {}
+        self._starts, self._bounds = starts, bounds
 
     def misfit(self, drafts: Sequence[Draft], datasets: Sequence[Dataset]) -> Misfit:
         """One model or data set serves for all."""

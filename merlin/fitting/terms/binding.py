@@ -57,7 +57,7 @@ class Binding:
         which has the whole group before any condition chose among it."""
         rows = rows or self.selection
         account, observed = rows.account(), self._likelihood(rows)
-        for name in self._on_both_sides:
+        for name in self._predictors.keys() & self._measured.keys():
             if observed.likelihood.x_errors(list(self._predictors).index(name)) is not None:
                 raise MerlinError(
                     f"{name} has errors, so it cannot be on the left side too; "
@@ -111,10 +111,6 @@ class Binding:
         if model.accepts(context):
             return context, []
         return None, ["the model fails on all the rows, so it gets only those that are fitted"]
-
-    @cached_property
-    def _on_both_sides(self) -> set[str]:
-        return self._predictors.keys() & self._measured.keys()
 
     @cached_property
     def _columns(self) -> dict[str, int]:

@@ -55,7 +55,7 @@ class Step:
     def __init__(self, misfit: Misfit, workspace: Workspace, i: int, direction: Vector) -> None:
         self._misfit, self._workspace, self._i = misfit, workspace, i
         self.direction, self._value = direction, float(workspace.table.values[i])
-        self._nudge = _NUDGE * (abs(self._value) or _extent(misfit))
+        self._nudge = _NUDGE * (abs(self._value) or max(map(_extent_of, misfit.terms)) or 1.0)
 
     def at(self, value: float) -> "Step":
         x = self._workspace.table.values + (value - self._value) * self.direction
@@ -128,7 +128,8 @@ class Step:
             inner, outer = (middle, outer) if self._is_level(middle) else (inner, middle)
         # A plateau that ends smoothly changes by a rounding error at its edge.
         jump = np.abs(self.at(outer)._residuals - self.at(inner)._residuals).max()
-        return float(f"{outer:.12g}") if jump > 1e-7 * _height(self._misfit) else None
+        height = max(float(np.ptp(one.weighted(one.y))) for one in self._misfit.terms)
+        return float(f"{outer:.12g}") if jump > 1e-7 * height else None
 
     def _is_level(self, value: float) -> bool:
         there = self.at(value)
@@ -255,13 +256,5 @@ def _directions(misfit: Misfit, workspace: Workspace, candidates: list[int]) -> 
     return found
 
 
-def _extent(misfit: Misfit) -> float:
-    return max(map(_extent_of, misfit.terms)) or 1.0
-
-
 def _extent_of(one: Term) -> float:
     return max((float(np.abs(x).max()) for x in one.predictors), default=0.0)
-
-
-def _height(misfit: Misfit) -> float:
-    return max(float(np.ptp(s.weighted(s.y))) for s in misfit.terms)

@@ -66,7 +66,7 @@ def data(session: Session, call: Call) -> Reply:
     setup = _changed(old, call)
     if old is None or old.misfit is None:
         names = column_names(setup.spec)
-        lines = [line for one in setup.datasets for line in Description(one, names).lines()]
+        lines = [line for one in setup.datasets for line in lines_of(Description(one, names))]
         session.change(
             fit=replace(setup, shown=frozenset(line.gist or line.text for line in lines))
         )

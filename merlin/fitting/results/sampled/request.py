@@ -5,16 +5,14 @@ import zlib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from numbers import Integral
-from typing import Any, TypeVar
 
 import numpy as np
 
 from merlin.analysis.levels import probability
-from merlin.engine.problem import Problem, Runner
+from merlin.engine.problem import Runner
 from merlin.engine.table import listing
-from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError, UserCodeError, require_among
-from merlin.fitting.progress import Progress, run_from_python
+from merlin.fitting.progress import Progress
 from merlin.fitting.resampling.bootstrap import SCHEMES, bootstrap
 from merlin.fitting.resampling.minimum import FEWEST_DRAWS, MOST_DRAWS, Draws, Minimum, SamplingJob
 from merlin.fitting.resampling.posterior import posterior
@@ -24,8 +22,6 @@ from merlin.fitting.results.sampled.samples import GroupSamples, Samples
 from merlin.fitting.terms.misfit import Misfit
 from merlin.numerics.arrays import Matrix
 from merlin.objectives.formula.quantities import Quantities
-
-T = TypeVar("T")
 
 _LOPSIDED = 0.25  # fewer of the refits on one side of the fit mean a bias of 0.7 errors
 
@@ -55,23 +51,12 @@ class Request:
                     f"the {noun} must be an integer from {low} {extent}, not {number!r:.40}"
                 )
 
-    @classmethod
-    def of(cls, kind: str, count: int, options: Mapping[str, Any]) -> "Request":
-        known = ["level", "seed", *["resample"] * (kind == "bootstrap")]
-        require_among(options, known, f"the {kind} has no option")
-        return cls(kind, count, **options)
-
     @property
     def entropy(self) -> list[int]:
         return [*divmod(int(self.seed), 2**32), zlib.crc32(self.group.encode(errors="replace"))]
 
 
-Sampler = Callable[[Request, Runner | None, Progress], T]
-
-
-def from_python(sampler: Sampler[T], request: Request, workers: Any) -> T:
-    side = Workspace(Problem(objective=np.sum, x0=[0.0]))  # only to hold the workers
-    return run_from_python(lambda progress: sampler(request, side.runner, progress), side, workers)
+Sampler = Callable[[Request, Runner | None, Progress], Samples]
 
 
 def sample(
@@ -102,10 +87,7 @@ def sample(
 
 
 def sample_groups(
-    samplers: Mapping[str, Sampler[Samples]],
-    request: Request,
-    runner: Runner | None,
-    progress: Progress,
+    samplers: Mapping[str, Sampler], request: Request, runner: Runner | None, progress: Progress
 ) -> GroupSamples:
     """Groups that were fitted apart. An interrupt keeps those that are done."""
     found: dict[str, Samples] = {}

@@ -10,9 +10,9 @@ import numpy as np
 from merlin import files
 from merlin.analysis.levels import probability
 from merlin.errors import MerlinError, require_among, suggestion
+from merlin.files import PathLike
 from merlin.fitting.data.dataset import shown
 from merlin.fitting.results.by_group import ByGroup, once_each
-from merlin.fitting.results.output import PathLike
 from merlin.fitting.results.report import percent
 from merlin.numerics.arrays import Vector
 from merlin.plots import corner, inline
