@@ -29,7 +29,7 @@ def main(argv: Sequence[str]) -> int:
     status = 0
     for name in names:
         try:
-            display.show(*described(name).lines())
+            display.show(described(name))
         except MerlinError as error:
             display.error(str(error))
             status = 1
