@@ -1,6 +1,5 @@
 """A fit as one web page, with what it takes to repeat it."""
 
-import hashlib
 import platform
 import shlex
 from collections.abc import Callable, Iterator, Sequence
@@ -68,11 +67,9 @@ def _plot(make: Callable[[], Figure]) -> str:
 
 def _fingerprint(name: str) -> str:
     path = files.user_path(name)
-    if name == "-" or not path.is_file():
+    if name == "-" or not (digest := files.digest_of(path)):
         return "The data were not read from a file, but from standard input, a pipe or memory."
-    with files.reporting("read", path), path.open("rb") as file:
-        digest = hashlib.file_digest(file, "sha256").hexdigest()
-        return f"{name}: {file.tell():,} bytes, SHA-256 {digest}"
+    return f"{name}: {path.stat().st_size:,} bytes, SHA-256 {digest}"
 
 
 def _rows(curves: Sequence[Curve]) -> str:
