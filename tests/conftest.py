@@ -96,7 +96,8 @@ def _remove_plugins():
 
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
-    """An empty working folder."""
+    """An empty working folder. It leaves sys.path with its test, or imports would get slower."""
+    monkeypatch.setattr(sys, "path", sys.path.copy())
     monkeypatch.chdir(tmp_path)
     return tmp_path
 

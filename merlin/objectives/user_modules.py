@@ -2,10 +2,12 @@
 
 import importlib
 import linecache
+import os
 import sys
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from importlib.util import decode_source
 from pathlib import Path
@@ -17,14 +19,14 @@ from merlin.files import Stamp, stamp_of
 PREFIX = "_merlin_"
 """Begins the module name of each problem file and plug-in."""
 
-_folders: list[Path] = []  # of the problem files so far
+_folders: set[Path] = set()  # of the problem files so far
 _appended: list[str] = []  # to sys.path, by us
 _imported: set[Path] = set()  # by a problem's code, and not by a script that uses MERLIN
 _stamps: dict[Path, Stamp] = {}  # of each module's file, when it was imported or first seen
 _edited: set[Path] = set()  # since a first import, so that their bytecode may be out of date
 _sources: dict[Path, Stamp] = {}  # of the latest problem
 _loaded_at: float | None = None  # when the latest problem's file had run
-_libraries: dict[Path, float] = {}  # about when each shared library was loaded
+_libraries: dict[str, float] = {}  # about when each shared library was loaded
 
 
 def pin_source(path: Path | str, text: str) -> None:
@@ -36,7 +38,8 @@ def search_beside(path: Path) -> None:
     """After the libraries, so that a neighbour never hides one, but before earlier problems."""
     folder = str(path.parent)
     if folder not in sys.path or folder in _appended:
-        _appended[:] = [folder, *(other for other in _appended if other != folder)]
+        earlier = [other for other in _appended if other != folder and other in sys.path]
+        _appended[:] = [folder, *earlier]
         sys.path[:] = [entry for entry in sys.path if entry not in _appended] + _appended
 
 
@@ -49,8 +52,7 @@ def reimporting(path: Path) -> Iterator[dict[Path, Stamp]]:
     global _sources, _loaded_at
     if _Finder not in sys.meta_path:
         sys.meta_path.insert(sys.meta_path.index(PathFinder), _Finder)
-    if path.parent not in _folders:
-        _folders.append(path.parent)
+    _folders.add(folder := path.parent)
     before = _sources, dict(_stamps), dict(linecache.cache)
     dropped = {name: sys.modules.pop(name) for name in _outdated()}
     for module in dropped.values():
@@ -70,7 +72,7 @@ def reimporting(path: Path) -> Iterator[dict[Path, Stamp]]:
         _loaded_at = time.time()
     for file in map(_file, users_modules()):
         stamp = _stamps.setdefault(file, stamp_of(file))
-        if file in _imported or file.is_relative_to(path.parent):
+        if file in _imported or folder in _folders_above(file):
             _sources[file] = stamp
 
 
@@ -80,10 +82,14 @@ def rebuilt_libraries(folder: Path) -> list[Path]:
         return []
     from dllist import dllist
 
-    for library in {Path(name).resolve() for name in dllist()}:
-        _libraries.setdefault(library, _loaded_at)
-    near = (path for path in _libraries if path.is_relative_to(folder) and path.is_file())
-    return sorted(path for path in near if path.stat().st_mtime > _libraries[path])
+    for name in dllist():
+        _libraries.setdefault(os.path.abspath(name), _loaded_at)
+    rebuilt = {
+        Path(name).resolve()
+        for name, loaded_at in _libraries.items()
+        if os.path.isfile(name) and os.path.getmtime(name) > loaded_at
+    }
+    return sorted(path for path in rebuilt if path.is_relative_to(folder))
 
 
 def _outdated() -> list[str]:
@@ -99,11 +105,19 @@ def _outdated() -> list[str]:
 
 
 def _file(module: ModuleType) -> Path:
-    return Path(str(module.__file__))
+    return _path(str(module.__file__))
+
+
+_path = cache(Path)  # Every loading goes through all the user's modules, and a new Path is slow.
+
+
+@cache
+def _folders_above(file: Path) -> frozenset[Path]:
+    return frozenset(file.parents)
 
 
 def _is_neighbour(file: Path) -> bool:
-    return any(map(file.is_relative_to, _folders))
+    return not _folders.isdisjoint(_folders_above(file))
 
 
 class _Loader(SourceFileLoader):

@@ -247,6 +247,7 @@ def users_modules() -> list[ModuleType]:
     ]
 
 
+@cache
 def is_users_file(name: str, path: str) -> bool:
     path = os.path.normcase(path)
     return (
