@@ -1,4 +1,4 @@
-"""Run every benchmark, or those named: python -m benchmarks [NAME ...]"""
+"""Run every benchmark that needs no outside data, or some: python -m benchmarks [NAME ...]"""
 
 import os
 import pkgutil
@@ -10,7 +10,7 @@ HERE = Path(__file__).parent
 
 
 def main():
-    known = sorted(m.name for m in pkgutil.iter_modules([str(HERE)]) if m.name != "__main__")
+    known = sorted({m.name for m in pkgutil.iter_modules([str(HERE)])} - {"__main__", "nist"})
     if unknown := set(sys.argv[1:]) - set(known):
         sys.exit(f"no benchmark is named {', '.join(unknown)}; there are {', '.join(known)}")
     # One thread for both sides of a comparison, and a fresh process for each benchmark.

@@ -1,8 +1,6 @@
-"""Fitting beside SciPy's curve_fit and lmfit: time, memory and start-up, on made-up data."""
+"""Fitting beside SciPy's curve_fit: processor time and memory, on made-up data."""
 
 import statistics
-import subprocess
-import sys
 import tempfile
 import time
 import tracemalloc
@@ -17,7 +15,6 @@ FORMULA = "y = a*exp(-k*x) + b*exp(-((x - m)/s)^2) + c*exp(-((x - n)/w)^2)"
 NAMES = "a", "k", "b", "m", "s", "c", "n", "w"
 TRUTH = 100.0, 0.011, 100.0, 67.0, 23.0, 72.0, 179.0, 18.0
 START = 95.0, 0.009, 90.0, 63.0, 25.0, 70.0, 175.0, 20.0
-DECAY = Path(__file__).parents[1] / "examples" / "fits" / "decay.csv"
 
 
 def model(x, a, k, b, m, s, c, n, w):
@@ -41,14 +38,14 @@ def theirs(data):
     return curve_fit(model, *data, START)[0]
 
 
-def medians(*jobs, repeats=5):
+def medians(*jobs, repeats=3):
     """The jobs take turns, so that a change in the machine's load falls on all alike."""
     times = [[] for _ in jobs]
     for _ in range(repeats):
         for job, own in zip(jobs, times, strict=True):
-            begun = time.perf_counter()
+            begun = time.process_time()
             job()
-            own.append(time.perf_counter() - begun)
+            own.append(time.process_time() - begun)
     return [statistics.median(own) for own in times]
 
 
@@ -58,10 +55,6 @@ def peak_megabytes(job):
     most = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return most / 1e6
-
-
-def process(*arguments):
-    return lambda: subprocess.run([sys.executable, *arguments], check=True, capture_output=True)
 
 
 def line(what, figure, reference, unit):
@@ -100,17 +93,10 @@ def large_file():
         )
 
 
-def small_process():
-    words = "counts = a*exp(-t/tau) + c", "a=100", "tau=2", "--sigma", "err"
-    jobs = process("-m", "merlin", "fit", DECAY, *words), process("-c", "import lmfit")
-    line("a small `merlin fit` process, against `import lmfit`", *medians(*jobs, repeats=9), "s")
-
-
 def main():
     print(f"{'':52} {'MERLIN':>8} {'reference':>9} {'':4} {'ratio':>6}")
     large_fits()
     large_file()
-    small_process()
 
 
 if __name__ == "__main__":

@@ -34,9 +34,9 @@ def gradient(x):
 
 
 def seconds_an_iteration(run):
-    began = time.perf_counter()
+    began = time.process_time()
     iterations = run().nit
-    return (time.perf_counter() - began) / iterations
+    return (time.process_time() - began) / iterations
 
 
 def peak_vectors(run, n):

@@ -45,11 +45,6 @@ def differential_evolution(fun, problem, x0, budget, restart):
     )
 
 
-def direct(fun, problem, x0, budget, restart):
-    limits = {"maxfun": budget, "maxiter": budget, "vol_tol": 0, "len_tol": 1e-12, "eps": 1e-9}
-    optimize.direct(fun, optimize.Bounds(*problem.bounds.T), **limits)
-
-
 def slsqp(fun, problem, x0, budget, restart):
     options = {"jac": problem.gradient, "bounds": problem.bounds, "tol": 1e-12}
     optimize.minimize(fun, x0, method="SLSQP", **options)
@@ -64,5 +59,5 @@ def basinhopping(fun, problem, x0, budget, restart):
 OURS = {method: ours(method) for method in ("global", "cmaes", "multistart")}
 PEERS = {
     solver.__name__: solver
-    for solver in (pycma, dual_annealing, differential_evolution, direct, slsqp, basinhopping)
+    for solver in (pycma, dual_annealing, differential_evolution, slsqp, basinhopping)
 }
