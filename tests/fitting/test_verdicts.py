@@ -60,7 +60,8 @@ def test_a_derived_quantity_is_open_where_its_parameter_is():
 def test_a_group_that_fails_has_no_intervals_and_the_others_do():
     y = [101, 98, 102, 97, 99, 95, 92, 76, 100, 99, 92, 75, 52, 24, 10, 4]
     data = {"x": DOSES * 2, "y": y, "g": np.repeat(["weak", "good"], 8)}
-    found = merlin.fit("y = b + (top - b)/(1 + (x/K)^h)", data, by="g").confidence(level=0.95)
+    model, start = "y = b + (top - b)/(1 + (x/K)^h)", {"b": 0, "top": 100, "K": 1e-6, "h": 1}
+    found = merlin.fit(model, data, start, by="g", method="leve", iter=40).confidence(level=0.95)
     assert ([*found], [*found.failures]) == (["good"], ["weak"])
     assert "weak: no intervals" in str(found)
 

@@ -121,7 +121,7 @@ def test_groups_and_rows_that_lack_an_error():
         "dx": np.r_[np.nan, np.linspace(0.04, 0.06, 29)],
         "run": np.arange(30) % 2,
     }
-    options = {"sigma": 0.1, "sigma_x": "dx"}
+    options = {"start": [10, 1.5, 1], "sigma": 0.1, "sigma_x": "dx"}
     fits = merlin.fit(DECAY, data, by="run", **options)
     assert fits[0].rows == 14
     assert fits[0].values == pytest.approx(

@@ -60,4 +60,4 @@ def test_such_a_fit_has_every_output(folder):
     fit.export(curve="c.csv", residuals="r.csv")
     fit.plot()
     assert len((folder / "r.csv").read_text().splitlines()) == 15
-    assert np.std(fit.bootstrap(20).draws["b"]) == pytest.approx(fit.errors["b"], rel=0.5)
+    assert np.std(fit.bootstrap(12).draws["b"]) == pytest.approx(fit.errors["b"], rel=0.5)

@@ -87,7 +87,9 @@ def test_a_prior_chooses_between_aliases_and_a_wrong_one_is_reported():
 def test_each_group_has_the_prior(decay, shared):
     data = decay | {"run": np.arange(40) % 2}
     priors = {"tau": (2.0, 0.01), "tau_1": (2.4, 0.01)}
-    fits = merlin.fit(DECAY, data, sigma="err", by="run", shared=shared, priors=priors)
+    fits = merlin.fit(
+        DECAY, data, sigma="err", start=[120, 2, 8], by="run", shared=shared, priors=priors
+    )
     assert [fit.values["tau"] for fit in fits.values()] == pytest.approx([2.0, 2.4], abs=0.01)
     assert [fit.priors["tau"]["value"] for fit in fits.values()] == [2.0, 2.4]
 

@@ -95,7 +95,7 @@ U = T - 5
     ids=["a slope of zero", "large x", "small x and y", "a peak far from the origin"],
 )
 def test_the_band_of_a_function_is_that_of_its_formula(function, formula, x, y, start):
-    ours, exact = (merlin.fit(model, (x, y), start) for model in (function, formula))
+    ours, exact = (merlin.fit(one, (x, y), start, method="leve") for one in (function, formula))
     errors = (fit.predict(x[::5], errors=True)[1] for fit in (ours, exact))
     np.testing.assert_allclose(*errors, rtol=1e-3)
 
@@ -134,7 +134,8 @@ def test_several_responses_by_group(model, shared, folder):
     gaps = np.where(T == 1, np.nan, B)
     data = {"t": np.tile(T, 2), "A": np.r_[A, 2 * A], "B": np.r_[gaps, 2 * B]}
     data["g"] = np.repeat(["x", "y"], 41)
-    fits = merlin.fit(model, data, by="g", shared=shared, sigma=["0.05", "0.1"])
+    start = None if shared else {"a": 7, "k": 0.5}
+    fits = merlin.fit(model, data, start, by="g", shared=shared, sigma=["0.05", "0.1"])
     assert [fit.values["a"] for fit in fits.values()] == pytest.approx([5, 10], rel=0.01)
     assert [fit.rows for fit in fits.values()] == [81, 82]
     assert len(fits["y"].residuals) == 82

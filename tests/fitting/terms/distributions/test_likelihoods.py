@@ -80,7 +80,10 @@ def test_a_binned_fit_agrees_with_iminuit(agrees, minuit, extended):
         )
     peer = minuit(lambda p: theirs(*p), [200, 5, 0.3, 1000, 4] if extended else [0.2, 5, 0.3, 0.2])
     options = {"bins": edges} if extended else {"bins": 20, "range": (2, 9)}
-    fit = merlin.fit(YIELDS if extended else FRACTION, {"mass": MASS}, extended=extended, **options)
+    start = None if extended else [0.2, 5, 0.3, 0.2]  # one search is enough
+    fit = merlin.fit(
+        YIELDS if extended else FRACTION, {"mass": MASS}, start, extended=extended, **options
+    )
     agrees(fit, peer.values, peer.errors)
     assert (fit.chisq, fit.dof) == pytest.approx((peer.fval, 15))
     expected = theirs.prediction(peer.values)

@@ -83,7 +83,11 @@ def test_mistakes_are_named(model, options, words):
     [
         ("x ~ a*gaussian(x, m, s)", {}, "the overall scale (a) has no effect"),
         (GAUSSIAN, {"extended": True}, "expects 1 events, but there are 200"),
-        ("x ~ exp(-k*x)", {"range": (0, 12)}, "the histogram differs from the density"),
+        (
+            "x ~ exp(-k*x)",
+            {"range": (0, 12), "start": [0.1]},
+            "the histogram differs from the density",
+        ),
         ("x ~ 1 - ((x - 5)/a)^2", {"range": (-20, 30)}, "negative in part of the range"),
     ],
 )
@@ -98,7 +102,9 @@ def test_a_cut_that_is_no_range_is_warned_of():
 
 def test_an_exponential_is_a_special_case_of_a_weibull_density():
     starts = {"exponential(x, t)": [5], "weibull(x, k, s)": [2, 5]}
-    fits = [merlin.fit(f"x ~ {one}", np.abs(X), start) for one, start in starts.items()]
+    fits = [
+        merlin.fit(f"x ~ {one}", np.abs(X), start, method="bfgs") for one, start in starts.items()
+    ]
     (test,) = merlin.compare_fits(fits).tests
     assert (test.statistic, test.dof) == pytest.approx((fits[0].chisq - fits[1].chisq, 1))
 
