@@ -120,7 +120,7 @@ class StudyTable:
             count = sum(bool(place_of(name, choice[2])) for name in self._columns)
             return count, -choice[0] if count else len(choice[2])
 
-        delimiters = [mark for mark in USUAL if mark.strip(" ")]  # blanks cannot part an empty cell
+        delimiters = [mark for mark in USUAL if mark.strip(" ")]  # blanks would hide an empty cell
         choices = (
             (k, mark, split(line, mark))
             for k, line in enumerate(lines[:100], 1)
