@@ -23,7 +23,7 @@ _ON_BBOB = "global,pycma,dual_annealing,differential_evolution,slsqp"
 FAMILIES = {
     "bbob": (problems.bbob, (100, 1000), _ON_BBOB),
     "few-calls": (partial(problems.bbob, [5]), (10, 40), _ON_BBOB),
-    "cluster": (partial(problems.cluster, 13), (100, 1000), "global,dual_annealing,basinhopping"),
+    "cluster": (partial(problems.cluster, 13), (100, 1000), "global,basinhopping"),
 }
 
 

@@ -31,12 +31,7 @@ def pycma(fun, problem, x0, budget, restart):
 
 
 def dual_annealing(fun, problem, x0, budget, restart):
-    local = None
-    if problem.gradient:
-        local = {"method": "L-BFGS-B", "jac": problem.gradient, "bounds": problem.bounds}
-    optimize.dual_annealing(
-        fun, problem.bounds, x0=x0, rng=problem.seed + restart, minimizer_kwargs=local
-    )
+    optimize.dual_annealing(fun, problem.bounds, x0=x0, rng=problem.seed + restart)
 
 
 def differential_evolution(fun, problem, x0, budget, restart):
