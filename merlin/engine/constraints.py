@@ -3,14 +3,29 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from functools import cached_property
+from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 
 from merlin.errors import MerlinError
 from merlin.numerics.arrays import Matrix, Vector
+from merlin.numerics.linear.forms import MOST_FOR_SMALL, AnyMatrix, dense, stacked
 
 _TOUCHING = 1e-9  # the most that a run tolerates of an exact row
+
+
+class Family(Protocol):
+    """One formula under many names, as in each group of a fit. It computes them all at once.
+
+    `columns` has a row for each member: the places in x of that member's parameters.
+    """
+
+    def values(self, x: Vector, columns: Any) -> Matrix:
+        """A row for each member."""
+        ...
+
+    def jacobian(self, x: Vector, columns: Any) -> AnyMatrix: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +38,7 @@ class Constraint:
 
     lower: Vector
     upper: Vector
-    matrix: Matrix | None = None
+    matrix: AnyMatrix | None = None
     function: Callable[[Vector], Any] | None = None
     jacobian: Callable[[Vector], Any] | None = None
     name: str = ""
@@ -34,6 +49,11 @@ class Constraint:
     """The function's values are a by-product of computing f, so they cost a call of f."""
     doubt: str = ""
     """As for a Problem."""
+    hessian: Callable[[Vector, Vector], Any] | None = None
+    """From x and a weight for each row, the Hessian of their weighted sum."""
+    family: Family | None = None
+    columns: tuple[int, ...] = ()
+    """The parameters of a formula."""
 
     def __post_init__(self) -> None:
         impossible = ~(self.lower <= self.upper) | (self.lower == math.inf)
@@ -55,15 +75,13 @@ class Rows(NamedTuple):
 
 
 class Layout:
-    """The rows of all the blocks, end to end. Those of `matrix` that are not linear are zero."""
+    """The rows of all the blocks, end to end."""
 
     def __init__(self, constraints: Sequence[Constraint], counts: Sequence[int], n: int) -> None:
-        self.constraints, self.counts = tuple(constraints), tuple(counts)
-        ends = np.cumsum(counts).tolist()
+        self.constraints, self.counts, self._n = tuple(constraints), tuple(counts), n
+        ends = np.cumsum(counts, dtype=int).tolist()
         self.blocks = [slice(end - count, end) for end, count in zip(ends, counts, strict=True)]
-        self.lower, self.upper = np.zeros((2, sum(counts)))
-        self.matrix = np.zeros((sum(counts), n))
-        self.linear, self.has_jacobian = np.zeros((2, sum(counts)), bool)
+        self.lower, self.upper = np.zeros(sum(counts)), np.zeros(sum(counts))
         for k, (constraint, rows) in enumerate(zip(constraints, self.blocks, strict=True)):
             if len(constraint.lower) not in (1, counts[k]):
                 raise MerlinError(
@@ -71,10 +89,21 @@ class Layout:
                     f"but its function returned {counts[k]} number(s)"
                 )
             self.lower[rows], self.upper[rows] = constraint.lower, constraint.upper
-            self.has_jacobian[rows] = constraint.jacobian is not None
-            if constraint.matrix is not None:
-                self.linear[rows], self.matrix[rows] = True, constraint.matrix
         self.equality = self.lower == self.upper
+        self.linear, self.has_jacobian, self.has_hessian = (
+            np.array([getattr(c, part) is not None for c in constraints], bool).repeat(
+                [*counts] or 0
+            )
+            for part in ("matrix", "jacobian", "hessian")
+        )
+
+    @cached_property
+    def matrix(self) -> AnyMatrix:
+        """The linear rows alone; sparse if there are many parameters."""
+        parts = [c.matrix for c in self.constraints if c.matrix is not None]
+        if self._n > MOST_FOR_SMALL:
+            return stacked(parts, self._n)
+        return np.vstack([np.zeros((0, self._n)), *map(dense, parts)])
 
     def excess(self, values: Vector) -> Vector:
         """How far each value lies above its upper limit or, negative, below its lower one."""

@@ -5,9 +5,10 @@ derived from it. Either way their calls are the parent's, and so are their limit
 """
 
 import math
+import sys
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -20,6 +21,7 @@ from merlin.engine.evaluator import Derived, Evaluator
 from merlin.engine.gate import Limits, Sample
 from merlin.engine.options import Options
 from merlin.engine.panel import Settings
+from merlin.engine.problem import Problem
 from merlin.engine.registry import MINIMIZERS, Minimizer
 from merlin.engine.result import (
     Halt,
@@ -36,6 +38,8 @@ from merlin.engine.result import (
 from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError
 from merlin.numerics import interruptible
+from merlin.numerics.arrays import Vector
+from merlin.numerics.linear.forms import diagonal_matrix
 
 _RUNAWAY = 1e40  # times the start's size
 _BETWEEN_LOOKS = 16  # iterations between two looks for a parameter that has gone so far
@@ -223,12 +227,35 @@ def _iterates(evaluator: Evaluator, minimizer: Minimizer, settings: Settings) ->
 def _first_sample(evaluator: Evaluator) -> Sample:
     """At the start or, if that breaks linear constraints, on them wherever f is defined there."""
     x = evaluator.best.x
-    if evaluator.feasibility and not evaluator.best.feasible:
-        for moved in evaluator.feasibility.starts(x, evaluator.sizes(x)):
+    if evaluator.feasibility and not evaluator.best.feasible and evaluator.options.projects:
+        is_small = evaluator.n <= interruptible.QUICK_ORDER
+        starts = evaluator.feasibility.starts if is_small else partial(_sparse_starts, evaluator)
+        for moved in starts(x, evaluator.sizes(x)):
             if (sample := evaluator.recall(moved)).f < math.inf:
                 evaluator.note("the start is moved towards the linear constraints, which it broke")
                 return sample
     return evaluator.recall(x)
+
+
+def _sparse_starts(evaluator: Evaluator, x: Vector, sizes: Vector) -> Iterator[Vector]:
+    """The first point on the linear rows that `interior` reaches, in search of the nearest."""
+    if evaluator.feasibility is None or evaluator.feasibility.meets_linear_rows(x):
+        return
+    start, weights = evaluator.whole(x), np.zeros(len(evaluator.table))
+    weights[evaluator.free] = sizes**-2
+    problem = Problem(
+        lambda whole: float(weights @ (whole - start) ** 2) / 2,
+        gradient=lambda whole: weights * (whole - start),
+        hessian=lambda whole: diagonal_matrix(weights),
+        constraints=tuple(c for c in evaluator.problem.constraints if c.matrix is not None),
+    )
+    limits = child_limits(evaluator, None) | {"target": sys.float_info.max}
+    workspace, interior = Workspace(problem, evaluator.table), MINIMIZERS["interior"]
+    result = run(
+        workspace, interior, interior.panel.defaults() | limits, None, Options(projects=False)
+    )
+    end_with_child(evaluator, result)
+    yield result.x[evaluator.free]
 
 
 class _Run:

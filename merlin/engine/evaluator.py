@@ -11,6 +11,7 @@ import numpy as np
 from merlin.engine.constraints import title
 from merlin.engine.differencing.differences import Differences
 from merlin.engine.differencing.stencils import Stencils
+from merlin.engine.feasibility import Feasibility
 from merlin.engine.gate import Gate, Limits, Sample
 from merlin.engine.options import Options
 from merlin.engine.problem import Evaluation, Kind, Problem, Runner
@@ -370,22 +371,23 @@ class Evaluator(Gate):
 
     def supplied_hessian(self, x: Vector) -> Matrix | None:
         """The user's Hessian, completed from its lower triangle, or None if it is undefined."""
-        given = self._supplied_hessian(x)
-        return None if given is None else dense(given, "the whole Hessian")
+        given = self.hessian_as_given(x)
+        return None if given is None else dense(answers.symmetric(given), "the whole Hessian")
 
     def supplied_products(self, x: Vector) -> Callable[[Vector], Vector] | None:
         """The user's own way from a vector to its product with the Hessian at x, if any."""
         if self.exact_hessian:
-            given = self._supplied_hessian(x)
-            return None if given is None else given.__matmul__
+            given = self.hessian_as_given(x)
+            return None if given is None else answers.symmetric(given).__matmul__
         return self.problem.hessian_product and partial(self.hessian_product, x)
 
-    def _supplied_hessian(self, x: Vector) -> AnyMatrix | None:
+    def hessian_as_given(self, x: Vector) -> AnyMatrix | None:
+        """As `supplied_hessian`, but one that is sparse or an operator stays as it is."""
         (given,), n = self.derivatives("hessian", [x]), len(self.table)
         if given is None:
             return None
         if answers.is_structured(given):
-            return answers.symmetric(given, n, self.free)
+            return answers.free_hessian(given, n, self.free)
         if given.size != n * n:
             raise MerlinError(f"the hessian must be {n} by {n}, but its shape is {given.shape}")
         lower = np.tril(given.reshape(n, n))[np.ix_(self.free, self.free)]
@@ -406,21 +408,45 @@ class Evaluator(Gate):
 
     def constraint_jacobian(self, x: Vector) -> Matrix:
         """The rows' derivatives, with NaN where there is neither a matrix nor a trusted routine."""
-        assert self.feasibility is not None
-        layout, n = self.feasibility.layout, len(self.table)
-        matrix = np.where(layout.linear[:, None], layout.matrix, math.nan)
-        if self.trusts_constraints and layout.has_jacobian.any():
-            answer = next(self.answers("constraint_jacobian", [x]))
-            given = [k for k, constraint in enumerate(layout.constraints) if constraint.jacobian]
-            parts = answer.rows if isinstance(answer, Evaluation) else ()
-            for k, part in zip(given, parts, strict=False):
-                if len(part) != layout.counts[k] * n:
-                    raise MerlinError(
-                        f"the Jacobian of {title(layout.constraints, k)} must have the shape "
-                        f"{(layout.counts[k], n)}, but it has {len(part)} number(s)"
-                    )
-                matrix[layout.blocks[k]] = part.reshape(-1, n)
+        layout = cast("Feasibility", self.feasibility).layout
+        matrix = np.full((len(layout.linear), len(self.table)), math.nan)
+        matrix[layout.linear] = dense(layout.matrix)
+        if (given := self.supplied_rows(x)) is not None:
+            matrix[layout.has_jacobian] = dense(given)
         return matrix if self._all_free else matrix[:, self.free]
+
+    def supplied_rows(self, x: Vector) -> AnyMatrix | None:
+        """From those constraints that have a trusted Jacobian, for all the parameters."""
+        layout, n = cast("Feasibility", self.feasibility).layout, len(self.table)
+        if not (self.trusts_constraints and layout.has_jacobian.any()):
+            return None
+        answer: Any = next(self.answers("constraint_jacobian", [x]))
+        if not isinstance(answer, Evaluation):
+            if answer is not None and answer.shape[0] != (rows := int(layout.has_jacobian.sum())):
+                raise MerlinError(
+                    f"the Jacobians of the constraints must have {rows} rows in all, "
+                    f"one for each value, but they have {answer.shape[0]}"
+                )
+            return answer
+        given = [k for k, constraint in enumerate(layout.constraints) if constraint.jacobian]
+        for k, part in zip(given, answer.rows, strict=True):
+            if len(part) != layout.counts[k] * n:
+                raise MerlinError(
+                    f"the Jacobian of {title(layout.constraints, k)} must have the shape "
+                    f"{(layout.counts[k], n)}, but it has {len(part)} number(s)"
+                )
+        return np.concatenate(answer.rows).reshape(-1, n)
+
+    def supplied_row_hessian(self, x: Vector, weights: Vector) -> Sparse | None:
+        """That of the weighted sum of the rows which have one; None if there is none to trust."""
+        layout = cast("Feasibility", self.feasibility).layout
+        if not (self.trusts_constraints and layout.has_hessian.any()):
+            return None
+        counts = [k for k, c in zip(layout.counts, layout.constraints, strict=True) if c.hessian]
+        self.tally.hessian += 1
+        more = weights[layout.has_hessian], np.array(counts, float)
+        given = next(self.answers("constraint_hessian", [x], *more))
+        return None if given is None else answers.free_hessian(given, len(self.table), self.free)
 
     def _fill_by_differences(self, x: Vector, f: float, g: Vector) -> Vector:
         missing = ~(self._supplied & np.isfinite(g))

@@ -10,8 +10,10 @@ from merlin.engine.constraints import Constraint, Layout, Rows, title
 from merlin.engine.result import Status, Stop
 from merlin.engine.table import Table
 from merlin.errors import MerlinError
-from merlin.numerics.arrays import EPS, TINY, Matrix, Vector, norm
+from merlin.numerics.arrays import EPS, TINY, Vector, norm
 from merlin.numerics.box import Box
+from merlin.numerics.interruptible import QUICK_ORDER
+from merlin.numerics.linear.forms import AnyMatrix, dense, magnitudes
 from merlin.numerics.quadratic_program import Polyhedron, least_infeasible, nearest, row_norms
 
 # A row holds if it misses its limits by this share of its size, and by no more than the absolute
@@ -35,6 +37,7 @@ class Feasibility:
     def __init__(self, constraints: Sequence[Constraint], table: Table) -> None:
         self._constraints, self._table = constraints, table
         self._box = Box(table.lower[table.free], table.upper[table.free])
+        self._is_linear = np.array([c.matrix is not None for c in constraints])
         self._layout: Layout | None = None
         self._magnitudes: Vector | None = None
         self.allowed_violation: float | None = None
@@ -49,15 +52,20 @@ class Feasibility:
     def rows(self, whole: Vector, computed: Sequence[Vector]) -> Rows | None:
         """All the rows at a point, from the values of the nonlinear ones. None if undefined."""
         answers = iter(computed)
-        parts = [next(answers) if c.matrix is None else c.matrix @ whole for c in self._constraints]
-        values = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        sizes = [(next(answers) if c.matrix is None else c.matrix).shape for c in self._constraints]
+        counts = tuple(shape[0] for shape in sizes)
+        values = computed[0] if len(computed) == 1 else np.concatenate([[], *computed])
+        if self._linear.counts:
+            is_linear = self._is_linear.repeat(counts)
+            nonlinear, values = values, np.empty(len(is_linear))
+            values[is_linear], values[~is_linear] = self._linear.matrix @ whole, nonlinear
         if not (math.isfinite(values.dot(values)) or np.isfinite(values).all()):
             return None
-        return self.judged(whole, values, tuple(map(len, parts)))
+        return self.judged(whole, values, counts)
 
     def judged(self, whole: Vector, values: Vector, counts: tuple[int, ...]) -> Rows:
         if self._layout is None or counts != self._layout.counts:
-            self._lay_out(whole[self._table.free], values, counts)
+            self._lay_out(whole, values, counts)
         misses = np.abs(self.layout.excess(values))
         violation = float(misses.max(initial=0.0))
         feasible = not violation or bool((misses <= self.tolerances).all())
@@ -69,14 +77,14 @@ class Feasibility:
         return np.maximum(np.maximum(np.abs(values), np.abs(self.layout.excess(values))), known)
 
     def calibrate(
-        self, x: Vector, values: Vector, jacobian: Matrix, sizes: Vector, noise: Vector | float
+        self, x: Vector, values: Vector, jacobian: AnyMatrix, sizes: Vector, noise: Vector | float
     ) -> None:
         """Set each row's tolerance from its derivatives at a point."""
-        slopes = np.abs(jacobian)
+        slopes = magnitudes(jacobian)
         first = np.maximum(slopes @ np.maximum(sizes, np.abs(x)), np.abs(values))
         known = self._magnitudes
         self._magnitudes = first if known is None else np.where(known > 0, known, first)
-        self._set_tolerances(x, values, slopes, sizes, noise)
+        self._set_tolerances(values, slopes @ np.abs(x), slopes @ sizes, noise)
 
     def concluded(self, stop: Stop, rows: Rows | None) -> Stop:
         """However a run ended, its message gives the violation."""
@@ -93,7 +101,7 @@ class Feasibility:
         status = Status.INFEASIBLE if stop.status == Status.FIXED else stop.status
         return Stop(status, f"{stop.message}; no point was feasible: {evidence}")
 
-    def _lay_out(self, x: Vector, values: Vector, counts: tuple[int, ...]) -> None:
+    def _lay_out(self, whole: Vector, values: Vector, counts: tuple[int, ...]) -> None:
         if self._layout is not None:
             before = self._layout.counts
             k = next(k for k, count in enumerate(counts) if count != before[k])
@@ -103,15 +111,17 @@ class Feasibility:
             )
         self._layout = Layout(self._constraints, counts, len(self._table))
         # Until a nonlinear row's derivatives are known, only its value says how large it is.
-        slopes = np.abs(self._layout.matrix[:, self._table.free])
-        self._set_tolerances(x, values, slopes, np.abs(x), 0.0)
+        terms, free = np.zeros(len(values)), self._table.free
+        terms[self._layout.linear] = magnitudes(self._linear.matrix) @ (np.abs(whole) * free)
+        self._set_tolerances(values, terms, terms, 0.0)
 
     def _set_tolerances(
-        self, x: Vector, values: Vector, slopes: Matrix, sizes: Vector, noise: Vector | float
+        self, values: Vector, terms: Vector, changes: Vector, noise: Vector | float
     ) -> None:
-        rounding = _ROUNDING * (slopes @ np.abs(x) + np.abs(values))
+        """`terms` are what each row adds up, and `changes` its own over the parameters' sizes."""
+        rounding = _ROUNDING * (terms + np.abs(values))
         limits = np.abs(values - self.layout.excess(values))
-        wanted = np.minimum(RELATIVE_TOLERANCE * (slopes @ sizes + limits), _ABSOLUTE_TOLERANCE)
+        wanted = np.minimum(RELATIVE_TOLERANCE * (changes + limits), _ABSOLUTE_TOLERANCE)
         if self.allowed_violation is not None:
             wanted, noise = np.full(len(values), self.allowed_violation), 0.0
         errors = np.maximum(rounding, _NOISES * noise)
@@ -125,21 +135,25 @@ class Feasibility:
     @cached_property
     def _linear(self) -> Layout:
         linear = [c for c in self._constraints if c.matrix is not None]
-        counts = [len(c.matrix) for c in linear if c.matrix is not None]
+        counts = [c.matrix.shape[0] for c in linear if c.matrix is not None]
         return Layout(linear, counts, len(self._table))
 
     def linear_region(self, x: Vector, sizes: Vector) -> Polyhedron:
         """The steps, in units of `sizes`, that keep to the margins and the linear rows."""
-        rows, free, whole = self._linear, self._table.free, self._table.values.copy()
-        whole[free] = x
-        values, matrix = rows.matrix @ whole, rows.matrix[:, free] * sizes
-        rounding = _ROUNDING / 4 * np.abs(rows.matrix) @ np.abs(whole) + TINY
+        rows, (values, rounding) = self._linear, self._linear_values(x)
+        matrix = dense(rows.matrix)[:, self._table.free] * sizes
         box = Box((self._box.lower - x) / sizes, (self._box.upper - x) / sizes)
         return Polyhedron(box, matrix, rows.lower - values, rows.upper - values, rounding)
 
+    def _linear_values(self, x: Vector) -> tuple[Vector, Vector]:
+        """With their rounding errors."""
+        matrix, whole = self._linear.matrix, self._table.values.copy()
+        whole[self._table.free] = x
+        return matrix @ whole, _ROUNDING / 4 * (magnitudes(matrix) @ np.abs(whole)) + TINY
+
     def along_linear_rows(self, x: Vector, move: Vector) -> Vector:
         """The nearest to a move, or to its opposite, that breaks no linear row any further."""
-        if not len(self._linear.matrix):
+        if not self._linear.counts or len(x) > QUICK_ORDER:
             return move
         sizes = np.where(move != 0, np.abs(move), np.abs(move).max() or 1.0)
         region = self.linear_region(x, sizes)
@@ -149,14 +163,14 @@ class Feasibility:
 
     def starts(self, x: Vector, sizes: Vector) -> Iterator[Vector]:
         """Points that meet the linear rows, to be tried in place of a start that breaks them."""
-        if len(x) and not self._meets_linear_rows(x):
+        if len(x) and not self.meets_linear_rows(x):
             yield self._projected(x, sizes, 1.0)
             if self._box.bounded:
                 yield self._projected(x, sizes, _SHORT_OF_MARGINS)
 
-    def _meets_linear_rows(self, x: Vector) -> bool:
-        region = self.linear_region(x, np.ones(len(x)))
-        return bool((np.abs(region.excess(np.zeros(len(x)))) <= 4 * region.tolerances).all())
+    def meets_linear_rows(self, x: Vector) -> bool:
+        values, rounding = self._linear_values(x)
+        return bool((np.abs(self._linear.excess(values)) <= 4 * rounding).all())
 
     def _projected(self, x: Vector, sizes: Vector, room: float) -> Vector:
         """The nearest point that satisfies the rows or, if there is none, the least infeasible."""
@@ -172,7 +186,7 @@ class Feasibility:
                 norms = row_norms(region.matrix)
                 step = least_infeasible(region, 1 / np.where(norms > 0, norms, 1.0))
             x = self._box.move(x, sizes * step)
-            if self._meets_linear_rows(x):
+            if self.meets_linear_rows(x):
                 break
         return x
 

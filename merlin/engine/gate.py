@@ -19,8 +19,9 @@ from merlin.engine.result import Calls, Halt, Status, Stop
 from merlin.engine.scales import Scales
 from merlin.engine.table import Table
 from merlin.errors import MerlinError, UserCodeError
-from merlin.numerics.arrays import EPS, Matrix, Vector, same
+from merlin.numerics.arrays import EPS, Vector, same
 from merlin.numerics.box import Box
+from merlin.numerics.linear.forms import AnyMatrix
 
 _BOTTOMLESS = -1e150
 _TIE = 64 * EPS  # of f: the rounding of a sum of many terms
@@ -202,6 +203,12 @@ class Gate:
         everything[self.free] = x
         return everything
 
+    def free_table(self, x: Vector) -> Table:
+        """Of the free parameters alone, under the names that they have here."""
+        names, margins = tuple(map(self.table.label, self.free.tolist())), self.box
+        lower, upper = margins.lower.copy(), margins.upper.copy()
+        return Table(x.copy(), names, np.zeros(self.n, bool), lower, upper, self.steps)
+
     def for_free(self, given: Any, noun: str) -> Vector:
         """From one number, or one for each of all the parameters."""
         if np.size(given) not in (1, len(self.table)):
@@ -282,7 +289,7 @@ class Gate:
             self.feasibility.judged(self.whole(sample.x), *sample.rows[:2])  # lays out the rows
             self.best = sample
 
-    def calibrate(self, at: Sample, jacobian: Matrix) -> Sample:
+    def calibrate(self, at: Sample, jacobian: AnyMatrix) -> Sample:
         """Set the rows' tolerances from their derivatives at a point; return that, judged anew."""
         feasibility, noise = cast("Feasibility", self.feasibility), self.accuracy.row_noise
         feasibility.calibrate(at.x, at.constraints, jacobian, self.scales.typical, noise)

@@ -160,9 +160,10 @@ class _Lines:
         if (feasibility := self._gate.feasibility) is None:
             return np.zeros(0)
         noise = np.zeros(len(feasibility.tolerances))
+        sizes = feasibility.sizes(self._centre.constraints).tolist()
         for row in np.flatnonzero(~feasibility.layout.linear).tolist():
-            size = float(feasibility.sizes(self._centre.constraints)[row])
-            noise[row] = self.scatter(_row(row), size).size
+            self._gate.check_clock()
+            noise[row] = self.scatter(_row(row), sizes[row]).size
         return noise
 
     def stair_at_zero(self) -> float:

@@ -32,6 +32,8 @@ class Options:
     """The `Memory` of the run that starts this one."""
     claim: Stop | None = None
     """That the start is a minimum. It is checked before any descent."""
+    projects: bool = True
+    """A start that breaks linear constraints is moved onto them."""
 
     @property
     def has_absolute_tolerances(self) -> bool:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import groupby
 from typing import Any, Literal, NamedTuple, Protocol, get_args
 
 import numpy as np
@@ -14,7 +15,7 @@ from merlin.engine.sparse.answers import is_structured, kept_structure
 from merlin.engine.table import Table
 from merlin.errors import MerlinError, Undefined, UserCodeError
 from merlin.numerics.arrays import Vector
-from merlin.numerics.linear.forms import Sparse
+from merlin.numerics.linear.forms import Sparse, is_operator, is_sparse, stacked
 
 Routine = Callable[[Vector], Any]
 RoutineKind = Literal[
@@ -22,8 +23,9 @@ RoutineKind = Literal[
     "hessian_product", "tangent_residuals",
 ]  # fmt: skip
 ConstraintKind = Literal[
-    "constrained_objective", "constrained_residuals", "constraint_values", "constraint_jacobian"
-]
+    "constrained_objective", "constrained_residuals", "constraint_values", "constraint_jacobian",
+    "constraint_hessian",
+]  # fmt: skip
 Kind = Literal[RoutineKind, ConstraintKind]
 
 
@@ -39,7 +41,8 @@ Answer = float | Vector | Evaluation | None
 """What a routine gave: a number from `objective`, an array from the others, None if undefined.
 
 `pair` gives f and then the gradient. Residuals and Jacobians may be complex or masked, and
-Jacobians and Hessians sparse or a LinearOperator.
+Jacobians and Hessians sparse or a LinearOperator. If the Jacobian of any constraint is sparse,
+those of all come as one sparse matrix. `constraint_hessian` gives the sum of their Hessians.
 """
 
 _WITH_CONSTRAINTS = frozenset(get_args(ConstraintKind))
@@ -164,23 +167,70 @@ def _raise_unless_undefined(error: BaseException, where: str) -> None:
         raise UserCodeError(where, error) from error
 
 
-def _with_constraints(problem: Problem, kind: Kind, x: Vector) -> Evaluation | None:
+def _with_constraints(problem: Problem, kind: Kind, x: Vector) -> Any:
+    if kind == "constraint_hessian":
+        return _weighted_hessian(problem.constraints, x)
     of_f: Any = None
     if kind.startswith("constrained"):
         first: Kind = "pair" if problem.pair else "objective"
         of_f = invoke(problem, "residuals" if kind.endswith("residuals") else first, x.copy())
         if of_f is None:
             return None
-    rows, member = [], "jacobian" if kind == "constraint_jacobian" else "function"
-    for k, constraint in enumerate(problem.constraints):
-        if routine := getattr(constraint, member):
-            where = f"{member} of {title(problem.constraints, k)}"
-            try:
-                rows.append(_real_array(routine(x.copy()), where).ravel())
-            except (Exception, SystemExit) as error:
-                _raise_unless_undefined(error, f"the {where}")
-                return None
-    return Evaluation(of_f, tuple(rows))
+    parts, member = [], "jacobian" if kind == "constraint_jacobian" else "function"
+    called = [(k, c) for k, c in enumerate(problem.constraints) if getattr(c, member)]
+    for family, alike in groupby(called, key=lambda pair: pair[1].family):
+        if family is None:
+            parts += [_of_constraint(problem.constraints, k, member, x) for k, _ in alike]
+            continue
+        columns = [constraint.columns for _, constraint in alike]
+        found = family.values(x, columns) if member == "function" else family.jacobian(x, columns)
+        parts += [found] if is_sparse(found) else [*found.reshape(len(columns), -1)]
+    if any(part is None for part in parts):
+        return None
+    if member == "jacobian" and any(map(is_sparse, parts)):
+        return stacked([_as_rows(part, len(x)) for part in parts], len(x))
+    return Evaluation(of_f, tuple(parts))
+
+
+def _of_constraint(constraints: Sequence[Constraint], k: int, member: str, *given: Vector) -> Any:
+    """The answer of one routine: a sparse matrix, a flat array or None."""
+    where = f"{member} of {title(constraints, k)}"
+    try:
+        answer = getattr(constraints[k], member)(*(part.copy() for part in given))
+    except (Exception, SystemExit) as error:
+        _raise_unless_undefined(error, f"the {where}")
+        return None
+    if member == "hessian" and is_operator(answer):
+        return None
+    if member == "function" or not is_structured(answer) or is_operator(answer):
+        return _real_array(answer, where).ravel()
+    if answer.shape[1] != len(given[0]):
+        raise MerlinError(f"the {where} needs {len(given[0])} columns, not {answer.shape[1]}")
+    return kept_structure(answer)
+
+
+def _as_rows(part: Any, n: int) -> Any:
+    if not is_sparse(part) and len(part) % n:
+        raise MerlinError(
+            f"a constraint's derivatives need {n} columns, but are {len(part)} numbers"
+        )
+    return part if is_sparse(part) else part.reshape(-1, n)
+
+
+def _weighted_hessian(constraints: Sequence[Constraint], joined: Vector) -> Sparse | None:
+    """`joined` has x, the weights of each constraint with a Hessian, and how many each one has."""
+    given = [k for k, constraint in enumerate(constraints) if constraint.hessian]
+    counts = joined[-len(given) :].astype(int)
+    n, total = len(joined) - len(given) - counts.sum(), None
+    x, *weights, _ = np.split(joined, np.cumsum([n, *counts]))
+    for k, own in zip(given, weights, strict=True):
+        if (part := _of_constraint(constraints, k, "hessian", x, own)) is None:
+            return None
+        if math.prod(part.shape) != n * n:
+            raise MerlinError(f"the hessian of {title(constraints, k)} must be {n} by {n}")
+        part = stacked([_as_rows(part, n)], n)
+        total = part if total is None else total + part
+    return total
 
 
 def _one_number(answer: Any) -> float:

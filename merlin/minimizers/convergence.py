@@ -45,8 +45,8 @@ class Convergence:
         x, f = point
         if self._absolute and (claim := self._claim_absolutely(point, step, fall)):
             return claim
-        if fall <= self.ftol * abs(f) and fall <= max(self.ftol * self.size(f), 16 * EPS * abs(f)):
-            return self.by_f(fall / (abs(f) or 1.0))
+        if fall <= self.ftol * abs(f) and (claim := self.claim_by_fall(f, fall)):
+            return claim
         if fall > NEGLIGIBLE_FALL and abs(step.item(0)) > self.xtol * abs(x.item(0)):
             return None  # the usual case, settled without arithmetic on arrays
         length = np.abs(step)
@@ -55,6 +55,10 @@ class Convergence:
             share = float((length / (sizes + TINY)).max())
             return self.by_x(share) if self.is_short(share, f, fall) else None
         return self._vanished(point, length, fall)
+
+    def claim_by_fall(self, f: float, fall: float) -> Stop | None:
+        limit = min(self.ftol * abs(f), max(self.ftol * self.size(f), 16 * EPS * abs(f)))
+        return self.by_f(fall / (abs(f) or 1.0)) if fall <= limit else None
 
     def _claim_absolutely(self, point: Point, step: Vector, fall: float) -> Stop | None:
         """SciPy's tolerances, which are in the units of the problem.

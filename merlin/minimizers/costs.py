@@ -14,7 +14,11 @@ MOST_FOR_FACTOR = 2000
 """One triangular factor in a run. Past that, it costs more than many a whole run."""
 
 
-def require_matrices(count: int, n: int, parameters: int | None = None) -> None:
+def require_matrices(
+    count: int,
+    n: int,
+    parameters: int | None = None,
+    advice: str = "use lbfgs, which needs no matrix",
+) -> None:
     """Refuse `count` n-by-n matrices at once, before the system swaps or kills the session."""
-    need = f"for {parameters or n} parameters this method"
-    require_memory(count * n * n, need, "use lbfgs, which needs no matrix")
+    require_memory(count * n * n, f"for {parameters or n} parameters this method", advice)

@@ -11,6 +11,7 @@ from merlin.numerics.arrays import EPS, Matrix, Vector
 from merlin.numerics.box import Box
 from merlin.numerics.interruptible import QUICK_ORDER, deadline, interruptible
 from merlin.numerics.linalg import scipy_linalg
+from merlin.numerics.linear.forms import AnyMatrix, is_sparse, with_entries
 
 _BOX_TOLERANCE = 1e-14  # of the solution's size
 _ZERO = 1e-24
@@ -118,7 +119,9 @@ def _by_daqp(
     return found._replace(d=_onto_active(found, region, norms))
 
 
-def row_norms(matrix: Matrix) -> Vector:
+def row_norms(matrix: AnyMatrix) -> Vector:
+    if is_sparse(matrix):
+        return np.asarray(np.sqrt(with_entries(matrix, matrix.data**2) @ np.ones(matrix.shape[1])))
     return np.asarray(np.sqrt(np.einsum("ij,ij->i", matrix, matrix)))
 
 

@@ -10,22 +10,21 @@ import numpy as np
 
 from merlin.engine.constraints import Constraint
 from merlin.engine.problem import Problem, Routine
+from merlin.engine.sparse.answers import kept_structure
 from merlin.errors import MerlinError
 from merlin.numerics.arrays import Vector
-from merlin.numerics.memory import require_memory
+from merlin.numerics.linear.forms import diagonal_matrix, is_finite, is_sparse
 from merlin.objectives.differentiation import differentiated, doubt_of, is_automatic
 
-_MATRICES = 12  # of N by N, that sqp holds at once
 _FORMS = "a formula, a LinearConstraint, a NonlinearConstraint or a dictionary with type and fun"
 
 
 def read_constraints(given: Any, labels: Sequence[str]) -> tuple[Constraint, ...]:
     """One constraint, a sequence of them or None, for parameters with these labels."""
-    found = []
+    found, places = [], _places(labels)
     for number, item in enumerate(as_list(given), 1):
-        _require_room(len(labels))
         try:
-            found.append(_constraint(item, labels))
+            found.append(_constraint(item, places))
         except MerlinError as error:
             raise MerlinError(f"constraint {number}: {error}") from None
     return tuple(found)
@@ -55,38 +54,40 @@ def with_formulas(problem: Problem, labels: Sequence[str], formulas: Sequence[st
         return problem
     from merlin.objectives.formula.constraints import formula_constraint
 
-    _require_room(len(labels))
     output = getattr(problem.objective or problem.residuals, "by_product", None)
-    added = tuple(formula_constraint(text, labels, output) for text in formulas)
+    places = _places(labels)
+    added = tuple(formula_constraint(text, places, output) for text in formulas)
     return replace(problem, constraints=problem.constraints + added)
 
 
-def _require_room(n: int) -> None:
-    advice = "bounds alone need none, and nor does a penalty"
-    require_memory(_MATRICES * n * n, f"for {n} parameters a run under constraints", advice)
+def _places(labels: Sequence[str]) -> dict[str, int]:
+    return {label: k for k, label in enumerate(labels)}
 
 
-def _constraint(item: Any, labels: Sequence[str]) -> Constraint:
+def _constraint(item: Any, places: Mapping[str, int]) -> Constraint:
     if isinstance(item, Constraint):
         return item
     if isinstance(item, str):
         from merlin.objectives.formula.constraints import formula_constraint
 
-        return formula_constraint(item, labels)
+        return formula_constraint(item, places)
     if isinstance(item, Mapping):
         return _from_dictionary(item)
     if not (hasattr(item, "lb") and hasattr(item, "ub")):
         raise MerlinError(f"expected {_FORMS}, not {item!r:.40}")
     lower, upper = _limits(item.lb, item.ub)
     if not hasattr(item, "fun"):  # a LinearConstraint, or a Bounds
-        return _linear(getattr(item, "A", np.eye(len(labels))), lower, upper, len(labels))
+        matrix = item.A if hasattr(item, "A") else diagonal_matrix(np.ones(len(places)))
+        return _linear(matrix, lower, upper, len(places))
     if np.any(getattr(item, "keep_feasible", False)):
         warnings.warn(
             "keep_feasible has no effect on a nonlinear constraint; "
             "have f raise merlin.Undefined where it must not be computed",
             stacklevel=2,
         )
-    return _nonlinear(item.fun, getattr(item, "jac", None), (), lower, upper)
+    found = _nonlinear(item.fun, getattr(item, "jac", None), (), lower, upper)
+    hess = getattr(item, "hess", None)  # SciPy's default is no function, but a BFGS object
+    return replace(found, hessian=hess) if callable(hess) else found
 
 
 def _from_dictionary(item: Mapping[str, Any]) -> Constraint:
@@ -114,13 +115,16 @@ def _nonlinear(fun: Any, jac: Any, args: tuple[Any, ...], *limits: Vector) -> Co
 
 
 def _linear(given: Any, lower: Vector, upper: Vector, n: int) -> Constraint:
-    matrix = np.array(given.toarray() if hasattr(given, "toarray") else given, float, ndmin=2)
+    if is_sparse(given):
+        matrix = kept_structure(given if given.ndim == 2 else given.reshape(1, -1))
+    else:
+        matrix = np.array(given, float, ndmin=2)
     if matrix.shape[1:] != (n,):
         raise MerlinError(f"its matrix needs {n} columns, one for each parameter: {matrix.shape}")
-    if not np.isfinite(matrix).all():
+    if not is_finite(matrix):
         raise MerlinError("its matrix must hold finite numbers")
-    if len(lower) not in (1, len(matrix)):
-        raise MerlinError(f"it has {len(matrix)} rows, but {len(lower)} limits")
+    if len(lower) not in (1, matrix.shape[0]):
+        raise MerlinError(f"it has {matrix.shape[0]} rows, but {len(lower)} limits")
     return Constraint(lower, upper, matrix)
 
 

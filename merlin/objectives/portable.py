@@ -18,7 +18,7 @@ from merlin.objectives.loading import Draft
 
 _loadings: set[str] = set()  # those whose modules this process has imported anew
 _unpickling = threading.Lock()
-_MEMBERS: tuple[Any, ...] = ("function", "jacobian")  # the routines of a constraint
+_MEMBERS: tuple[Any, ...] = ("function", "jacobian", "hessian")  # the routines of a constraint
 
 
 def load(path: Path) -> Draft:
@@ -83,8 +83,8 @@ class _Routine:
     file: _File
     kind: str
 
-    def __call__(self, x: Vector) -> Any:
-        return self.file.routines[self.kind](x)
+    def __call__(self, *given: Vector) -> Any:
+        return self.file.routines[self.kind](*given)
 
 
 def _routines(problem: Problem) -> dict[str, Routine]:

@@ -85,21 +85,28 @@ def jacobian_of_terms(given: Any, form: Form, n: int, free: Indices) -> AnyMatri
     return matrix if form.slopes is None else scaled_rows(matrix, form.slopes)
 
 
-def symmetric(given: Any, n: int, free: Indices) -> AnyMatrix | None:
-    """A Hessian for the free parameters, completed from its lower triangle; None if undefined."""
+def free_hessian(given: Any, n: int, free: Indices) -> AnyMatrix | None:
+    """None if it is undefined. Of a sparse one, only the lower triangle counts."""
     if tuple(given.shape) != (n, n):
         raise MerlinError(f"the hessian must be {n} by {n}, but its shape is {given.shape}")
     if is_sparse(given):
-        from scipy.sparse import tril
-
-        lower = _sparse_terms(sparse_matrix(tril(given))[free], Form(n), free)
-        return sparse_matrix(lower + tril(lower, -1).T) if is_finite(lower) else None
+        matrix = _sparse_terms(given if len(free) == n else given[free], Form(n), free)
+        return matrix if is_finite(matrix) else None
 
     def times(v: Vector) -> Vector:
         return product(given.matvec, v, "hessian's matvec").real[free]
 
     columns = scaled_columns(Operator((len(free), n), times, times), free)
     return Operator(columns.shape, columns.right, columns.right)
+
+
+def symmetric(hessian: AnyMatrix) -> AnyMatrix:
+    """A sparse one completed from its lower triangle."""
+    if not is_sparse(hessian):
+        return hessian
+    from scipy.sparse import tril
+
+    return sparse_matrix(tril(hessian) + tril(hessian, -1).T)
 
 
 def _sparse_terms(given: Sparse, form: Form, free: Indices) -> Sparse:

@@ -91,7 +91,7 @@ def encoded(answer: Any) -> Any:
 def decoded(stored: Any, kind: str) -> Answer:
     if stored is None or (kind == "objective" and isinstance(stored, float)):
         return stored
-    if kind.startswith("constrain"):
+    if kind.startswith("constrain") and not isinstance(stored, dict):
         return _unpacked(np.array(stored, float), has_f=kind.startswith("constrained"))
     if not isinstance(stored, dict):
         return np.array(stored, float)

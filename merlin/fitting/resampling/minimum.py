@@ -100,7 +100,9 @@ class Minimum:
     @cached_property
     def layout(self) -> Layout:
         parts = iter(self._nonlinear_rows(self.table.values) or ())
-        counts = [len(next(parts) if c.matrix is None else c.matrix) for c in self.constraints]
+        counts = [
+            (next(parts) if c.matrix is None else c.matrix).shape[0] for c in self.constraints
+        ]
         return Layout(self.constraints, counts, len(self.table))
 
     def named(self, chosen: Any) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 from merlin.engine.gate import Sample
 from merlin.engine.result import Point
 from merlin.minimizers.constrained.hessian import LagrangianHessian, convexified
+from merlin.minimizers.constrained.iterate import Iterate
 from merlin.minimizers.constrained.linearization import Linearization, Linearizer
 from merlin.minimizers.constrained.subproblem import Step, estimate_multipliers
 from merlin.minimizers.constrained.trust_region import (
@@ -16,9 +17,9 @@ from merlin.minimizers.constrained.trust_region import (
     StepSearch,
     Trial,
 )
-from merlin.minimizers.convergence import MOST_CONSTANT, NEARLY_DONE, NEGLIGIBLE_FALL
+from merlin.minimizers.costs import require_matrices
 from merlin.minimizers.step_limit import FIRST_SHARE
-from merlin.numerics.arrays import EPS, TINY, Mask, Matrix, norm
+from merlin.numerics.arrays import Mask, Matrix, norm
 from merlin.numerics.quadratic_program import row_norms
 
 _MOST_IDLE = 12  # iterations in a row that gain nothing to speak of
@@ -28,7 +29,7 @@ _SETBACK, _MOST_SETBACKS = 0.1, 3
 _PLANE = 1e-3  # of a row's slopes; if they change more, SQP follows it better than a view does
 _OUTGROWN = 256.0  # growth of a size, after which the curvature of earlier steps misleads
 _MANY = 40  # parameters
-_MATTERS = 1 / 4  # of the largest change that any parameter makes over its size
+_MATRICES = 12  # of n by n, that are held at once
 _STEERING = 3  # elastic steps in a row, after which the merit function says how far they go
 
 
@@ -50,31 +51,18 @@ class _Filter:
         return True
 
 
-class Descent:
+class Descent(Iterate):
     """The state of SQP. It outlasts a descent, so that one can go on after a failed check."""
 
     def __init__(self, linearizer: Linearizer, start: Sample, ftol: float) -> None:
-        self.linearizer, self.evaluator = linearizer, (evaluator := linearizer.evaluator)
-        self.layout, self.ftol = linearizer.layout, ftol
+        evaluator = linearizer.evaluator
+        require_matrices(_MATRICES, evaluator.n, advice="use interior, which needs no matrix")
+        super().__init__(linearizer, start, ftol)
         self.hessian = LagrangianHessian(evaluator.n, ~self.layout.linear)
-        self.origin, self.highest = start.x, start.f
-        evaluator.scales.widen_to(start.x - evaluator.table.values[evaluator.free])
-        point = linearizer.at(start)
-        self._guess_sizes_at_zero(point)
-        self._begin(point)
-
-    def _guess_sizes_at_zero(self, point: Linearization) -> None:
-        """A start at zero gives no size. It may grow as far as the others' values, if it must do
-        so to matter to f or to any row."""
-        evaluator, sizes, sample = self.evaluator, self.linearizer.sizes, point.sample
-        slopes = np.abs(np.vstack([point.gradient, point.jacobian])) * sizes
-        scales = np.abs(np.r_[sample.f, self.layout.excess(sample.constraints)])
-        effects = (slopes / (np.maximum(slopes.max(axis=1), scales) + TINY)[:, None]).max(axis=0)
-        most = np.minimum(np.abs(point.x).max(), evaluator.box.upper - evaluator.box.lower)
-        unknown = (point.x == 0) & (evaluator.steps == 0) & (effects > 0)
-        evaluator.scales.widen_to(
-            np.where(unknown, np.minimum(_MATTERS * sizes / effects, most), 0)
-        )
+        unknown = (start.x == 0) & (evaluator.steps == 0)
+        guesses = np.minimum(self.sizes_that_matter(), np.abs(start.x).max())
+        evaluator.scales.widen_to(np.where(unknown, guesses, 0))
+        self._begin(self.point)
 
     def _begin(self, point: Linearization) -> None:
         m, n = point.jacobian.shape
@@ -90,44 +78,13 @@ class Descent:
         return max(FIRST_SHARE, 2 * self.evaluator.accuracy.relative_step(2))
 
     def restart(self, sample: Sample) -> None:
-        """Begin again from a sample, with nothing kept of the models."""
         self._begin(self.linearizer.at(sample))
 
     def stand_at(self, point: Linearization) -> None:
-        sample = self.evaluator.calibrate(point.sample, point.jacobian)
-        if point.curvature is None:
-            point = self.linearizer.with_curvature(point)
-        self.point, self.highest = point._replace(sample=sample), max(self.highest, sample.f)
-
-    @property
-    def span(self) -> float:
-        """How much f is known to vary: the scale of f where its value says nothing."""
-        slope = float(np.abs(self.point.gradient * self.linearizer.sizes).max())
-        return max(self.highest - self.point.sample.f, slope)
-
-    def negligible(self, noise: bool = True) -> float:
-        """The decrease of f that is not worth having. A large constant must not loosen this, and
-        a minimum of zero must not make it unattainable."""
-        f, span = abs(self.point.sample.f), self.span
-        allowed = min(self.evaluator.options.fatol or 0.0, NEARLY_DONE * span)
-        relative = self.ftol * min(f, MOST_CONSTANT * span)
-        return max(relative, NEGLIGIBLE_FALL * min(span, 1.0), allowed, self.rounding(noise))
-
-    def rounding(self, noise: bool = True) -> float:
-        """The error of the Lagrangian's value: its noise, or its own rounding and that of x."""
-        point, weights = self.point, np.abs(self.multipliers)
-        slopes = np.abs(point.gradient) + weights @ np.abs(point.jacobian)
-        terms = abs(point.sample.f) + weights @ np.abs(point.sample.constraints)
-        accuracy = self.evaluator.accuracy
-        scatter = accuracy.noise_at(point.sample.f) + np.sum(weights * accuracy.row_noise)
-        return 4 * float(max(EPS * (terms + slopes @ np.abs(point.x)), scatter * noise))
-
-    def slack(self) -> float:
-        """What f can gain by using the rows' tolerances."""
-        return float(np.abs(self.multipliers) @ self.linearizer.feasibility.tolerances)
+        is_bare = point.curvature is None
+        super().stand_at(self.linearizer.with_curvature(point) if is_bare else point)
 
     def run(self, most: float = math.inf) -> Generator[Point, None, bool]:
-        """Iterate. True if the model sees nothing more to gain, and False after a stall."""
         idle, setbacks, seen, linearizer = 0, 0, _Filter(), self.linearizer
         first = self.point.jacobian
         while idle < _MOST_IDLE and setbacks < _MOST_SETBACKS and (most := most - 1) >= 0:

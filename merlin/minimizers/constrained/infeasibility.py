@@ -80,7 +80,7 @@ def conflict(point: Linearization, linearizer: Linearizer, weights: Vector) -> S
     evaluator, layout = linearizer.evaluator, linearizer.layout
     shares = np.abs(weights * layout.excess(point.sample.constraints))
     rows = np.flatnonzero(shares >= _INVOLVED**2 * shares.max())
-    pull, size = weights @ point.jacobian, np.abs(weights) @ np.abs(point.jacobian)
+    pull, size = weights @ point.jacobian, np.abs(weights) @ abs(point.jacobian)
     pressed = evaluator.box.blocked(point.x, -pull) & (np.abs(pull) > 1e-3 * size)
     parts = [listing([layout.label(int(row)) for row in rows], 8)]
     if margins := [evaluator.label(int(i)) for i in np.flatnonzero(pressed)]:

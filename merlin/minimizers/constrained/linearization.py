@@ -6,15 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from merlin.engine.differencing.derivative_test import belied
 from merlin.engine.evaluator import Evaluator, Linear
 from merlin.engine.gate import Sample
 from merlin.engine.noise import heading
 from merlin.numerics.arrays import Mask, Matrix, Vector
 from merlin.numerics.box import Box
+from merlin.numerics.linear.forms import AnyMatrix, with_column_factors
 from merlin.numerics.quadratic_program import Polyhedron
 
 _WITHIN = 1 / 8  # of a row's tolerance: what a step's program may use of it
 _WRONG = 0.01  # of a row's change: the user's Jacobian may miss it by so much
+_ROUNDING = 1e-12  # of f, with room for cancellation in it
 
 
 class Linearization(NamedTuple):
@@ -22,7 +25,7 @@ class Linearization(NamedTuple):
 
     sample: Sample
     gradient: Vector
-    jacobian: Matrix
+    jacobian: AnyMatrix
     squares: Linear | None = None  # if f is a sum of squares
     curvature: Matrix | None = None  # what is known of the Hessian of f: the user's, or 2JᵀJ
 
@@ -37,6 +40,8 @@ class Linearization(NamedTuple):
 
 class Linearizer:
     """Differentiates the problem. All steps are measured in its `sizes`, which it keeps."""
+
+    is_sparse = False
 
     def __init__(self, evaluator: Evaluator) -> None:
         assert evaluator.feasibility is not None
@@ -72,7 +77,8 @@ class Linearizer:
         upper = np.minimum((box.upper - point.x) / self.sizes, radius)
         limits = self.layout.lower - values, self.layout.upper - values
         tolerances = _WITHIN * self.feasibility.tolerances
-        return Polyhedron(Box(lower, upper), point.jacobian * self.sizes, *limits, tolerances)
+        rows = with_column_factors(point.jacobian, self.sizes)
+        return Polyhedron(Box(lower, upper), rows, *limits, tolerances)
 
     def on_margins(self, x: Vector) -> Mask:
         box = self.evaluator.box
@@ -105,6 +111,23 @@ class Linearizer:
             return Linearization(sample, slopes[0], jacobian)
         return Linearization(sample, 2 * squares.vector @ squares.matrix, jacobian, squares)
 
+    def jacobian(self, x: Vector, values: Vector | None = None) -> AnyMatrix:
+        """That of the constraints alone, which is not finite where they are undefined."""
+        evaluator, jacobian = self.evaluator, self.evaluator.constraint_jacobian(x)
+        if (missing := ~np.isfinite(jacobian).all(axis=1)).any():
+            rows = evaluator.constraint_values
+            if (centre := rows([x])[0] if values is None else values) is not None:
+                found = evaluator.differences.of(rows, x, centre, evaluator.everyone, 2)
+                jacobian[missing] = found[missing]
+        return jacobian
+
+    def gradient_near(self, x: Vector) -> Vector | None:
+        """That of f at a point which is no iterate, or None if it is undefined."""
+        evaluator = self.evaluator
+        if evaluator.exact_gradient:
+            return evaluator.supplied_gradients([x])[0]
+        return evaluator.gradient(x, f) if (f := evaluator.value(x)) < math.inf else None
+
     def with_curvature(self, point: Linearization) -> Linearization:
         evaluator, known = self.evaluator, None
         if point.squares is not None:
@@ -117,18 +140,28 @@ class Linearizer:
 
     def belies_jacobian(self, point: Linearization) -> bool:
         """Whether the rows change along some line otherwise than the user's Jacobian says."""
-        evaluator, x, given = self.evaluator, point.x, self.layout.has_jacobian
-        if not (given.any() and evaluator.trusts_constraints):
+        given, errors = self.layout.has_jacobian, self.feasibility.tolerances
+        if not (given.any() and self.evaluator.trusts_constraints):
             return False
-        move = heading(evaluator, x, evaluator.differences.steps(x, 2))
-        points = [evaluator.box.move(x, t * move) for t in (1, 2)]
-        near, far = self.constraints_at(points)
+        near, far = self.constraints_at(points := self._line_from(point.x))
         if near is None or far is None:
             return False
-        rise, bend = near - point.sample.constraints, far - 2 * near + point.sample.constraints
-        slack = _WRONG * np.abs(point.jacobian) @ np.abs(move) + np.abs(bend)
-        misses = np.abs(rise - bend / 2 - point.jacobian @ (points[0] - x))
-        return bool((misses > slack + self.feasibility.tolerances)[given].any())
+        values, move = (point.sample.constraints, near, far), points[0] - point.x
+        return bool(belied(values, point.jacobian, move, _WRONG, errors)[given].any())
+
+    def belies_gradient(self, point: Linearization) -> bool:
+        """Likewise for f. Of its many terms, only one may be wrong."""
+        if not self.exact_objective:
+            return False
+        values = np.r_[point.sample.f, self.evaluator.values(points := self._line_from(point.x))]
+        errors = _ROUNDING * np.abs(values[:1]) + self.evaluator.accuracy.uncertainty
+        slopes, move = point.gradient[None], points[0] - point.x
+        return bool(belied(values[:, None], slopes, move, _WRONG / len(move), errors)[0])
+
+    def _line_from(self, x: Vector) -> list[Vector]:
+        evaluator = self.evaluator
+        move = heading(evaluator, x, evaluator.differences.steps(x, 2))
+        return [evaluator.box.move(x, t * move) for t in (1, 2)]
 
     def constraints_at(self, points: Sequence[Vector]) -> list[Vector | None]:
         """Without derivatives of f, one simulation may give it and them, so every point counts."""

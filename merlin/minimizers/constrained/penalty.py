@@ -10,6 +10,7 @@ import math
 from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -21,9 +22,9 @@ from merlin.engine.panel import Settings
 from merlin.engine.problem import Answer, Kind, Problem
 from merlin.engine.registry import Minimizer
 from merlin.engine.result import Stop
-from merlin.engine.table import Table
 from merlin.minimizers.constrained.linearization import Linearizer
 from merlin.numerics.arrays import Vector
+from merlin.numerics.linear.forms import scaled_rows
 
 
 @dataclass
@@ -60,15 +61,14 @@ class Penalty:
         linearizer, outer = self.linearizer, self.linearizer.evaluator
         kinds: list[Kind]
         if not self.with_objective or (outer.has_residuals and self.lowest.residuals is not None):
-            is_cheap = linearizer.exact or outer.grouped_gradient
+            is_cheap = linearizer.exact or outer.grouped_gradient or linearizer.is_sparse
             kinds = ["residuals", "jacobian"] if is_cheap else ["residuals"]
         elif outer.has_residuals:
             kinds = ["objective", "linearization"]
         else:
             kinds = ["objective", "gradient"] if linearizer.exact_objective else ["objective"]
             kinds += ["hessian"] if outer.exact_hessian or outer.problem.hessian_product else []
-        names, box, x = tuple(map(outer.label, range(outer.n))), outer.box, self.lowest.x.copy()
-        table = Table(x, names, ~outer.everyone, box.lower.copy(), box.upper.copy(), outer.steps)
+        table = outer.free_table(self.lowest.x)
         options = Options()
         if self.with_objective:
             given = outer.options.difference_steps
@@ -84,18 +84,21 @@ class Penalty:
             return (self._answer(kind, x) for x in points)
         return map(partial(self._valued, kind), self.linearizer.evaluator.samples(points))
 
-    def _answer(self, kind: Kind, x: Vector) -> Answer:
+    def _answer(self, kind: Kind, x: Vector) -> Any:
         known = np.array_equal(x, self.lowest.x)
         sample = self.lowest if known else self.linearizer.evaluator.recall(x)
         if kind in ("objective", "residuals") or sample.rows is None:
             return self._valued(kind, sample)
-        point, excess = self.linearizer.at(sample, across=True), self.excess(sample)
+        linearizer, excess, roots = self.linearizer, self.excess(sample), np.sqrt(self.rho / 2)
+        weights = roots * ((excess != 0) | linearizer.layout.equality)
+        if not self.with_objective and linearizer.is_sparse:
+            return scaled_rows(linearizer.jacobian(x, sample.constraints), weights)
+        point = linearizer.at(sample, across=True)
         if kind == "gradient":
             return point.lagrangian_gradient(-self.rho * excess)
-        roots = np.sqrt(self.rho / 2)
-        rows = point.jacobian * (roots * ((excess != 0) | self.linearizer.layout.equality))[:, None]
+        rows = scaled_rows(point.jacobian, weights)
         if kind == "hessian":  # but for the rows' own curvature
-            of_f = self.linearizer.with_curvature(point).curvature
+            of_f = linearizer.with_curvature(point).curvature
             return None if of_f is None else np.asarray(of_f + 2 * rows.T @ rows)
         if not self.with_objective:
             return np.asarray(rows)

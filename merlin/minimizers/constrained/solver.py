@@ -1,99 +1,53 @@
-"""Whole runs under constraints: descend, restore feasibility, check, and fall back."""
+"""A whole run under constraints: descend, restore feasibility, and check."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Generator
-from dataclasses import replace
+from typing import Generic, TypeVar
 
 import numpy as np
 
-from merlin.engine import driver
-from merlin.engine.evaluator import Evaluator
-from merlin.engine.feasibility import RELATIVE_TOLERANCE
 from merlin.engine.gate import Sample
 from merlin.engine.noise import looks_rounded, measure_noise
 from merlin.engine.panel import Settings
-from merlin.engine.registry import MINIMIZERS, Minimizer
-from merlin.engine.result import Iterates, Point, Status, Stop
+from merlin.engine.result import Iterates, Point, Stop
 from merlin.minimizers.constrained import infeasibility
-from merlin.minimizers.constrained.augmented_lagrangian import method_of_multipliers
-from merlin.minimizers.constrained.descent import Descent
-from merlin.minimizers.constrained.facets import Facets
-from merlin.minimizers.constrained.linearization import Linearizer
-from merlin.minimizers.constrained.local_view import LeftView, LocalView
+from merlin.minimizers.constrained.iterate import Iterate
 from merlin.minimizers.constrained.subproblem import row_scales
 from merlin.minimizers.convergence import stalled
-from merlin.minimizers.verification.evidence import Evidence, judge
+from merlin.minimizers.costs import MOST_FOR_SVD
+
+D = TypeVar("D", bound=Iterate)
+Check = Generator[Point, None, Stop | None]
 
 _FTOL, _LEAST_FTOL = 1e-11, 1e-14  # for a method that has none; what the check can confirm
-_MOST_FUTILE = 3  # views in a row after which the descent gains nothing
+_MOST_FUTILE = 3  # checks in a row after which the descent gains nothing
 _MOST_RESTORATIONS = 4
-_FINISHING_STEPS = 12  # of SQP after another method, which must have done the work itself
 _NOISIER = 100.0  # a noise so much above what was allowed for is worth another descent
-_ALMOST_MET = 1e-4  # of the rows' scales: from here, a view finds its own way onto them
-_LENIENCE = 4.0  # SQP's own model may understate the fall by so much, and still pass the check
+_ALMOST_MET = 1e-4  # of the rows' scales: from here, a check finds its own way onto them
+LENIENCE = 4.0  # a method's own model may understate the fall by so much, and still pass the check
 _GAIN = 100.0  # times a negligible one: a decrease that shows progress
 _SENSITIVE = 1e-6  # of the variation of f: an uncertainty that the user should hear of
-_UNMOVED = 1e-7  # of the sizes: after so short a move, the derivatives stand
-_MEASURABLE = 1e-2  # of the slope of f: the most error that a multiplier may have
-_CLAIM = Stop(Status.F, "")
 
 
-def by_sqp(evaluator: Evaluator, start: Point, settings: Settings) -> Iterates:
-    solver = _Solver(evaluator, start, settings)
-    return solver.conflict or (yield from solver.settle())
+def ftol_of(settings: Settings) -> float:
+    return float(max(settings.get("ftol", _FTOL), _LEAST_FTOL))
 
 
-def by_auto(evaluator: Evaluator, start: Point, settings: Settings) -> Iterates:
-    """SQP and, if that fails, the augmented Lagrangian, which takes another path."""
-    evaluator.note("starting with sqp, since the problem has constraints")
-    solver = _Solver(evaluator, start, settings)
-    if solver.conflict:
-        return solver.conflict
-    first = solver.descent.point.sample
-    stop = yield from solver.settle()
-    if stop.success or stop.status == Status.SINGULAR:
-        return stop
-    evaluator.note("switching from sqp to an augmented Lagrangian, since sqp found no minimum")
-    solver.descent.restart(evaluator.best if evaluator.best.feasible else first)
-    calls = min(max(4 * evaluator.spent, 400 * (evaluator.n + 1)), evaluator.left / 2)
-    return (yield from solver.after_multipliers(MINIMIZERS["auto"], calls, math.inf))
+class Solver(ABC, Generic[D]):
+    def __init__(self, descent: D, settings: Settings) -> None:
+        self.descent, self.settings = descent, settings
+        self.evaluator, self.linearizer = descent.evaluator, descent.linearizer
+        self.favoured = np.zeros(len(descent.multipliers) + self.evaluator.n, bool)
+        """The rows and margins that have stood in the way of a check."""
 
+    @abstractmethod
+    def check_minimum(self) -> Check:
+        """The verdict at the descent's point. Without one, the descent is ready to go on."""
 
-def by_multipliers(
-    minimizer: Minimizer, evaluator: Evaluator, start: Point, settings: Settings
-) -> Iterates:
-    """Any minimizer inside an augmented Lagrangian. SQP takes only the last, short steps."""
-    evaluator.note(f"{minimizer.name} runs inside an augmented Lagrangian, to meet the constraints")
-    solver = _Solver(evaluator, start, settings)
-    if solver.conflict:
-        return solver.conflict
-    left, n = evaluator.left, evaluator.n
-    calls = left - min(left / 4, (n + 40) * (n + 1))
-    stop = yield from solver.after_multipliers(minimizer, calls, _FINISHING_STEPS)
-    return stop._replace(message=f"{stop.message} ({minimizer.name} in an augmented Lagrangian)")
-
-
-class _Solver:
-    def __init__(self, evaluator: Evaluator, start: Point, settings: Settings) -> None:
-        self.evaluator, self._settings = evaluator, settings
-        sample = evaluator.recall(start.x)
-        self.linearizer = linearizer = Linearizer(evaluator)
-        ftol = max(settings.get("ftol", _FTOL), _LEAST_FTOL)
-        self.descent = Descent(linearizer, sample, ftol)
-        self.conflict = infeasibility.linear_conflict(self.descent.point, linearizer)
-        self._favoured = np.zeros(len(sample.constraints) + evaluator.n, bool)
-
-    def after_multipliers(self, minimizer: Minimizer, calls: float, most: float) -> Iterates:
-        """If no constraint binds, the method has minimized f itself, and its verdict stands."""
-        end, verdict = yield from method_of_multipliers(
-            self.descent, minimizer, self._settings, calls
-        )
-        if verdict is not None:
-            self.evaluator.adopt(end)
-            self.evaluator.multipliers = (end.x, 0 * end.constraints) if verdict.success else None
-            return verdict
-        self.descent.restart(end)
-        return (yield from self.settle(most))
+    @abstractmethod
+    def find_multipliers(self, end: Sample) -> None:
+        """Leave them with the evaluator."""
 
     def settle(self, most: float = math.inf) -> Iterates:
         """Descend and check in turn, for at most so many iterations at a time."""
@@ -103,12 +57,12 @@ class _Solver:
             converged = is_futile or (yield from descent.run(most))
             if (not converged or looks_rounded(self.evaluator)) and self._finds_noise():
                 continue
-            known = int(self._favoured.sum())
+            known = int(self.favoured.sum())
             if self._almost_feasible() and (verdict := (yield from self._check())):
                 return verdict
             if descent.point.sample.feasible:
                 f = descent.point.sample.f
-                gained = f < lowest - _GAIN * descent.negligible() or self._favoured.sum() > known
+                gained = f < lowest - _GAIN * descent.negligible() or self.favoured.sum() > known
                 futile, lowest = 0 if gained else futile + 1, min(lowest, f)
                 continue
             restorations += 1
@@ -139,85 +93,42 @@ class _Solver:
         descent.restart(descent.point.sample)
         return True
 
-    def _check(self) -> Generator[Point, None, Stop | None]:
-        """The verdict of a run in the local view. Without one, the descent is ready to go on."""
+    def _check(self) -> Check:
+        """Only derivatives that the values bear out, and no forward differences, go into it."""
         evaluator, descent, linearizer = self.evaluator, self.descent, self.linearizer
         if linearizer.belies_jacobian(descent.point):
-            evaluator.note("using differences: the derivatives given disagree with the values")
-            evaluator.use_differences()
-            descent.restart(descent.point.sample)
-            return None
+            return self.distrust_derivatives()
         if not (linearizer.exact or evaluator.central):
             evaluator.sharpen()
             descent.stand_at(linearizer.at(descent.point.sample))
-        # f is no better defined than the rows' tolerances allow.
-        slack, negligible = descent.slack(), _LENIENCE * descent.negligible(noise=False)
-        view = LocalView(linearizer, descent.point, self._favoured, negligible + slack)
-        verdict = yield from self._in_view(view)
-        if view.lowest is None:
+        return (yield from self.check_minimum())
+
+    def distrust_derivatives(self) -> Stop | None:
+        complaint = "the derivatives given disagree with the values"
+        if self.evaluator.n > MOST_FOR_SVD:  # each gradient would take thousands of calls
+            return stalled(f"{complaint}; run gradcheck, and check the constraints' jac")
+        self.evaluator.note(f"using differences: {complaint}")
+        self.evaluator.use_differences()
+        self.descent.restart(self.descent.point.sample)
+        return None
+
+    def concluded(self, verdict: Stop | None, end: Sample, slack: float) -> Stop | None:
+        """The verdict on the end of a check, unless a clearly lower point is known. One that is
+        lower only by its `slack`, the use of the rows' tolerances, does not displace the end."""
+        evaluator, descent = self.evaluator, self.descent
+        is_lowest = evaluator.best.f >= end.f - LENIENCE * slack - _GAIN * descent.negligible()
+        if verdict is None or not is_lowest:
+            descent.restart(end if is_lowest else evaluator.best)
             return None
-        if evaluator.best.f < view.lowest.f - _LENIENCE * slack - _GAIN * descent.negligible():
-            descent.restart(evaluator.best)
-        elif verdict is None or view.was_lost_near_lowest():
-            descent.restart(view.lowest)
-        else:
-            return self._concluded(verdict, view.lowest, slack)
-        return None
-
-    def _in_view(self, view: LocalView) -> Generator[Point, None, Stop | None]:
-        outer, descent, auto = self.evaluator, self.descent, MINIMIZERS["auto"]
-        start = outer.options.origin or Point(descent.origin, -math.inf)
-        origin = Point(
-            view.coordinates(start.x), max(start.f, descent.point.sample.f + descent.span)
-        )
-        options = replace(outer.options, origin=origin, claim=_CLAIM, difference_steps=None)
-        inner = view.evaluator(options)
-        own = {key: self._settings[key] for key in ("xtol", "explore") if key in self._settings}
-        settings = auto.panel.defaults() | own | {"ftol": _LENIENCE * descent.ftol}
-        had_gradient, iterates = inner.exact_gradient, driver.nested(inner, auto, settings)
-        try:
-            with outer.differencing():
-                while next(iterates) and view.lowest:
-                    yield Point(view.lowest.x.copy(), view.lowest.f)
-        except StopIteration as end:
-            if end.value.status != Status.FIXED:
-                return Stop(*end.value)
-            return judge(Evidence(0.0, Stop(Status.X, "the constraints leave only this point")))
-        except LeftView as left:
-            self._favoured |= left.facets
-        finally:
-            outer.learn_from(inner, view.own)
-            if had_gradient and not inner.exact_gradient:
-                outer.use_differences()
-        return None
-
-    def _concluded(self, verdict: Stop, end: Sample, slack: float) -> Stop:
-        """A point that is lower only by its use of the tolerances does not displace the end."""
         if verdict.success:
-            self._find_multipliers(end)
-        self.evaluator.adopt(end)
-        if verdict.success and slack > _SENSITIVE * self.descent.span:
+            self.find_multipliers(end)
+        evaluator.adopt(end)
+        if verdict.success and slack > _SENSITIVE * descent.span:
             remark = f"f could change by {slack:.0e} within the tolerance of the constraints"
             return verdict._replace(message=f"{verdict.message}; {remark}")
         return verdict
 
-    def _find_multipliers(self, end: Sample) -> None:
-        """Those of linear equalities are NaN if f hardly changes within their tolerance."""
-        evaluator, linearizer, point = self.evaluator, self.linearizer, self.descent.point
-        crossed = linearizer.layout.linear & linearizer.layout.equality
-        crossed &= not linearizer.objective_apart
-        error = evaluator.accuracy.precision * abs(end.f) / RELATIVE_TOLERANCE
-        across = bool(crossed.any()) and error <= _MEASURABLE * self.descent.span
-        if across or np.abs((end.x - point.x) / linearizer.sizes).max() > _UNMOVED:
-            point = linearizer.at(end, across)
-        facets = Facets(linearizer.region(point._replace(sample=end)))
-        multipliers = facets.multipliers(point.gradient * linearizer.sizes)
-        evaluator.multipliers = end.x, np.where(crossed & (not across), math.nan, multipliers)
-        evaluator.known_gradient = point.x, point.gradient
-        if point.squares is not None and point.sample.residuals is not None:
-            evaluator.last_jacobian = point.x, point.squares.matrix
-
-    def _restore(self, last: bool) -> Generator[Point, None, Stop | None]:
+    def _restore(self, last: bool) -> Check:
         """Place the descent at or near a feasible point, or else say why there is none."""
         descent, evaluator = self.descent, self.evaluator
         if last:

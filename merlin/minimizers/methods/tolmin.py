@@ -9,7 +9,7 @@ from merlin.engine.evaluator import Curvature, Evaluator
 from merlin.engine.panel import Settings
 from merlin.engine.registry import MINIMIZERS, built_in
 from merlin.engine.result import Iterates, Point
-from merlin.minimizers.constrained.solver import by_multipliers, by_sqp
+from merlin.minimizers.constrained.sqp_solver import by_multipliers, by_sqp
 from merlin.minimizers.context import Context
 from merlin.minimizers.costs import require_matrices
 from merlin.minimizers.steps import quasi_newton

@@ -18,7 +18,7 @@ from merlin.engine.panel import Settings
 from merlin.engine.registry import MINIMIZERS, built_in
 from merlin.engine.result import OUT_OF_BUDGET, Halt, Iterates, Point, Status, Stop
 from merlin.errors import UserCodeError
-from merlin.minimizers.constrained.solver import by_auto
+from merlin.minimizers.constrained.automatic import by_auto
 from merlin.minimizers.context import Context, lowest
 from merlin.minimizers.convergence import Convergence
 from merlin.minimizers.costs import MOST_FOR_PAIRS

@@ -96,22 +96,25 @@ def from_products(
     noticeable: float,
     convex: bool = False,
     error: float = 0.0,
+    inverse: Product | None = None,
 ) -> NewtonStep:
-    """In units where the Hessian's diagonal is about 1. `size` is that of f, in those units.
+    """In units where the Hessian's diagonal is about 1, or with the `inverse` of a model of it, as
+    for `conjugate_gradients`. `size` is that of f, in those units.
 
     Along negative curvature, the step is long enough to lower f by a `noticeable` amount.
     None is sought if f is already known to be `convex` here. `error` is that of a product.
     """
-    slopes = slopes * moving
-    enough = max(_RESIDUAL * size, max(_SOLVED, error * error) * float(slopes @ slopes))
-    solved = conjugate_gradients(times, -slopes, enough, min(len(slopes), _MOST_PRODUCTS))
+    slopes = slopes * (moving > 0)
+    ascent, most = inverse(slopes) if inverse else slopes, min(len(slopes), _MOST_PRODUCTS)
+    enough = max(_RESIDUAL * size, max(_SOLVED, error * error) * float(slopes @ ascent))
+    solved = conjugate_gradients(times, -slopes, enough, most, inverse)
     step, products = solved.step, solved.products
     if solved.descent is not None and not step.any():  # f is straight along its gradient
-        step = -slopes
+        step = -ascent
     fall = -float(slopes @ step) / 2
     if fall > noticeable or convex or not moving.any():
         return NewtonStep(step, fall, products=products)
-    saddle = negative_curvature(times, moving, error)
+    saddle = negative_curvature(times, moving, error, inverse)
     products += saddle.products
     if saddle.descent is None:
         return NewtonStep(step, fall, products=products)

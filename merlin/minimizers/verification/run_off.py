@@ -32,14 +32,20 @@ _SHORT, _SAME, _INVOLVED = (
 _COARSE, _NOISIER, _GROWN = 1e-8, 1e7, 4.0
 
 
-def run_off(context: Context) -> str:
-    """What to tell the user, if f does not rise along some line that leads away from the start."""
+def run_off(context: Context, ahead: Vector | None = None) -> str:
+    """What to tell the user, if f does not rise along some line that leads away from the start.
+
+    A step `ahead`, if it is given, is the only line that is tried.
+    """
     evaluator, centre = context.evaluator, lowest(context.evaluator)
     sizes = evaluator.sizes(centre.x)
     travel = (centre.x - context.convergence.origin) / sizes
     if verdict := _lost_precision(context, centre):
         return verdict
-    for line in _weak_lines(context, centre, sizes, travel):
+    lines = (
+        _weak_lines(context, centre, sizes, travel) if ahead is None else _scaled([ahead / sizes])
+    )
+    for line in lines:
         if _levels_off(context, centre, line * sizes, bool(line @ travel > line @ line / 2)):
             return _verdict(context, centre.x, line)
     return ""

@@ -29,7 +29,8 @@ def column_groups(pattern: Sparse) -> Indices:
             taken |= groups_in[row]
         for _ in alike:
             bit = ~taken & (taken + 1)  # the lowest that is clear
-            taken, new = taken | bit, new | bit
+            if rows:  # empty columns are all alike, and yet share no row
+                taken, new = taken | bit, new | bit
             chosen.append(bit.bit_length() - 1)
         for row in rows:
             groups_in[row] |= new

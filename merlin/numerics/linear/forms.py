@@ -72,6 +72,11 @@ def sparse_matrix(*parts: Any, **options: Any) -> Sparse:
     return csr_array(*parts, **options)
 
 
+def diagonal_matrix(entries: Vector) -> Sparse:
+    n = len(entries)
+    return sparse_matrix((entries, np.arange(n), np.arange(n + 1)), (n, n))
+
+
 def with_entries(a: Sparse, entries: NDArray[Any]) -> Sparse:
     """Other values in the same places."""
     other = copy.copy(a)  # which spares the checks of a new matrix
@@ -79,8 +84,10 @@ def with_entries(a: Sparse, entries: NDArray[Any]) -> Sparse:
     return other
 
 
-def with_column_factors(a: Sparse, factors: Vector) -> Sparse:
-    """a·diag(factors)"""
+def with_column_factors(a: AnyMatrix, factors: Vector) -> AnyMatrix:
+    """a·diag(factors), for a dense or sparse matrix."""
+    if not is_sparse(a):
+        return a * factors
     return with_entries(a, a.data * factors.take(a.indices))
 
 
@@ -131,18 +138,50 @@ def unit_copy(a: AnyMatrix, chosen: Indices, factors: Vector) -> AnyMatrix:
     """As `scaled_columns`, but in the matrix's own form."""
     if isinstance(a, Operator):
         return scaled_columns(a, chosen, factors)
+    is_whole = is_sparse(a) and len(chosen) == a.shape[1]
+    return with_column_factors(a if is_whole else a[:, chosen], factors)
+
+
+def on_top(a: AnyMatrix, rows: AnyMatrix) -> AnyMatrix:
+    """A matrix with more rows below it; sparse if either part is."""
+    is_dense = not (is_sparse(a) or is_sparse(rows))
+    return np.vstack([a, rows]) if is_dense else stacked([a, rows], a.shape[1])
+
+
+def stacked(blocks: Sequence[AnyMatrix], n: int) -> Sparse:
+    """Dense or sparse matrices of n columns, one below the other.
+
+    SciPy's `vstack` would check each anew, which tells with a block for each of many groups.
+    """
+    parts = [block if is_sparse(block) else sparse_matrix(block) for block in blocks]
+    if len(parts) <= 1:
+        return parts[0] if parts else sparse_matrix((0, n))
+    ends = np.concatenate([[0], *(part.indptr[1:] - part.indptr[:-1] for part in parts)]).cumsum()
+    entries, columns = ([getattr(part, name) for part in parts] for name in ("data", "indices"))
+    return sparse_matrix(
+        (np.concatenate(entries), np.concatenate(columns), ends), (len(ends) - 1, n)
+    )
+
+
+def largest_in_rows(a: AnyMatrix) -> Vector:
+    """The greatest magnitude in each row of a dense or sparse matrix."""
     if not is_sparse(a):
-        return a[:, chosen] * factors
-    return with_column_factors(a if len(chosen) == a.shape[1] else a[:, chosen], factors)
+        return np.asarray(np.abs(a).max(axis=1, initial=0.0))
+    found, filled = np.zeros(a.shape[0]), a.indptr[1:] > a.indptr[:-1]
+    found[filled] = np.maximum.reduceat(np.abs(a.data), a.indptr[:-1][filled])
+    return found
 
 
-def on_top(a: AnyMatrix, rows: NDArray[Any]) -> AnyMatrix:
-    """A dense or sparse matrix with more rows below it, in the same form."""
+def largest_in_columns(a: AnyMatrix) -> Vector:
     if not is_sparse(a):
-        return np.vstack([a, rows])
-    from scipy.sparse import vstack
+        return largest_in_rows(a.T)
+    found = np.zeros(a.shape[1])
+    np.maximum.at(found, a.indices, np.abs(a.data))
+    return found
 
-    return sparse_matrix(vstack([a, sparse_matrix(rows)]))
+
+def magnitudes(a: AnyMatrix) -> AnyMatrix:
+    return with_entries(a, np.abs(a.data)) if is_sparse(a) else np.abs(a)
 
 
 def unit_rows(indices: Sequence[int], n: int) -> Matrix:
@@ -177,8 +216,6 @@ def norms_of_columns(a: AnyMatrix) -> Vector:
 
 
 def _rescaled_norms(a: Sparse) -> Vector:
-    largest = np.zeros(a.shape[1])
-    np.maximum.at(largest, a.indices, np.abs(a.data))
-    units = np.ldexp(0.5, np.frexp(largest)[1])
+    units = np.ldexp(0.5, np.frexp(largest_in_columns(a))[1])
     squares = (a.data / units[a.indices]) ** 2
     return np.asarray(units * np.sqrt(np.bincount(a.indices, squares, a.shape[1])))

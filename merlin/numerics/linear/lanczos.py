@@ -30,38 +30,56 @@ class Solution(NamedTuple):
     curvature: float = 0.0
 
 
-def conjugate_gradients(times: Product, target: Vector, enough: float, most: int) -> Solution:
-    """Solve A·step = target until the residual's square is `enough`, in at most `most` products."""
-    step, residual = np.zeros_like(target), target.copy()
-    direction, square = residual.copy(), float(residual @ residual)
-    earlier = np.empty((min(most, _STORED_NUMBERS // len(target)), len(target)))
+def conjugate_gradients(
+    times: Product, target: Vector, enough: float, most: int, inverse: Product | None = None
+) -> Solution:
+    """Solve A·step = target until the residual's square is `enough`, in at most `most` products.
+
+    With the `inverse` of a matrix M that is near A, `times` gives only the product with A − M.
+    Lengths and curvatures are then in the units that make M the identity.
+    """
+    step, residual, descent = np.zeros_like(target), target, inverse(target) if inverse else target
+    direction, pushed, square = descent, residual, float(residual @ descent)  # pushed = M·direction
+    residuals = np.empty((min(most, _STORED_NUMBERS // len(target)), len(target)))
+    descents = np.empty_like(residuals) if inverse else residuals
     for count in range(most):
         if not square > enough:
             return Solution(step, count)
-        if count < len(earlier):
-            earlier[count] = residual / math.sqrt(square)
-        length = norm(direction)
-        image = times(direction / length)
+        if count < len(residuals):
+            residuals[count], descents[count] = np.array([residual, descent]) / math.sqrt(square)
+        length = math.sqrt(abs(direction @ pushed)) if inverse else norm(direction)
+        image = (
+            times(direction / length) + pushed / length if inverse else times(direction / length)
+        )
         curvature = float(direction @ image) / length
         if not curvature > _FLAT:
             return Solution(step, count + 1, direction / length, curvature)
         t = square / curvature / length
         step, residual = step + t * direction / length, residual - t * image
-        residual -= earlier[: count + 1] @ residual @ earlier[: count + 1]
-        square, before = float(residual @ residual), square
-        direction = residual + square / before * direction
+        residual -= descents[: count + 1] @ residual @ residuals[: count + 1]
+        descent = inverse(residual) if inverse else residual
+        square, before = float(residual @ descent), square
+        direction = descent + square / before * direction
+        pushed = residual + square / before * pushed if inverse else direction
     return Solution(step, most)
 
 
-def negative_curvature(times: Product, moving: Vector, error: float) -> Solution:
+def negative_curvature(
+    times: Product, moving: Vector, error: float, inverse: Product | None = None
+) -> Solution:
     """Start from a random vector, which shares no symmetry with f as the gradient may.
 
     While all curvatures met are positive, the residual's part along a negative one cannot shrink.
     So the search may end once the whole residual is well below the usual size of such a part.
+    With `inverse`, `moving` has the roots of M's diagonal.
     """
     target = np.random.default_rng(0).standard_normal(len(moving)) * moving
     shift = max(_SHIFT, error)
-    found = conjugate_gradients(lambda v: times(v) + shift * v, target, _UNSEEN, _MOST_RANDOM_STEPS)
+
+    def shifted(v: Vector) -> Vector:
+        return (1 - shift) * times(v) if inverse else times(v) + shift * v
+
+    found = conjugate_gradients(shifted, target, _UNSEEN, _MOST_RANDOM_STEPS, inverse)
     if found.descent is None or math.isnan(found.curvature):
         return found._replace(descent=None)
     return found._replace(curvature=found.curvature - shift)

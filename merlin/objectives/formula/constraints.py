@@ -2,9 +2,8 @@
 
 import math
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from functools import cached_property
+from collections.abc import Callable, Mapping
+from functools import cached_property, lru_cache, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,10 +11,11 @@ import numpy as np
 from merlin.engine.constraints import Constraint
 from merlin.errors import suggestion
 from merlin.numerics.arrays import Matrix, Vector
+from merlin.numerics.linear.forms import MOST_FOR_SMALL, AnyMatrix, is_finite, sparse_matrix
 from merlin.objectives.formula.derivatives import derivative
 from merlin.objectives.formula.graph import Node, in_order
 from merlin.objectives.formula.program import Program
-from merlin.objectives.formula.syntax import TO_REAL, Formula, parse
+from merlin.objectives.formula.syntax import TO_REAL, Formula, parse, renamed
 
 T = TypeVar("T")
 
@@ -41,17 +41,17 @@ def reworded(constraint: T, change: Callable[[str], str]) -> T | str:
 
 
 def formula_constraint(
-    text: str, labels: Sequence[str], output: Output | None = None
+    text: str, places: Mapping[str, int], output: Output | None = None
 ) -> Constraint:
     """A row for each comparison, but one for `low <= ... <= high`. `<` is read as `<=`.
 
-    With `output`, any name but a parameter's is that of a by-product of f.
+    `places` has the parameters. With `output`, any other name is that of a by-product of f.
     """
     name, text = split_name(text)
     formula = parse(text)
-    others = [label for label in formula.places if label not in labels]
+    others = [label for label in formula.places if label not in places]
     if others and output is None:
-        hint = suggestion(others[0], labels)
+        hint = suggestion(others[0], list(places))
         raise formula.error(f"no parameter is named {others[0]}{hint}", others[0])
     formula.refuse_column_functions()
     if not formula.places:
@@ -59,46 +59,78 @@ def formula_constraint(
     if formula.right.is_complex or (formula.left and formula.left.is_complex):
         raise formula.error(f"a constraint needs real numbers; {TO_REAL}")
     lower, nodes, upper = zip(*_rows(formula), strict=True)
-    places = [labels.index(label) if label in labels else label for label in formula.places]
-    rows = _FormulaRows(formula, places, output if others else None)
-    constraint = Constraint(np.array(lower), np.array(upper), name=name, formula=formula.text)
-    if others:
-        return replace(constraint, function=rows.values, shares_call=True)
-    origin = np.zeros(len(labels))
-    if all(map(_is_linear, nodes)) and np.isfinite(matrix := rows.jacobian(origin)).all():
-        shift = rows.values(origin)
-        low, high = constraint.lower - shift, constraint.upper - shift
-        return replace(constraint, lower=low, upper=high, matrix=matrix, offset=shift)
-    return replace(constraint, function=rows.values, jacobian=rows.jacobian)
+    family = _family(renamed(text, {label: f"p{k}" for k, label in enumerate(formula.places)}))
+    columns = tuple(places[label] for label in formula.places if label in places)
+    new = partial(Constraint, name=name, formula=formula.text, columns=columns)
+    low, high = np.array([lower, upper])
+    if output and others:
+        sources = [places.get(label, label) for label in formula.places]
+        return new(
+            low, high, function=partial(_of_outputs, family, sources, output), shares_call=True
+        )
+    if all(map(_is_linear, nodes)):
+        origin = np.zeros(len(places))
+        if is_finite(matrix := family.jacobian(origin, [columns])):
+            (shift,) = family.values(origin, [columns])
+            return new(low - shift, high - shift, matrix=matrix, offset=shift)
+    function, jacobian = (
+        partial(one, columns=[columns]) for one in (family.values, family.jacobian)
+    )
+    return new(low, high, function=function, jacobian=jacobian, family=family)
 
 
-class _FormulaRows:
-    """`places` has, for each name in the formula, a parameter's index or an output's name."""
+class _Family:
+    """The constraints that differ only in their parameters; see `engine.constraints.Family`."""
 
-    def __init__(self, formula: Formula, places: list[Any], output: Output | None) -> None:
-        self._formula, self._places, self._output = formula, places, output
+    def __init__(self, text: str) -> None:
+        formula = parse(text)
+        self._text, self._names = text, list(formula.places)
+        self._nodes = [row[1] for row in _rows(formula)]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._formula, self._places, self._output)
+        return _family, (self._text,)
 
-    def values(self, x: Vector) -> Vector:
-        output = self._output
-        known = [output(x, at) if output and isinstance(at, str) else x[at] for at in self._places]
-        with np.errstate(all="ignore"):
-            return np.array(self._programs[0](list(np.array(known))), float)
+    def values(self, x: Vector, columns: Any) -> Matrix:
+        return _computed(self._values, x.take(columns))
 
-    def jacobian(self, x: Vector) -> Matrix:
-        with np.errstate(all="ignore"):
-            slopes = np.array(self._programs[1](list(x[self._places])), float)
-        matrix = np.zeros((len(slopes) // len(self._places), len(x)))
-        matrix[:, self._places] = slopes.reshape(len(matrix), -1)
-        return matrix
+    def jacobian(self, x: Vector, columns: Any) -> AnyMatrix:
+        places = np.repeat(columns, len(self._nodes), axis=0)
+        slopes = _computed(self._slopes, x.take(columns)).reshape(places.shape)
+        if len(x) <= MOST_FOR_SMALL:
+            matrix = np.zeros((len(places), len(x)))
+            np.put_along_axis(matrix, places, slopes, axis=1)
+            return matrix
+        ends = np.arange(len(places) + 1) * places.shape[1]
+        return sparse_matrix((slopes.ravel(), places.ravel(), ends), (len(places), len(x)))
 
     @cached_property
-    def _programs(self) -> tuple[Program, Program]:
-        nodes, names = [row[1] for row in _rows(self._formula)], list(self._formula.places)
-        slopes = [derivative(node, label) for node in nodes for label in names]
-        return Program(nodes, names), Program(slopes, names)
+    def _values(self) -> Program:
+        return Program(self._nodes, self._names)
+
+    @cached_property
+    def _slopes(self) -> Program:
+        slopes = [derivative(node, label) for node in self._nodes for label in self._names]
+        return Program(slopes, self._names)
+
+
+@lru_cache(maxsize=64)
+def _family(text: str) -> _Family:
+    return _Family(text)
+
+
+def _computed(program: Program, inputs: Matrix) -> Matrix:
+    """A row of outputs for each row of inputs."""
+    with np.errstate(all="ignore"):
+        if len(inputs) == 1:  # numbers are several times quicker than short arrays
+            return np.array([program(list(inputs[0]))], float)
+        outputs = program(list(inputs.T))
+    return np.column_stack([np.broadcast_to(one, len(inputs)) for one in outputs]).astype(float)
+
+
+def _of_outputs(family: _Family, sources: list[Any], output: Output, x: Vector) -> Matrix:
+    """`sources` has, for each name in the formula, a parameter's index or an output's name."""
+    known = np.array([output(x, at) if isinstance(at, str) else x[at] for at in sources])
+    return family.values(known, [range(len(known))])
 
 
 def _rows(formula: Formula) -> list[_Row]:

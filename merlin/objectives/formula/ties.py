@@ -89,13 +89,14 @@ class Ties:
     def through(self, constraint: Constraint) -> Constraint:
         """The constraint as a function of the parameters that are not tied."""
         if constraint.matrix is not None:
-            if not constraint.matrix[:, self.tied].any():
+            if not abs(constraint.matrix[:, self.tied]).sum():
                 return constraint
             matrix = constraint.matrix
             function, jacobian = matrix.dot, partial(_constant, matrix)
             constraint = replace(constraint, matrix=None, function=function, jacobian=jacobian)
         slopes = constraint.jacobian and partial(self._slopes, constraint.jacobian)
-        return replace(constraint, function=partial(self._at, constraint.function), jacobian=slopes)
+        function = partial(self._at, constraint.function)
+        return replace(constraint, function=function, jacobian=slopes, hessian=None, family=None)
 
     def _at(self, routine: Any, x: Vector) -> Any:
         if not np.isfinite(whole := self.quantities.values(x)).all():
@@ -104,8 +105,8 @@ class Ties:
 
     def _slopes(self, routine: Routine, x: Vector) -> Any:
         answer = self._at(routine, x)
-        slopes = np.atleast_2d(answer.toarray() if hasattr(answer, "toarray") else answer)
-        return slopes @ self.quantities.jacobian(x) if slopes.shape[1] == len(x) else slopes
+        slopes = answer if is_structured(answer) else np.atleast_2d(answer)
+        return self.chained(slopes, x) if slopes.shape[1] == len(x) else slopes
 
     def formulas_under(self, labels: Sequence[str]) -> dict[str, str]:
         """The ties in the words of a table whose parameters may have been renamed since."""

@@ -1,7 +1,5 @@
 """What follows the outcome of a run: the point, and how to go on after a limit."""
 
-import re
-
 import numpy as np
 
 from merlin.engine.constraints import Layout
@@ -58,10 +56,9 @@ def _constraints(workspace: Workspace) -> tuple[list[Line], Mask]:
         broken = f"  {layout.label(worst)} is broken by {excess[worst]:.3g}"
         return [Line(broken, "error")], involved
     active = layout.equality if multipliers is None else layout.equality | (multipliers != 0)
-    involved = layout.matrix[active].any(axis=0)
+    involved = active[layout.linear] @ abs(layout.matrix) > 0
     for constraint, rows in zip(layout.constraints, layout.blocks, strict=True):
-        if active[rows].all() and constraint.formula:
-            involved |= np.isin(table.labels, re.findall(r"\w+", constraint.formula))
+        involved[list(constraint.columns)] |= active[rows].all()
     lines = [f"{layout.label(k)} is active" for k in np.flatnonzero(active)[:_CONSTRAINTS].tolist()]
     if (others := int(active.sum()) - len(lines)) > 0:
         lines.append(f"and so {'is' if others == 1 else 'are'} {others} more")
