@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -12,8 +13,10 @@ from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError
 from merlin.minimizers.constrained.facets import Facets
 from merlin.minimizers.constrained.linearization import Linearizer
+from merlin.minimizers.constrained.sparse_linearization import linearizer_for
 from merlin.numerics.arrays import Mask, Matrix, Vector
 from merlin.numerics.elimination import DEPENDENT, null_space
+from merlin.numerics.linear.forms import AnyMatrix, Sparse, dense, is_finite, scaled_rows, unit_copy
 from merlin.numerics.quadratic_program import row_norms
 
 _OUTER_STEP = 2.0**-12  # of the sizes, for differences of a Jacobian that may be one of differences
@@ -21,14 +24,22 @@ _OUTER_STEP = 2.0**-12  # of the sizes, for differences of a Jacobian that may b
 
 @dataclass(frozen=True)
 class ActiveSet:
-    """`tangents` is an orthonormal basis of the steps that keep the active rows. It runs over the
-    parameters that move, each scaled by its stiffness."""
+    """`normals` has the active rows' gradients, of unit length. They run over the parameters that
+    move, each scaled by its stiffness. So does `tangents`, a basis of the steps that keep them."""
 
-    tangents: Matrix
+    normals: AnyMatrix
     involved: Mask  # of all N parameters
     inequalities: tuple[str, ...]  # the labels of those that are active
+    sparse_tangents: Sparse | None = None  # of unit length, but not orthogonal
 
-    def fixes(self, gradients: Matrix) -> Mask:
+    @cached_property
+    def tangents(self) -> AnyMatrix:
+        if self.sparse_tangents is not None:
+            return self.sparse_tangents
+        normals = dense(self.normals, "the covariance under these constraints")
+        return null_space(normals, np.zeros(normals.shape[1], bool))[0]
+
+    def fixes(self, gradients: AnyMatrix) -> Mask:
         """Which of the quantities with these scaled gradients cannot change."""
         return np.asarray(row_norms(gradients @ self.tangents) <= DEPENDENT * row_norms(gradients))
 
@@ -43,32 +54,23 @@ def workspace_standings(workspace: Workspace) -> list[Standing]:
 
 
 def active_set(
-    workspace: Workspace, stiffness: Vector, moving: Mask, reach: float
+    workspace: Workspace, scales: Vector, moving: Mask, reach: float
 ) -> ActiveSet | None:
     """The equalities, and the inequalities that a scaled step of `reach` would meet, if any."""
     if not workspace.problem.constraints:
         return None
     with workspace.exploring() as evaluator:
-        assert evaluator.feasibility is not None
-        here = evaluator.recall(evaluator.best.x)
-        layout, values, jacobian = (
-            evaluator.feasibility.layout,
-            here.constraints,
-            _jacobian(evaluator, here.x),
-        )
-    normals = (jacobian / np.where(stiffness > 0, stiffness, 1.0))[:, moving]
-    slacks = layout.slacks(values)
-    active = layout.equality | (
-        slacks <= reach * row_norms(normals) + evaluator.feasibility.tolerances
-    )
-    active &= normals.any(axis=1)
-    if not active.any():
+        here, linearizer = evaluator.recall(evaluator.best.x), linearizer_for(evaluator)
+        layout, jacobian = linearizer.layout, _jacobian(linearizer, here.x)
+    normals = unit_copy(jacobian, np.flatnonzero(moving), 1 / scales[moving])
+    lengths = row_norms(normals)
+    is_near = layout.slacks(here.constraints) <= reach * lengths + linearizer.feasibility.tolerances
+    if not (active := (layout.equality | is_near) & (lengths > 0)).any():
         return None
     involved = np.zeros(len(workspace.table), bool)
-    involved[evaluator.free] = jacobian[active].any(axis=0)
-    tangents = null_space(normals[active], np.zeros(normals.shape[1], bool))[0]
-    rows = np.flatnonzero(active & ~layout.equality).tolist()
-    return ActiveSet(tangents, involved, tuple(map(layout.label, rows)))
+    involved[evaluator.free] = active @ abs(jacobian) > 0
+    labels = tuple(map(layout.label, np.flatnonzero(active & ~layout.equality).tolist()))
+    return ActiveSet(scaled_rows(normals[active], 1 / lengths[active]), involved, labels)
 
 
 def constraint_curvature(workspace: Workspace) -> Matrix:
@@ -82,8 +84,10 @@ def constraint_curvature(workspace: Workspace) -> Matrix:
         if not weights.any():
             return np.zeros((n, n))
 
+        linearizer = linearizer_for(evaluator)
+
         def slopes(points: Sequence[Vector]) -> list[Vector]:
-            return [weights @ _jacobian(evaluator, point) for point in points]
+            return [weights @ _jacobian(linearizer, point) for point in points]
 
         steps, stencils = _OUTER_STEP * evaluator.sizes(x), Stencils(evaluator.box, slopes)
         matrix = stencils.quotients(x, slopes([x])[0], steps, 2, evaluator.everyone)
@@ -99,14 +103,8 @@ def _multipliers(evaluator: Evaluator) -> Vector:
     return Facets(linearizer.region(point)).multipliers(point.gradient * linearizer.sizes)
 
 
-def _jacobian(evaluator: Evaluator, x: Vector) -> Matrix:
-    jacobian = evaluator.constraint_jacobian(x)
-    if (missing := ~np.isfinite(jacobian).all(axis=1)).any():
-        (centre,) = evaluator.constraint_values([x])
-        if centre is None:
-            raise MerlinError("a constraint is undefined close to this point, so it has no errors")
-        rows = evaluator.constraint_values
-        jacobian[missing] = evaluator.differences.of(rows, x, centre, evaluator.everyone, 2)[
-            missing
-        ]
+def _jacobian(linearizer: Linearizer, x: Vector) -> AnyMatrix:
+    linearizer.evaluator.sharpen()
+    if not is_finite(jacobian := linearizer.jacobian(x)):
+        raise MerlinError("a constraint is undefined close to this point, so it has no errors")
     return jacobian

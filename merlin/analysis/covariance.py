@@ -9,7 +9,7 @@ import numpy as np
 from merlin.analysis.active_set import ActiveSet, active_set, constraint_curvature
 from merlin.analysis.hessian import best_source, hessian
 from merlin.analysis.levels import ErrorLevel
-from merlin.analysis.sparse_axes import of_blocks, of_chosen
+from merlin.analysis.sparse_axes import of_blocks, of_chosen, unit_columns
 from merlin.engine.evaluator import Evaluator, Linear
 from merlin.engine.table import Table, listing
 from merlin.engine.workspace import Workspace
@@ -165,8 +165,7 @@ def _from_jacobian(
     table, stiffness = workspace.table, column_norms(linear.matrix)
     moving = ~_touching(table, stiffness, min(level.unit, f))
     scaled = (linear.matrix / _scales(stiffness))[:, moving]
-    reach = _TOUCHING * math.sqrt(min(level.unit, f))
-    if active := active_set(workspace, stiffness, moving, reach):
+    if active := active_set(workspace, _scales(stiffness), moving, _reach(level, f)):
         scaled = scaled @ active.tangents
     padding = np.zeros((max(scaled.shape[1] - len(scaled), 0), scaled.shape[1]))
     left, singular, right = svd(
@@ -189,7 +188,7 @@ def _from_large_jacobian(
     """By blocks, or for the wanted parameters alone. None if singular values serve better."""
     table, jacobian = workspace.table, linear.matrix
     is_dense, count = isinstance(jacobian, np.ndarray), jacobian.shape[1]
-    if count <= (_MOST_FOR_SVD if is_dense else MOST_FOR_SMALL) or workspace.problem.constraints:
+    if count <= (_MOST_FOR_SVD if is_dense else MOST_FOR_SMALL):
         return None
     stiffness, places = norms_of_columns(jacobian), np.flatnonzero(table.free)
     moving = ~_touching(table, stiffness, min(level.unit, f))
@@ -197,7 +196,11 @@ def _from_large_jacobian(
         return None
     factors, places = 1 / _scales(stiffness)[moving], places[moving]
     units = unit_copy(jacobian, np.flatnonzero(moving), factors)
-    axes, known = of_blocks(units, linear.vector, tolerance) if is_sparse(units) else None, None
+    active = active_set(workspace, _scales(stiffness), moving, _reach(level, f))
+    normals, known = active and active.normals, None
+    axes = of_blocks(units, linear.vector, tolerance, normals) if is_sparse(units) else None
+    if axes is None and active:
+        return None
     if axes is None and wanted is not None and wanted.sum() <= count / 4:
         chosen = np.flatnonzero(wanted[places])
         axes, known = of_chosen(units, linear.vector, chosen, tolerance), wanted
@@ -215,9 +218,14 @@ def _from_large_jacobian(
     )
     everyone, on_margin = np.zeros(len(table)), np.zeros(len(table), bool)
     everyone[table.free], on_margin[table.free] = stiffness, ~moving
-    return Covariance(
-        table, level, root, flat, everyone, on_margin, axes.fall, known=known, firm=axes.rank
-    )
+    active = active and replace(active, sparse_tangents=unit_columns(axes))
+    figures = table, level, root, flat, everyone, on_margin, axes.fall
+    return Covariance(*figures, active=active, known=known, firm=axes.rank)
+
+
+def _reach(level: ErrorLevel, f: float) -> float:
+    """The scaled step within which an inequality counts as active."""
+    return _TOUCHING * math.sqrt(min(level.unit, f))
 
 
 def _from_hessian(
@@ -238,7 +246,9 @@ def _from_hessian(
     moving = ~_touching(table, stiffness + np.abs(slope) / math.sqrt(level.unit), level.unit)
     units = _scales(stiffness)
     scaled = (half / units / units[:, None])[np.ix_(moving, moving)]
-    if active := active_set(workspace, stiffness, moving, _TOUCHING * math.sqrt(level.unit)):
+    if active := active_set(
+        workspace, _scales(stiffness), moving, _TOUCHING * math.sqrt(level.unit)
+    ):
         scaled = active.tangents.T @ scaled @ active.tangents
     curvatures, vectors = eigh(scaled)
     tolerance = _FLAT_HESSIAN[best_source(workspace)] * curvatures.max(initial=1.0)

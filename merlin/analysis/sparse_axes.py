@@ -10,13 +10,24 @@ import numpy as np
 
 from merlin.numerics.arrays import Mask, Matrix, Vector, norm
 from merlin.numerics.linalg import eigen, singular_triplets, triangular_factor
-from merlin.numerics.linear.forms import AnyMatrix, Indices, Sparse, sparse_matrix, without_zeros
+from merlin.numerics.linear.forms import (
+    AnyMatrix,
+    Indices,
+    Sparse,
+    norms_of_columns,
+    on_top,
+    sparse_matrix,
+    with_column_factors,
+    without_zeros,
+)
 from merlin.numerics.linear.inverse import NormalInverse
 from merlin.numerics.linear.normal_matrix import block_starts
 
 _LARGEST_BLOCK = 200  # parameters
 _MOST_SHARED = 512
 _MOST_FILL = 32  # numbers in the shared columns, once dense, for each entry of the Jacobian
+# The weight of a constraint's row, and a singular value that unit columns alone cannot reach.
+_HEAVY, _HELD, _ROUNDING = 1e6, 1e2, 1e-15
 
 
 class Axes(NamedTuple):
@@ -41,12 +52,20 @@ def of_chosen(a: AnyMatrix, residuals: Vector, chosen: Indices, tolerance: float
     return Axes(firm, flat / np.linalg.norm(flat, axis=0), inverse.gain(residuals), inverse.rank())
 
 
-def of_blocks(a: Sparse, residuals: Vector, tolerance: float) -> Axes | None:
+def of_blocks(
+    a: Sparse, residuals: Vector, tolerance: float, normals: AnyMatrix | None = None
+) -> Axes | None:
     """For small blocks of parameters that meet only in a few shared ones; None if it is not so.
 
     Each block is eliminated by its own singular values, which leaves a dense problem in the shared
     parameters alone. The axes are then as sparse as the Jacobian.
+
+    The unit `normals` of active constraints join as heavy rows, and the axes that they hold are
+    left out.
     """
+    if normals is not None:
+        a, tolerance = on_top(a, _HEAVY * normals), max(tolerance, _ROUNDING * _HEAVY)
+        residuals = np.r_[residuals, np.zeros(normals.shape[0])]
     if not a.data.all():
         a = without_zeros(a)
     if (structure := _structure(a)) is None:
@@ -63,7 +82,7 @@ def of_blocks(a: Sparse, residuals: Vector, tolerance: float) -> Axes | None:
         rest[rows] = own_rest - left @ explained
         roots = axes / np.where(is_firm, singular, np.inf)[:, None]
         follows[own[columns]] = -roots @ explained[:, :, :-1]
-        firm.add(own[columns], roots, is_firm)
+        firm.add(own[columns], roots, is_firm & (singular < _HELD))
         flat.add(own[columns], axes, ~is_firm)
         fall += float(np.sum(explained[:, :, -1] ** 2))
     if count := len(shared):
@@ -72,10 +91,17 @@ def of_blocks(a: Sparse, residuals: Vector, tolerance: float) -> Axes | None:
         moves, everyone = follows @ right.T, np.arange(a.shape[1])[None]
         lengths = np.linalg.norm(moves, axis=0)
         is_firm = singular > tolerance * lengths
-        firm.add(everyone, (moves / np.where(is_firm, singular, np.inf))[None], is_firm[None])
+        roots, is_loose = moves / np.where(is_firm, singular, np.inf), singular < _HELD * lengths
+        firm.add(everyone, roots[None], (is_firm & is_loose)[None])
         flat.add(everyone, (moves / lengths)[None], ~is_firm[None])
         fall += norm(triangle[:, -1] @ left[:, is_firm]) ** 2
     return Axes(firm.matrix(a.shape[1]), flat.matrix(a.shape[1]), fall, firm.count)
+
+
+def unit_columns(axes: Axes) -> Sparse:
+    """All the axes, firm and flat, at unit length."""
+    columns = sparse_matrix(on_top(sparse_matrix(axes.firm.T), sparse_matrix(axes.flat.T)).T)
+    return with_column_factors(columns, 1 / norms_of_columns(columns))
 
 
 def _structure(a: Sparse) -> tuple[Indices, Indices, Indices, Indices] | None:

@@ -26,6 +26,8 @@ class SparseSpread:
         touches = (gradients != 0).astype(float)
         is_held = (touches @ covariance.on_margin > 0) & (touches @ moving == 0)
         lacking = self.undetermined | is_held
+        if covariance.active is not None:
+            lacking |= (touches @ moving > 0) & covariance.active.fixes(scaled[:, moving])
         if covariance.known is not None:
             lacking |= touches @ (moving & ~covariance.known) > 0
         roots = gradients @ sparse_matrix(covariance.root)

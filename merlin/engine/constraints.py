@@ -1,6 +1,7 @@
 """Constraints as a part of a problem: blocks of rows, each lower ≤ c(x) ≤ upper."""
 
 import math
+from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -114,7 +115,7 @@ class Layout:
         return np.asarray(np.minimum(values - self.lower, self.upper - values))
 
     def label(self, row: int) -> str:
-        k = next(k for k, rows in enumerate(self.blocks) if row < rows.stop)
+        k = bisect_right(self.blocks, row, key=lambda rows: rows.stop)
         whole = title(self.constraints, k)
         return whole if self.counts[k] == 1 else f"row {row - self.blocks[k].start + 1} of {whole}"
 

@@ -3,13 +3,14 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import groupby
 from typing import Any, Literal, NamedTuple, Protocol, get_args
 
 import numpy as np
 
 from merlin.engine.accuracy import StatedAccuracy
-from merlin.engine.constraints import Constraint, title
+from merlin.engine.constraints import Constraint, Family, title
 from merlin.engine.residuals import RobustLoss, real_part
 from merlin.engine.sparse.answers import is_structured, kept_structure
 from merlin.engine.table import Table
@@ -110,9 +111,19 @@ class Problem:
     def is_sum_of_squares(self) -> bool:
         return self.residuals is not None or self.linearization is not None
 
+    @cached_property
+    def batches(self) -> list[tuple[int, Family | None, Any]]:
+        """The place of each nonlinear constraint, or of the first of several of one family, which
+        then comes with all their columns."""
+        called = [(k, one) for k, one in enumerate(self.constraints) if one.function]
+        runs = ([*alike] for _, alike in groupby(called, lambda pair: pair[1].family or pair[0]))
+        return [
+            (run[0][0], run[0][1].family, np.array([one.columns for _, one in run])) for run in runs
+        ]
+
     def with_constraints(self, kind: Kind) -> Kind:
         """The call that gives the values of the constraints along with those of this one."""
-        if not any(constraint.function for constraint in self.constraints):
+        if not self.batches:
             return kind
         return "constrained_residuals" if kind == "residuals" else "constrained_objective"
 
@@ -176,15 +187,13 @@ def _with_constraints(problem: Problem, kind: Kind, x: Vector) -> Any:
         of_f = invoke(problem, "residuals" if kind.endswith("residuals") else first, x.copy())
         if of_f is None:
             return None
-    parts, member = [], "jacobian" if kind == "constraint_jacobian" else "function"
-    called = [(k, c) for k, c in enumerate(problem.constraints) if getattr(c, member)]
-    for family, alike in groupby(called, key=lambda pair: pair[1].family):
-        if family is None:
-            parts += [_of_constraint(problem.constraints, k, member, x) for k, _ in alike]
-            continue
-        columns = [constraint.columns for _, constraint in alike]
-        found = family.values(x, columns) if member == "function" else family.jacobian(x, columns)
-        parts += [found] if is_sparse(found) else [*found.reshape(len(columns), -1)]
+    parts, member = list[Any](), "jacobian" if kind == "constraint_jacobian" else "function"
+    for k, family, columns in problem.batches:
+        if family is not None:
+            found = (family.values if member == "function" else family.jacobian)(x, columns)
+            parts += [found] if is_sparse(found) else [*found.reshape(len(columns), -1)]
+        elif getattr(problem.constraints[k], member):
+            parts.append(_of_constraint(problem.constraints, k, member, x))
     if any(part is None for part in parts):
         return None
     if member == "jacobian" and any(map(is_sparse, parts)):

@@ -45,6 +45,7 @@ class FormulaModel(Expression, Model):
         super().__init__(formula, parameters, columns, may_be_complex)
         self.graph = formula.right
         self._by_columns: dict[tuple[int, ...], Program] = {}
+        self._components: dict[str, list[Component]] = {}
 
     def values(self, points: Matrix, columns: Columns, rows: int) -> Matrix:
         found = np.empty((len(points), rows), complex if self.is_complex else float)
@@ -57,6 +58,12 @@ class FormulaModel(Expression, Model):
         return self._by_columns[key]
 
     def components(self, title: str) -> list[Component]:
+        """Each group of a fit asks for the same ones."""
+        if title not in self._components:
+            self._components[title] = self._summands(title)
+        return self._components[title]
+
+    def _summands(self, title: str) -> list[Component]:
         texts, labels = summands(self.formula.text), summands(title)
         if self.is_complex or len(texts) < 2:
             return []

@@ -86,7 +86,8 @@ class Minimum:
     def rows(self, x: Vector) -> Vector:
         """The value of each row of the constraints; NaN if they are undefined."""
         layout = self.layout
-        values = layout.matrix @ x
+        values = np.empty(len(layout.linear))
+        values[layout.linear] = layout.matrix @ x
         if not layout.linear.all():
             parts = self._nonlinear_rows(x)
             values[~layout.linear] = math.nan if parts is None else np.concatenate(parts)

@@ -23,6 +23,7 @@ from merlin.fitting.starts.symmetry import MOST_ORDERS, exchanged, ordered
 from merlin.fitting.terms.goodness import CLEAR_PATTERN, is_exact, is_poor, pattern
 from merlin.fitting.terms.misfit import Misfit
 from merlin.fitting.terms.steps import Step, steps_of
+from merlin.minimizers.costs import MOST_FOR_SVD
 from merlin.numerics.arrays import Mask, Vector
 from merlin.objectives.formula.ties import ties_of
 
@@ -131,6 +132,8 @@ class Strategy:
         if known and known.feasible and result.success:
             self.notes += plain.notes
             self.warnings += plain.warnings
+            return result
+        if result.success and len(start) > MOST_FOR_SVD:  # no one start is better for all groups
             return result
         again = run_named(side := workspace.branch(start), "auto")
         if again.feasible > result.feasible or (again.feasible and _is_better(again, result)):

@@ -4,7 +4,7 @@ from merlin.engine.evaluator import Evaluator
 from merlin.engine.panel import Settings
 from merlin.engine.result import Iterates, Point, Status
 from merlin.minimizers.constrained.interior.solver import by_interior
-from merlin.minimizers.constrained.interior.sparse_linearization import SparseLinearizer
+from merlin.minimizers.constrained.sparse_linearization import SparseLinearizer
 from merlin.minimizers.constrained.sqp_solver import by_sqp_or_multipliers
 from merlin.minimizers.costs import MOST_FOR_SVD
 from merlin.numerics.linear.forms import MOST_FOR_SMALL

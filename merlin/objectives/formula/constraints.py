@@ -101,7 +101,9 @@ class _Family:
             np.put_along_axis(matrix, places, slopes, axis=1)
             return matrix
         ends = np.arange(len(places) + 1) * places.shape[1]
-        return sparse_matrix((slopes.ravel(), places.ravel(), ends), (len(places), len(x)))
+        matrix = sparse_matrix((slopes.ravel(), places.ravel(), ends), (len(places), len(x)))
+        matrix.sort_indices()
+        return matrix
 
     @cached_property
     def _values(self) -> Program:

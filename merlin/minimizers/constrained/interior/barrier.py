@@ -81,15 +81,25 @@ class Barrier(Iterate):
         )
         gaps = np.maximum(limits.at(np.r_[sample.x, slacks]), EPS * room[limits.places] + TINY)
         self.place = Place(self.point.sample, slacks, gaps)
-        slopes = np.abs(self.point.gradient * self.sizes)
-        self.unit = float(slopes.max()) or abs(sample.f) or 1.0
-        change = float(slopes.sum()) or self.unit
-        self.set_mu(_FIRST_MU * push * change / limits.count if limits.count else 0.0)
+        self.unit = float(np.abs(self.point.gradient * self.sizes).max()) or abs(sample.f) or 1.0
+        self.set_mu(
+            _FIRST_MU * push * self._likely_change() / limits.count if limits.count else 0.0
+        )
         self._tilts = _TILT * np.isinf(widths[limits.places]) / self.scales[limits.places]
         self.duals = self.mu / gaps
         self.multipliers = limits.total(limits.signs * self.duals)[n:]
         if not self.layout.linear.all():
             self._estimate_multipliers()
+
+    def _likely_change(self) -> float:
+        """Of f: what each parameter alone could gain within its size, and what meeting the rows
+        may cost. A barrier that weighs far more would push a good start out of its well."""
+        point, slopes = self.point, np.abs(self.point.gradient * self.sizes)
+        parts = self.curvature.at(point, 0 * point.sample.constraints, self.unit).parts
+        bends = np.abs(sum(part.diagonal() for part in parts)) * self.sizes**2
+        misses = self.layout.excess(point.sample.constraints) / self.scales[self.n :]
+        cost = _typical(bends) * np.minimum(misses**2, 1.0).sum()
+        return float(slopes @ np.minimum(slopes / (bends + TINY), 1.0) + cost) or self.unit
 
     def _off_margins(self, sample: Sample, push: float) -> Sample:
         box = self.evaluator.box
@@ -161,7 +171,7 @@ class Barrier(Iterate):
             system.assign(
                 self.curvature.at(point, self.multipliers, slope or self.unit), point.jacobian
             )
-            self._force = max(slope, float(np.abs(system.diagonal * self.sizes**2).mean()), self.mu)
+            self._force = max(slope, _typical(np.abs(system.diagonal) * self.sizes**2), self.mu)
             pull = float(np.abs(self.multipliers * self.scales[self.n :]).max(initial=0.0))
             barrier, metric = (
                 self.limits.total(self.duals / self.place.gaps),
@@ -218,3 +228,8 @@ class Barrier(Iterate):
             best = float((self.scales * left) @ removed) / (float(removed @ removed) + TINY)
             alpha = min(max(alpha, best), 1.0)
         self.multipliers = self.multipliers + alpha * change
+
+
+def _typical(magnitudes: Vector) -> float:
+    """The geometric mean of those that are not zero, which a few huge ones cannot sway."""
+    return math.exp(np.log(some).mean()) if len(some := magnitudes[magnitudes > 0]) else 0.0

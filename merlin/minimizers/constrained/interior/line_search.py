@@ -21,6 +21,7 @@ _MOST_CORRECTIONS, _CORRECTED = 4, 0.99
 _TAU = 0.99, 1 - 1e-8  # the share of a gap that one step may close
 # The paper has no limit on a step's length. A local method must earn the right to long ones.
 _FIRST_RADIUS, _GROWTH = 2.0**-6, 16.0  # in the sizes
+_UNFORESEEN = 10.0  # times the predicted change: a rise of φ that no fall of θ excuses
 
 
 class Move(NamedTuple):
@@ -42,6 +43,7 @@ class LineSearch:
             self._tau = min(max(_TAU[0], 1 - barrier.mu / barrier.unit), _TAU[1])
         self._theta = float(barrier.violations(barrier.place).sum())
         self._phi, self._slope = barrier.phi(barrier.place), step.slope
+        self._foreseen = abs(step.slope) + step.decrement
         self._error = 4 * barrier.rounding() + 16 * EPS * abs(self._phi)
         first = alpha = self._longest(step)
         while (move := self._tried(step, alpha, corrects=alpha == first)) is None:
@@ -95,7 +97,8 @@ class LineSearch:
         is_beaten = any(
             theta >= old_theta and phi >= old_phi for old_theta, old_phi in self._filter
         )
-        if is_beaten or theta > _FAR_OFF * self._first_theta:
+        is_unforeseen = phi - self._phi > _UNFORESEEN * alpha * self._foreseen
+        if is_beaten or is_unforeseen or theta > _FAR_OFF * self._first_theta:
             return False
         if self._theta <= _NEARLY_MET * self._first_theta and alpha > self._switching_step():
             return phi <= self._phi + _ARMIJO * alpha * self._slope

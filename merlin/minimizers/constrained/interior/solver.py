@@ -7,15 +7,13 @@ from merlin.engine.result import Iterates, Point
 from merlin.minimizers.constrained import infeasibility
 from merlin.minimizers.constrained.interior.iterations import FIRST_PUSH, Iterations
 from merlin.minimizers.constrained.interior.sparse_check import SparseCheck
-from merlin.minimizers.constrained.interior.sparse_linearization import SparseLinearizer
-from merlin.minimizers.constrained.linearization import Linearizer
 from merlin.minimizers.constrained.solver import Check, Solver, ftol_of
+from merlin.minimizers.constrained.sparse_linearization import linearizer_for
 from merlin.minimizers.constrained.sqp_solver import FINISHING_STEPS, SqpSolver
-from merlin.minimizers.costs import MOST_FOR_PAIRS
 
 
 def by_interior(evaluator: Evaluator, start: Point, settings: Settings) -> Iterates:
-    linearizer = (Linearizer if evaluator.n <= MOST_FOR_PAIRS else SparseLinearizer)(evaluator)
+    linearizer = linearizer_for(evaluator)
     barrier = Iterations(linearizer, evaluator.recall(start.x), ftol_of(settings))
     if not linearizer.is_sparse and (
         conflict := infeasibility.linear_conflict(barrier.point, linearizer)

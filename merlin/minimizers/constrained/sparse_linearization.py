@@ -5,10 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
+from merlin.engine.evaluator import Evaluator
 from merlin.engine.gate import Sample
 from merlin.engine.sparse.grouped_stencils import GroupedStencils
 from merlin.engine.sparse.pattern_search import Pattern, find_pattern, with_full_rows
 from merlin.minimizers.constrained.linearization import Linearization, Linearizer
+from merlin.minimizers.costs import MOST_FOR_PAIRS
 from merlin.numerics.arrays import Mask, Vector
 from merlin.numerics.linear.forms import Sparse, is_finite, sparse_matrix, stacked, with_entries
 from merlin.numerics.memory import require_memory
@@ -86,6 +88,11 @@ class SparseLinearizer(Linearizer):
 
     def _curved(self, values: Vector) -> Vector:
         return np.where(self.layout.linear, 0.0, values)
+
+
+def linearizer_for(evaluator: Evaluator) -> Linearizer:
+    """For work that can use either form of the Jacobian."""
+    return (Linearizer if evaluator.n <= MOST_FOR_PAIRS else SparseLinearizer)(evaluator)
 
 
 def _in_order(matrix: Sparse, masks: Sequence[Mask]) -> Sparse:
