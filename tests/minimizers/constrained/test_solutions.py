@@ -85,8 +85,9 @@ def test_a_function_may_give_no_rows():
 
 def test_too_many_parameters_are_refused_at_once():
     n = 200_000
-    with pytest.raises(merlin.MerlinError, match="under constraints"):
-        merlin.minimize(np.sum, np.zeros(n), constraints=LinearConstraint(np.ones(n), 1, 1))
+    total = LinearConstraint(np.ones(n), 0, 0)
+    with pytest.raises(merlin.MerlinError, match="use interior"):
+        merlin.minimize(np.sum, np.zeros(n), method="sqp", constraints=total)
 
 
 def test_a_multiplier_is_the_change_of_f_for_a_unit_of_the_limit():
@@ -104,7 +105,7 @@ def test_no_method_ignores_a_constraint(method):
     )
     assert found.success, found.message
     assert_allclose(found.x, np.array([2, 1]) / math.sqrt(5), rtol=1e-6)
-    assert ("augmented Lagrangian" in found.message) == (method not in ("auto", "sqp"))
+    assert ("augmented Lagrangian" in found.message) == (method not in ("auto", "sqp", "interior"))
 
 
 def test_a_plug_in_runs_inside_an_augmented_lagrangian():

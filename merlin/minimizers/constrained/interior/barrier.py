@@ -171,7 +171,8 @@ class Barrier(Iterate):
             system.assign(
                 self.curvature.at(point, self.multipliers, slope or self.unit), point.jacobian
             )
-            self._force = max(slope, _typical(np.abs(system.diagonal) * self.sizes**2), self.mu)
+            bend = _typical(np.abs(system.diagonal) * self.sizes**2)
+            self._force = max(slope, bend, self.mu) or self.unit
             pull = float(np.abs(self.multipliers * self.scales[self.n :]).max(initial=0.0))
             barrier, metric = (
                 self.limits.total(self.duals / self.place.gaps),

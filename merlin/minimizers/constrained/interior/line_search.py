@@ -18,6 +18,7 @@ _THETA_POWER, _SLOPE_POWER = 1.1, 2.3  # of the test of whether φ alone judges 
 _NEARLY_MET, _FAR_OFF = 1e-4, 1e4  # θ, against its first value
 _SAFETY = 0.05  # of the step below which none can be accepted
 _MOST_CORRECTIONS, _CORRECTED = 4, 0.99
+_TINY = 1e-9  # of the scales: such a step is within the tolerances, and only the duals matter
 _TAU = 0.99, 1 - 1e-8  # the share of a gap that one step may close
 # The paper has no limit on a step's length. A local method must earn the right to long ones.
 _FIRST_RADIUS, _GROWTH = 2.0**-6, 16.0  # in the sizes
@@ -82,7 +83,8 @@ class LineSearch:
             if (place := barrier.trial(step, share)) is None:
                 break
             theta = float(barrier.violations(place).sum())
-            if self._accepts(theta, barrier.phi(place) - self._error, alpha):
+            is_tiny = np.abs(step.dv / barrier.scales).max() < _TINY
+            if is_tiny or self._accepts(theta, barrier.phi(place) - self._error, alpha):
                 return Move(place, step, share)
             has_strayed = (
                 theta >= self._theta if before == math.inf else theta < _CORRECTED * before

@@ -50,7 +50,7 @@ class SparseCheck:
             try_step(view, centre, newton._replace(step=sign * step), limit)
         self.has_doubts = belies_minimum(view, lowest(view))
         fall, context = fall + newton.fall * (not newton.saddle), self._context(view, centre)
-        plateau = "" if newton.saddle else run_off(context, _AHEAD * step)
+        plateau = "" if newton.saddle else run_off(context, view.best.x - centre.x + _AHEAD * step)
         tolerance, gain = context.convergence.claim_by_fall(centre.f, fall), centre.f - view.best.f
         remarks = (newton.extent(barrier.n) * (not barrier.curvature.is_exact),)
         return judge(
@@ -69,15 +69,13 @@ class SparseCheck:
         """Its fall is only the part that the model has missed."""
         barrier, system, dv = self._barrier, self._barrier.system, self._step.dv
         size, none = barrier.negligible() / barrier.ftol, 0 * barrier.multipliers
+        scale = max(abs(barrier.point.sample.f), NOTICEABLE * barrier.span) or barrier.unit
         found = newton_step.from_products(
             self._beyond_model,
             missed := self._beyond_model(dv),
             np.sqrt(system.stiffness + system.added),
             size,
-            max(
-                NOTICEABLE * max(abs(barrier.point.sample.f), NOTICEABLE * barrier.span),
-                _CLEAR * self._limit,
-            ),
+            max(NOTICEABLE * scale, _CLEAR * self._limit),
             inverse=lambda slopes: system.solve(-slopes, none, refined=False)[0],
         )
         if not found.saddle:
