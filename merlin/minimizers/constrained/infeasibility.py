@@ -8,6 +8,7 @@ import numpy as np
 from merlin.engine.registry import MINIMIZERS
 from merlin.engine.result import Point, Status, Stop
 from merlin.engine.table import listing
+from merlin.minimizers.constrained.elastic import Elastic
 from merlin.minimizers.constrained.linearization import Linearization, Linearizer
 from merlin.minimizers.constrained.penalty import Penalty
 from merlin.minimizers.constrained.subproblem import row_scales
@@ -24,13 +25,15 @@ _CALLS_EACH = 100  # for each parameter
 def restore(
     point: Linearization, linearizer: Linearizer
 ) -> Generator[Point, None, tuple[Penalty, Stop | None]]:
-    """Minimize the squared violation with auto, whose own check gets away from a saddle, such as
-    the centre of a circle that the point must lie on. Returns auto's verdict if that came to an
+    """Minimize the squared violation. The check of that minimum gets away from a saddle, such as
+    the centre of a circle that the point must lie on. Returns its verdict if the run came to an
     end short of the constraints."""
     evaluator, scales = linearizer.evaluator, row_scales(linearizer.region(point))
-    penalty = Penalty(linearizer, 1 / scales**2, np.zeros(len(scales)), point.sample, False)
-    enough, auto = _RESTORED * penalty.value(point.sample), MINIMIZERS["auto"]
-    for lowest in penalty.minimize(auto, auto.panel.defaults(), _CALLS_EACH * (evaluator.n + 1)):
+    form, name = (Elastic, "interior") if linearizer.is_sparse else (Penalty, "auto")
+    penalty = form(linearizer, 1 / scales**2, np.zeros(len(scales)), point.sample, False)
+    enough, method = _RESTORED * penalty.value(point.sample), MINIMIZERS[name]
+    calls = _CALLS_EACH * (evaluator.n + 1)
+    for lowest in penalty.minimize(method, method.panel.defaults(), calls):
         yield Point(lowest.x.copy(), lowest.f)
         if lowest.feasible or penalty.value(lowest) <= enough:
             break

@@ -10,7 +10,6 @@ import math
 from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -24,7 +23,6 @@ from merlin.engine.registry import Minimizer
 from merlin.engine.result import Stop
 from merlin.minimizers.constrained.linearization import Linearizer
 from merlin.numerics.arrays import Vector
-from merlin.numerics.linear.forms import scaled_rows
 
 
 @dataclass
@@ -50,18 +48,18 @@ class Penalty:
         self, minimizer: Minimizer, settings: Settings, calls: float
     ) -> Generator[Sample, None, None]:
         """Yield `lowest` after each iteration of the minimizer, and keep its Stop in `ending`."""
-        iterates = driver.nested(self._evaluator(calls), minimizer, settings)
+        iterates = driver.nested(self.inner_evaluator(calls), minimizer, settings)
         try:
             while next(iterates):
                 yield self.lowest
         except StopIteration as end:
             self.ending = end.value
 
-    def _evaluator(self, calls: float) -> Evaluator:
+    def inner_evaluator(self, calls: float) -> Evaluator:
         linearizer, outer = self.linearizer, self.linearizer.evaluator
         kinds: list[Kind]
         if not self.with_objective or (outer.has_residuals and self.lowest.residuals is not None):
-            is_cheap = linearizer.exact or outer.grouped_gradient or linearizer.is_sparse
+            is_cheap = linearizer.exact or outer.grouped_gradient
             kinds = ["residuals", "jacobian"] if is_cheap else ["residuals"]
         elif outer.has_residuals:
             kinds = ["objective", "linearization"]
@@ -82,23 +80,20 @@ class Penalty:
     def answers(self, problem: Problem, kind: Kind, points: Sequence[Vector]) -> Iterator[Answer]:
         if len(points) == 1 or kind not in ("objective", "residuals"):
             return (self._answer(kind, x) for x in points)
-        return map(partial(self._valued, kind), self.linearizer.evaluator.samples(points))
+        return map(partial(self.valued, kind), self.linearizer.evaluator.samples(points))
 
-    def _answer(self, kind: Kind, x: Vector) -> Any:
+    def _answer(self, kind: Kind, x: Vector) -> Answer:
         known = np.array_equal(x, self.lowest.x)
         sample = self.lowest if known else self.linearizer.evaluator.recall(x)
         if kind in ("objective", "residuals") or sample.rows is None:
-            return self._valued(kind, sample)
-        linearizer, excess, roots = self.linearizer, self.excess(sample), np.sqrt(self.rho / 2)
-        weights = roots * ((excess != 0) | linearizer.layout.equality)
-        if not self.with_objective and linearizer.is_sparse:
-            return scaled_rows(linearizer.jacobian(x, sample.constraints), weights)
-        point = linearizer.at(sample, across=True)
+            return self.valued(kind, sample)
+        point, excess = self.linearizer.at(sample, across=True), self.excess(sample)
         if kind == "gradient":
             return point.lagrangian_gradient(-self.rho * excess)
-        rows = scaled_rows(point.jacobian, weights)
+        roots = np.sqrt(self.rho / 2)
+        rows = point.jacobian * (roots * ((excess != 0) | self.linearizer.layout.equality))[:, None]
         if kind == "hessian":  # but for the rows' own curvature
-            of_f = linearizer.with_curvature(point).curvature
+            of_f = self.linearizer.with_curvature(point).curvature
             return None if of_f is None else np.asarray(of_f + 2 * rows.T @ rows)
         if not self.with_objective:
             return np.asarray(rows)
@@ -107,7 +102,7 @@ class Penalty:
         terms = np.r_[point.squares.vector, roots * excess]
         return np.asarray(matrix if kind == "jacobian" else np.column_stack([matrix, terms]))
 
-    def _valued(self, kind: Kind, sample: Sample) -> Answer:
+    def valued(self, kind: Kind, sample: Sample) -> Answer:
         if sample.rows is None or not math.isfinite(value := self.value(sample)):
             return None
         if value < self.value(self.lowest):

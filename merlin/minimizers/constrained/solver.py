@@ -148,4 +148,5 @@ class Solver(ABC, Generic[D]):
                 f"the violation of the constraints has no clear minimum: {verdict.message}"
             )
         weights = penalty.rho * penalty.excess(penalty.lowest)
-        return infeasibility.conflict(descent.point, self.linearizer, weights)
+        point = descent.point._replace(sample=penalty.lowest)  # a restart may leave the margins
+        return infeasibility.conflict(point, self.linearizer, weights)

@@ -34,7 +34,9 @@ class NewtonStep(NamedTuple):
 
     def extent(self, n: int) -> str:
         """What a verdict must say of a partial measurement."""
-        measured = f"curvature was measured along {self.products} directions"
+        measured = f"curvature was measured along {self.products} direction" + "s" * (
+            self.products > 1
+        )
         return f"with {n} parameters the check is partial: {measured}" * bool(self.products)
 
 

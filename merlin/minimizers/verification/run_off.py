@@ -4,7 +4,7 @@ Far along such a tail, slope and predicted decrease pass any tolerance. What is 
 of f on the far side, so that is looked for along the directions in which f hardly curves.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -32,20 +32,18 @@ _SHORT, _SAME, _INVOLVED = (
 _COARSE, _NOISIER, _GROWN = 1e-8, 1e7, 4.0
 
 
-def run_off(context: Context, ahead: Vector | None = None) -> str:
+def run_off(context: Context, moves: Sequence[Vector] = ()) -> str:
     """What to tell the user, if f does not rise along some line that leads away from the start.
 
-    A step `ahead`, if it is given, is the only line that is tried.
+    If `moves` are given, only they are tried.
     """
     evaluator, centre = context.evaluator, lowest(context.evaluator)
     sizes = evaluator.sizes(centre.x)
     travel = (centre.x - context.convergence.origin) / sizes
     if verdict := _lost_precision(context, centre):
         return verdict
-    lines = (
-        _weak_lines(context, centre, sizes, travel) if ahead is None else _scaled([ahead / sizes])
-    )
-    for line in lines:
+    lines = _scaled([move / sizes for move in moves])
+    for line in lines if moves else _weak_lines(context, centre, sizes, travel):
         if _levels_off(context, centre, line * sizes, bool(line @ travel > line @ line / 2)):
             return _verdict(context, centre.x, line)
     return ""

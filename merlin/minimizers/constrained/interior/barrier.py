@@ -140,6 +140,11 @@ class Barrier(Iterate):
     def phi(self, place: Place) -> float:
         return place.sample.f - self.mu * float(np.log(place.gaps).sum() - self._tilts @ place.gaps)
 
+    @property
+    def span(self) -> float:
+        """μ needs a floor even at a start where f is level."""
+        return super().span or self.unit
+
     def slack(self) -> float:
         """What this point and the lowest have gained from the rows' tolerances."""
         lowest = self.layout.excess(self.evaluator.best.constraints)

@@ -65,12 +65,13 @@ class LagrangianPart(NamedTuple):
 
 
 class Curvature:
-    """`is_exact` says that the latest came whole from the user's routines."""
+    """The latest Hessian `is_exact` if the user's routines gave all of it, and `is_whole` if they
+    or differences did."""
 
     def __init__(self, linearizer: Linearizer, sizes: Vector) -> None:
         self._linearizer, self._evaluator, self._sizes = linearizer, linearizer.evaluator, sizes
         self._nothing = Hessian([], sparse_matrix((0, len(sizes))), np.zeros(0))
-        self.is_exact = False
+        self.is_exact = self.is_whole = False
         self.forget(squares_too=False)
 
     def forget(self, squares_too: bool) -> None:
@@ -93,7 +94,8 @@ class Curvature:
         if (of_rows := self._evaluator.supplied_row_hessian(point.x, -multipliers)) is not None:
             parts, lacking = [*parts, of_rows], lacking & ~layout.has_hessian
         previous, self._previous = self._previous, point
-        self.is_exact = bool(of_f) and not lacking.any() and point.squares is None
+        self.is_whole = not (of_f and point.squares)
+        self.is_exact = self.is_whole and bool(of_f) and not lacking.any()
         if of_f and not lacking.any():
             return Hessian(parts, rows, signs)
         rest = LagrangianPart(self._linearizer, not of_f, multipliers * lacking)
@@ -102,6 +104,7 @@ class Curvature:
                 steps = self.relative_step * self._sizes
                 measured = stencils.lower_triangle(rest.near, point.x, rest.at(point), steps)
             return Hessian([*parts, measured], rows, signs)
+        self.is_whole = False
         if previous is not None and (step := point.x - previous.x).any():
             self._secants.append((step, rest.at(point) - rest.at(previous)))
         diagonal, updates, of_updates = _bfgs(self._secants, self._sizes, 0.0 if of_f else guess)

@@ -50,11 +50,20 @@ class SparseCheck:
             try_step(view, centre, newton._replace(step=sign * step), limit)
         self.has_doubts = belies_minimum(view, lowest(view))
         fall, context = fall + newton.fall * (not newton.saddle), self._context(view, centre)
-        plateau = "" if newton.saddle else run_off(context, view.best.x - centre.x + _AHEAD * step)
+        moves = view.best.x - centre.x + _AHEAD * step, self._level_part(centre.x - barrier.origin)
+        plateau = "" if newton.saddle else run_off(context, moves)
         tolerance, gain = context.convergence.claim_by_fall(centre.f, fall), centre.f - view.best.f
-        remarks = (newton.extent(barrier.n) * (not barrier.curvature.is_exact),)
+        remarks = (newton.extent(barrier.n) * (not barrier.curvature.is_whole),)
         return judge(
             Evidence(fall, tolerance, limit, gain, limit, plateau=plateau, remarks=remarks)
+        )
+
+    def _level_part(self, move: Vector) -> Vector:
+        """What is left of a move along the constraints, in the directions that f does not bend."""
+        system, none = self._barrier.system, 0 * self._barrier.multipliers
+        pull = (system.stiffness + system.added) * np.r_[self.view.moving * move, none]
+        return np.asarray(
+            self.view.moving * system.solve(-pull, none, refined=False)[0][: len(move)]
         )
 
     def _context(self, view: Evaluator, centre: Point) -> Context:
@@ -69,7 +78,7 @@ class SparseCheck:
         """Its fall is only the part that the model has missed."""
         barrier, system, dv = self._barrier, self._barrier.system, self._step.dv
         size, none = barrier.negligible() / barrier.ftol, 0 * barrier.multipliers
-        scale = max(abs(barrier.point.sample.f), NOTICEABLE * barrier.span) or barrier.unit
+        scale = max(abs(barrier.point.sample.f), NOTICEABLE * barrier.span)
         found = newton_step.from_products(
             self._beyond_model,
             missed := self._beyond_model(dv),
