@@ -30,7 +30,7 @@ class Elastic(Penalty):
         problem = Problem(
             lambda v: float(v**2 @ is_r) / 2,
             gradient=lambda v: v * is_r,
-            hessian=lambda v: diagonal_matrix(1.0 * is_r),
+            hessian=lambda v: diagonal_matrix(is_r.astype(float)),
             constraints=(Constraint(layout.lower, layout.upper, None, self._rows, self._jacobian),),
         )
         margins = np.r_[outer.box.lower, -endless], np.r_[outer.box.upper, endless]
