@@ -13,6 +13,15 @@ def test_auto_is_right(name):
     assert word == "right", found.message
 
 
+@pytest.mark.parametrize(
+    ("name", "seed"), [("clock_line_by_chi_square", 1), ("enzyme_that_never_saturates", 3)]
+)
+def test_auto_is_right_where_parameters_are_huge(name, seed):
+    word, found = outcome(FAMILIES[name](np.random.default_rng(seed)))
+    assert word == "right", found.message
+    assert np.abs(found.x).max() > 1e11
+
+
 def test_the_parameter_that_runs_off_is_named():
     _, found = outcome(FAMILIES["site_with_no_counts"](np.random.default_rng(0)))
     assert "no finite minimum" in found.message

@@ -134,12 +134,8 @@ class ByValues:
     def _evidence(
         self, found: LocalModel, newton: NewtonStep, g: Vector | None, claim: Stop
     ) -> Evidence:
-        evaluator, context, accuracy, f = (
-            self._evaluator,
-            self._context,
-            self._accuracy,
-            found.centre.f,
-        )
+        evaluator, context, accuracy = self._evaluator, self._context, self._accuracy
+        f = found.centre.f
         tolerance = self._convergence.met(found.centre, g, newton.step, newton.fall, claim)
         gain, error = f - evaluator.best.f, max(accuracy.least_significant, found.resolution)
         # A direction that curves down, but gains nothing, may lead through the margins. Or f has
@@ -177,7 +173,9 @@ class ByValues:
         if self._is_noisy(f):
             return _IN_NOISE * accuracy.noise
         by_probes = found.wanted if found.softness > _NARROW else found.resolution
-        return max(accuracy.uncertainty, by_probes * unfounded)
+        # A parameter such as a frequency of 4e14 has no values between its rounding units.
+        by_rounding = np.abs(found.axis_bends) @ (np.spacing(found.centre.x) / found.steps) ** 2 / 4
+        return max(accuracy.uncertainty, max(by_probes, float(by_rounding)) * unfounded)
 
     def _plateau(self, found: LocalModel) -> str:
         level = stays_level(self._evaluator, found)

@@ -22,11 +22,8 @@ _AHEAD, _BEHIND = (2.0**-8, 2.0**-4, 1.0), (0.5, 0.95)  # in sizes
 _FAR = 1e3  # times its start: a parameter that went so far along a level line has run off
 _CLEAR = 1e3  # times a level rise: f clearly fell on the way here
 _TOLERANCES = 1e4  # of ftol: a loose run may have stopped so far short in a firm direction
-_SHORT, _SAME, _INVOLVED = (
-    0.01,
-    1e-6,
-    0.1,
-)  # of a line in sizes; of two lines; of a parameter in one
+_SHORT, _SAME = 0.01, 1e-6  # in sizes: a line that means nothing, and two that count as one
+_INVOLVED = 0.1  # of a line's largest entry
 # f has lost its precision if its noise is this share of it and so many times that at the start,
 # while a parameter has grown so many times.
 _COARSE, _NOISIER, _GROWN = 1e-8, 1e7, 4.0
@@ -49,14 +46,16 @@ def run_off(context: Context, moves: Sequence[Vector] = ()) -> str:
     return ""
 
 
+def _growth(context: Context, x: Vector) -> Vector:
+    """Of each parameter since the start."""
+    started = np.maximum(np.abs(context.convergence.origin), context.evaluator.scales.at_zero)
+    return np.abs(x) / started
+
+
 def _lost_precision(context: Context, centre: Point) -> str:
     """Far along a tail, huge terms cancel in f, and their rounding makes minima of its own."""
-    evaluator, convergence, noise = (
-        context.evaluator,
-        context.convergence,
-        context.evaluator.accuracy.noise,
-    )
-    growth = np.abs(centre.x) / np.maximum(np.abs(convergence.origin), evaluator.scales.at_zero)
+    evaluator, convergence = context.evaluator, context.convergence
+    noise, growth = evaluator.accuracy.noise, _growth(context, centre.x)
     if noise <= _COARSE * abs(centre.f) or convergence.at_floor(centre.f) or growth.max() < _GROWN:
         return ""
     start = evaluator.sample(convergence.origin)
@@ -83,6 +82,8 @@ def _weak_lines(context: Context, centre: Point, sizes: Vector, travel: Vector) 
     elif context.measured is not None:
         axes = (sizes / context.measured.lengths) ** 2 / 2 < limit
         yield from _scaled([travel * axes, place * axes])
+    # Perhaps only the ratios of those that have grown matter; no curvature shows that exactly.
+    yield from _scaled([place * (_growth(context, centre.x) > _FAR)])
 
 
 def _weak_directions(factor: Matrix, limit: float) -> Matrix:
@@ -114,8 +115,7 @@ def _levels_off(context: Context, centre: Point, move: Vector, travelled: bool) 
     level = _LEVEL * convergence.size(f) + evaluator.accuracy.least_significant
     if any(rise(t) > level for t in _AHEAD):
         return False
-    started = max(abs(convergence.origin[leader]), evaluator.scales.at_zero[leader])
-    if travelled and abs(x[leader]) > _FAR * started:
+    if travelled and _growth(context, x)[leader] > _FAR:
         return True
     return any(_CLEAR * level < rise(-t) < np.inf for t in _BEHIND)
 
