@@ -8,11 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from merlin.numerics.arrays import Mask, Matrix, Vector, norm
+from merlin.numerics.arrays import Indices, Mask, Matrix, Vector, norm
 from merlin.numerics.linalg import eigen, singular_triplets, triangular_factor
 from merlin.numerics.linear.forms import (
     AnyMatrix,
-    Indices,
     Sparse,
     norms_of_columns,
     on_top,

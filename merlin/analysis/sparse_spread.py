@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from merlin.analysis.covariance import SHARE_ALONG_FLAT, Covariance
-from merlin.numerics.arrays import Mask, Matrix, Places, Vector
+from merlin.numerics.arrays import Indices, Mask, Matrix, Vector
 from merlin.numerics.linear.forms import Sparse, norms_of_columns, scaled_rows, sparse_matrix
 
 _COMMON = 256  # quantities that move along an axis, for it to count as common to all
@@ -53,7 +53,7 @@ class SparseSpread:
         correlation = np.clip(products, -1, 1) * defined * defined[:, None]
         return products * errors * errors[:, None], correlation
 
-    def strong_pairs(self, among: Places, least: float) -> dict[tuple[int, int], float]:
+    def strong_pairs(self, among: Indices, least: float) -> dict[tuple[int, int], float]:
         """Such a pair shares an axis of its own block, or lies almost wholly along common ones.
 
         If thousands do that, each is compared only with those that do it most.

@@ -21,10 +21,9 @@ from merlin.engine.sparse import answers
 from merlin.engine.sparse.grouped_stencils import GroupedStencils
 from merlin.engine.table import Table, listing
 from merlin.errors import MerlinError
-from merlin.numerics.arrays import Mask, Matrix, Vector, same
+from merlin.numerics.arrays import Indices, Mask, Matrix, Vector, same
 from merlin.numerics.linear.forms import (
     AnyMatrix,
-    Indices,
     Sparse,
     dense,
     is_finite,

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 Vector = NDArray[np.float64]
 Matrix = NDArray[np.float64]
 Mask = NDArray[np.bool_]
-Places = NDArray[np.integer]
+Indices = NDArray[np.integer]
 
 EPS = sys.float_info.epsilon
 TINY = sys.float_info.min

@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from merlin.numerics.arrays import Mask, Matrix, Vector
+from merlin.numerics.arrays import Indices, Mask, Matrix, Vector
 from merlin.numerics.interruptible import interruptible
 from merlin.numerics.linalg import scipy_linalg
-from merlin.numerics.linear.forms import Indices
 from merlin.numerics.quadratic_program import row_norms
 
 DEPENDENT = 1e-7  # unit rows that are this near to being dependent count as such

@@ -6,10 +6,9 @@ import numpy as np
 
 from merlin.engine.residuals import Form
 from merlin.errors import MerlinError, UserCodeError
-from merlin.numerics.arrays import Vector
+from merlin.numerics.arrays import Indices, Vector
 from merlin.numerics.linear.forms import (
     AnyMatrix,
-    Indices,
     Operator,
     Sparse,
     is_finite,

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from merlin.engine.differencing.stencils import Nodes, Sampler, Stencils, slopes
-from merlin.numerics.arrays import EPS, Mask, Matrix, Vector, norm
+from merlin.numerics.arrays import EPS, Indices, Mask, Matrix, Vector, norm
 from merlin.numerics.box import Box
 from merlin.numerics.linear.colouring import column_groups
-from merlin.numerics.linear.forms import Indices, Sparse, norms_of_columns, with_entries
+from merlin.numerics.linear.forms import Sparse, norms_of_columns, with_entries
 
 OnStray = Callable[[int, Sequence[int]], None]
 """Hears once of a row that changed with some columns, none of which the pattern gives it."""

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from merlin.engine.differencing.stencils import Sampler
-from merlin.numerics.arrays import Mask, Vector
+from merlin.numerics.arrays import Indices, Mask, Vector
 from merlin.numerics.box import Box
 from merlin.numerics.linear.colouring import column_groups
-from merlin.numerics.linear.forms import Indices, Sparse, rows_of_entries, sparse_matrix
+from merlin.numerics.linear.forms import Sparse, rows_of_entries, sparse_matrix
 
 _PARTS = 4  # into which a block is split
 _SHORT = 24  # blocks: a row with no more is never long

@@ -5,9 +5,9 @@ import numpy as np
 from merlin.engine.differencing.stencils import Sampler
 from merlin.engine.sparse.grouped_stencils import GroupedStencils
 from merlin.engine.sparse.pattern_search import pattern_at
-from merlin.numerics.arrays import Mask, Vector
+from merlin.numerics.arrays import Indices, Mask, Vector
 from merlin.numerics.box import Box
-from merlin.numerics.linear.forms import Indices, Sparse, rows_of_entries, with_entries
+from merlin.numerics.linear.forms import Sparse, rows_of_entries, with_entries
 
 
 class SymmetricStencils(GroupedStencils):

@@ -16,7 +16,7 @@ from merlin.fitting.resampling.minimum import Minimum
 from merlin.fitting.results.outcome import Fit, estimates_of, misfit_of
 from merlin.fitting.terms.misfit import Misfit
 from merlin.fitting.terms.term import Term
-from merlin.numerics.arrays import Matrix, Places, Vector, column_norms
+from merlin.numerics.arrays import Indices, Matrix, Vector, column_norms
 
 Nesting = Literal["regular", "on a bound", "undetermined"]
 """How the fuller model stands where it equals the simpler. Wilks's theorem needs it regular."""
@@ -62,7 +62,7 @@ def _curves(fit: Fit) -> Iterator[Vector]:
         yield one.y + one.likelihood.unweighted(one.deviations(x[places]))
 
 
-def _matching_rows(own: Sequence[Term], other: Sequence[Term]) -> Places | None:
+def _matching_rows(own: Sequence[Term], other: Sequence[Term]) -> Indices | None:
     """For each of the other's rows, the place of the same row. Groups may have reordered them."""
     sizes = [[len(one.y) for one in terms] for terms in (own, other)]
     if sum(sizes[0]) != sum(sizes[1]):
@@ -71,7 +71,7 @@ def _matching_rows(own: Sequence[Term], other: Sequence[Term]) -> Places | None:
         return np.arange(sum(sizes[0]))
     labels = [name for name in own[0].labels if all(name in one.labels for one in (*own, *other))]
 
-    def order(terms: Sequence[Term]) -> Places:
+    def order(terms: Sequence[Term]) -> Indices:
         rows = [dict(zip(one.labels, (one.y, *one.predictors), strict=True)) for one in terms]
         return np.lexsort([np.concatenate([row[name] for row in rows]) for name in labels])
 

@@ -23,7 +23,7 @@ from merlin.fitting.data.dataset import (
 )
 from merlin.fitting.data.strings import Strings
 from merlin.fitting.data.text.separators import comment, is_setting
-from merlin.numerics.arrays import Places
+from merlin.numerics.arrays import Indices
 
 _MOST_LISTED = 6
 _MOST_INHERITED = 4  # lines that may head a block, passed on to the next of its shape
@@ -185,13 +185,13 @@ def _stacked_column(tables: Sequence[Dataset], indices: Sequence[int | None]) ->
 
 
 def _merged(omissions: Sequence[Omission]) -> list[Omission]:
-    places: dict[tuple[str, bool], list[Places]] = {}
+    places: dict[tuple[str, bool], list[Indices]] = {}
     for omission in omissions:
         places.setdefault((omission.reason, omission.suspect), []).append(omission.places)
     return [Omission(np.unique(np.concatenate(at)), *why) for why, at in places.items()]
 
 
-def _lines(table: Dataset) -> Places:
+def _lines(table: Dataset) -> Indices:
     return np.concatenate([table.row_places, *(o.places for o in table.omissions)])
 
 

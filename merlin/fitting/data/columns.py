@@ -10,7 +10,7 @@ from merlin.fitting.data import cells
 from merlin.fitting.data.cells import Ambiguous, Notation
 from merlin.fitting.data.dataset import Column
 from merlin.fitting.data.strings import Strings
-from merlin.numerics.arrays import Places
+from merlin.numerics.arrays import Indices
 
 
 def typed(strings: Strings, notation: Notation, doubt: Callable[[int, str], str]) -> Column:
@@ -37,7 +37,7 @@ def typed(strings: Strings, notation: Notation, doubt: Callable[[int, str], str]
     return column
 
 
-def _without_unit(column: Column, distinct: list[str], counts: Places) -> list[str]:
+def _without_unit(column: Column, distinct: list[str], counts: Indices) -> list[str]:
     """The bare numbers, if most cells have a unit and all of those have the same."""
     parts = [cells.with_unit(word) for word in distinct]
     units = {part[1] for part in parts if part}
@@ -52,7 +52,7 @@ def _without_unit(column: Column, distinct: list[str], counts: Places) -> list[s
 
 
 def _read(
-    column: Column, rows: Places, distinct: Sequence[str], which: Places, notation: Notation,
+    column: Column, rows: Indices, distinct: Sequence[str], which: Indices, notation: Notation,
     doubt: Callable[[int, str], str],
 ) -> None:  # fmt: skip
     """Fill in the numbers and the limits at `rows`, whose cells are `distinct[which]`."""

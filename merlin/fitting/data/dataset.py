@@ -10,7 +10,7 @@ import numpy as np
 
 from merlin.errors import MerlinError
 from merlin.fitting.data.strings import Strings, spelled
-from merlin.numerics.arrays import Mask, Matrix, Places, Vector
+from merlin.numerics.arrays import Indices, Mask, Matrix, Vector
 from merlin.reports.lines import printable
 
 FEWEST_ROWS = 3
@@ -61,14 +61,14 @@ class Keep:
                 f"keep takes lines, such as 12 or 12,15:17, not {shown(text)}"
             ) from None
 
-    def has(self, places: Places | int) -> Mask:
+    def has(self, places: Indices | int) -> Mask:
         inside = np.zeros_like(places, bool)
         for first, last in self._spans:
             inside |= (first <= places) & (places <= (last or sys.maxsize))
         return inside
 
     @staticmethod
-    def option(places: Places) -> str:
+    def option(places: Indices) -> str:
         listed = spans(places).replace(" ", "").replace("-", ":")
         return f"--keep {f'{places[0]}:{places[-1]}' if listed.endswith('...') else listed}"
 
@@ -122,7 +122,7 @@ class Column:
             words[row] = text
         return words
 
-    def take(self, rows: Places) -> "Column":
+    def take(self, rows: Indices) -> "Column":
         strings = self.strings and self.strings.take(rows)
         bounds = None if self.bounds is None else self.bounds[:, rows]
         return replace(self, values=self.values[rows], strings=strings, bounds=bounds)
@@ -153,12 +153,12 @@ COMMENT, OTHER_BLOCKS = "comment", "other blocks"
 class Omission(NamedTuple):
     """Lines or rows that were left out for one reason. `suspect` ones looked like data."""
 
-    places: Places
+    places: Indices
     reason: str
     suspect: bool = False
 
     @classmethod
-    def of_numbers(cls, places: Places, reason: str) -> "Omission":
+    def of_numbers(cls, places: Indices, reason: str) -> "Omission":
         """Lines that have numbers in the table's columns, with the way to bring them back."""
         return cls(places, f"{reason}; {Keep.option(places)} reads it as data", suspect=True)
 
@@ -184,7 +184,7 @@ class Dataset:
     columns: list[Column]
     headers: list[Header] = field(default_factory=list)
     odd_header: Header | None = None
-    places: Places | None = None
+    places: Indices | None = None
     noun: str = "row"
     omissions: list[Omission] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
@@ -196,7 +196,7 @@ class Dataset:
     title: str = ""
     sheet: str = ""
     apart: bool = False
-    loose: Places = field(default_factory=lambda: np.empty(0, int))
+    loose: Indices = field(default_factory=lambda: np.empty(0, int))
     blocks: Sequence["Dataset"] = ()
     join: bool = False
     wraps: bool = False
@@ -214,13 +214,13 @@ class Dataset:
         return Dataset(self.source, [], noun=self.noun, sheet=self.sheet, apart=apart)
 
     @property
-    def row_places(self) -> Places:
+    def row_places(self) -> Indices:
         return self.places_of(np.arange(len(self)))
 
     def place_of(self, row: int) -> int:
         return row + 1 if self.places is None else int(self.places[row])
 
-    def places_of(self, rows: Places) -> Places:
+    def places_of(self, rows: Indices) -> Indices:
         return rows + 1 if self.places is None else self.places[rows]
 
 
@@ -229,10 +229,10 @@ class Contents:
     """The tables of a file. `loose` are the lines outside them that are not empty."""
 
     tables: list[Dataset]
-    loose: Places
+    loose: Indices
 
 
-def spans(places: Places, most: int = 6) -> str:
+def spans(places: Indices, most: int = 6) -> str:
     """Ascending numbers as "2-5, 9", cut short after the first few stretches."""
     steps = places[1:] - places[:-1]
     breaks = ((steps < 0) | (steps > 1)).nonzero()[0][:most].tolist()  # a line may hold many rows

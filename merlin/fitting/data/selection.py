@@ -16,7 +16,7 @@ from merlin.fitting.data.cells import is_missing
 from merlin.fitting.data.dataset import Column, DataError, Omission, shown, spans
 from merlin.fitting.data.doubts import of_order
 from merlin.fitting.data.naming import Naming
-from merlin.numerics.arrays import Mask, Places
+from merlin.numerics.arrays import Indices, Mask
 
 T = TypeVar("T", bound=np.generic)
 
@@ -75,7 +75,7 @@ class Account:
     used: str
     left_out: tuple[Omission, ...]
 
-    def where(self, places: Places) -> str:
+    def where(self, places: Indices) -> str:
         return f"{self.noun}{'s' * (len(places) > 1)} {spans(places)}"
 
     def as_dict(self) -> dict[str, Any]:
@@ -91,7 +91,7 @@ class Selection:
 
     def __init__(self, naming: Naming) -> None:
         self.naming, self._dataset = naming, naming.dataset
-        self._rows: Places | None = None  # those of `_kept`, once a group has made them few
+        self._rows: Indices | None = None  # those of `_kept`, once a group has made them few
         self._omissions: list[Omission] = []
         self._unusable: list[Omission] = []
         self._asked: set[int] = set()  # the ids of the values that must be numbers
@@ -104,7 +104,7 @@ class Selection:
             kept[self._rows] = True
         return kept
 
-    def confined(self, rows: Places) -> Self:
+    def confined(self, rows: Indices) -> Self:
         """A copy for one group of the kept rows, in order. It does not list the others."""
         other = type(self)(self.naming)
         other._rows, other._omissions, other._asked = rows, list(self._omissions), self._asked

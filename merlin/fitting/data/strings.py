@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from merlin.numerics.arrays import Mask, Places, Vector
+from merlin.numerics.arrays import Indices, Mask, Vector
 
 _SAMPLE = 200
 
@@ -15,7 +15,7 @@ _SAMPLE = 200
 class Strings:
     """Subclasses keep a long column in a library's own form, and answer the same questions."""
 
-    def __init__(self, items: Any, rows: Places | None = None) -> None:
+    def __init__(self, items: Any, rows: Indices | None = None) -> None:
         self._all = np.array(items, object) if isinstance(items, list | tuple) else items
         self._rows = rows
         self._numerals: dict[str | None, Vector] = {}
@@ -28,7 +28,7 @@ class Strings:
         """Most columns are all numbers, and their strings are never gathered."""
         return self._all if self._rows is None else self._all[self._rows]
 
-    def take(self, rows: Places | slice) -> Self:
+    def take(self, rows: Indices | slice) -> Self:
         if self._rows is not None:
             part = type(self)(self._all, self._rows[rows])
         elif isinstance(rows, slice):
@@ -55,7 +55,7 @@ class Strings:
     def filled(self) -> Mask:
         return np.fromiter(map(bool, self.words()), bool, len(self))
 
-    def distinct(self) -> tuple[list[str], Places]:
+    def distinct(self) -> tuple[list[str], Indices]:
         """The different cells, and which of them each row has."""
         codes: dict[str, int] = {}
         which = np.array([codes.setdefault(word, len(codes)) for word in self.words()], int)

@@ -10,7 +10,7 @@ from itertools import repeat, takewhile
 import numpy as np
 
 from merlin.fitting.data.dataset import Column, Dataset, Keep, Omission, shown
-from merlin.numerics.arrays import Mask, Places, Vector
+from merlin.numerics.arrays import Indices, Mask, Vector
 
 _TAIL = 12  # rows at the foot of a table, one of which is a summary if any is
 _FEWEST_SUMMED = 4  # rows above a total that has no label to mark it
@@ -61,7 +61,7 @@ def without_totals(table: Dataset, keep: Keep) -> Dataset:
 
 def _labelled(
     column: Column, columns: list[Vector], table: Dataset, keep: Keep
-) -> Iterator[tuple[str, Places]]:
+) -> Iterator[tuple[str, Indices]]:
     """Each label of a summary, with those of its rows that have numbers and are open to doubt."""
     strings = column.strings
     if strings and columns and any(map(is_summary, strings.take(slice(-_TAIL, None)).words())):
@@ -73,7 +73,7 @@ def _labelled(
             yield words[k], rows[~keep.has(table.places_of(rows))]
 
 
-def _verified(labels: dict[str, Places], columns: list[Vector], count: int) -> list[int]:
+def _verified(labels: dict[str, Indices], columns: list[Vector], count: int) -> list[int]:
     """A label that fails at one of its rows names a group, and none of its rows is a total."""
     failed: set[str] = set()
     totals: dict[int, str] = {}
@@ -131,7 +131,7 @@ def _ends_with_sums(columns: list[Vector]) -> bool:
                                 for c in columns)  # fmt: skip
 
 
-def _doubts(table: Dataset, labels: dict[str, Places], totals: list[int]) -> Iterator[str]:
+def _doubts(table: Dataset, labels: dict[str, Indices], totals: list[int]) -> Iterator[str]:
     """Of labels that end the table. Among the rows, or on all of them, they name groups."""
     others = np.ones(len(table), bool)
     for rows in labels.values():

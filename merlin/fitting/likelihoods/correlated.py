@@ -10,7 +10,7 @@ from merlin.fitting.data.dataset import DataError, Reading
 from merlin.fitting.data.reader import read
 from merlin.fitting.data.selection import Selection
 from merlin.fitting.likelihoods.gaussian import Gaussian, both_parts
-from merlin.numerics.arrays import Matrix, Places, Vector
+from merlin.numerics.arrays import Indices, Matrix, Vector
 
 _ROUNDING = 1e-5  # of a correlation, as when a matrix is written with six digits
 _DEPENDENT = 1e-7  # a row's own share of its error, below which rounding decides its weight
@@ -82,7 +82,7 @@ def correlated(
 
 def _of_used_rows(
     matrix: Matrix, name: str, selection: Selection, is_complex: bool
-) -> tuple[Matrix, Places]:
+) -> tuple[Matrix, Indices]:
     """With the place of each of its rows in the whole matrix.
 
     For complex data it serves both parts alike, or has all the real parts and then the imaginary.

@@ -18,7 +18,7 @@ from merlin.fitting.likelihoods.likelihood import (
 from merlin.fitting.likelihoods.row_values import ColumnReader, RowValues
 from merlin.fitting.models.rows import Rows
 from merlin.fitting.spec import FitSpec
-from merlin.numerics.arrays import Matrix, Places, Vector
+from merlin.numerics.arrays import Indices, Matrix, Vector
 
 _LEAST_VARIANCE = 1e-300  # a smaller one has no reciprocal
 _CERTAIN = 1e-8  # the variance of a row whose outcome the model takes for certain
@@ -93,7 +93,7 @@ class Binomial(Likelihood):
     def arrays(self) -> list[Any]:
         return [self.trials]
 
-    def rows(self, which: slice | Places) -> Self:
+    def rows(self, which: slice | Indices) -> Self:
         return replace(self, trials=self.trials[which])
 
     def weighted(self, values: Any) -> Any:
@@ -149,7 +149,7 @@ class Binomial(Likelihood):
     def least_counts(self, means: Vector) -> Vector:
         return np.minimum(means, 1 - means) * self.trials
 
-    def in_order(self, rows: Rows) -> Places:
+    def in_order(self, rows: Rows) -> Indices:
         """Rows of equal x are shuffled, since a file may well list its successes first."""
         return np.lexsort([np.random.default_rng(0).random(len(rows.y)), *rows.predictors[:1]])
 

@@ -22,7 +22,7 @@ from merlin.fitting.likelihoods.gaussian import Gaussian
 from merlin.fitting.likelihoods.likelihood import Factor, R
 from merlin.fitting.likelihoods.row_values import ColumnReader, RowValues
 from merlin.fitting.models.rows import Rows
-from merlin.numerics.arrays import Matrix, Places, Vector
+from merlin.numerics.arrays import Indices, Matrix, Vector
 from merlin.objectives.formula.syntax import NAME
 
 _DIFFERENCE = 1e-4  # the most by which a step moves a row's distance
@@ -43,7 +43,7 @@ class ErrorsInX(Gaussian):
     def arrays(self) -> list[Any]:
         return [*super().arrays, *map(self.sigma_x.get, range(max(self.sigma_x) + 1))]
 
-    def rows(self, which: slice | Places) -> Self:
+    def rows(self, which: slice | Indices) -> Self:
         sigma_x = {j: sigma[which] for j, sigma in self.sigma_x.items()}
         return replace(super().rows(which), sigma_x=sigma_x)
 
@@ -79,7 +79,7 @@ class ErrorsInX(Gaussian):
             self._differentiate(rows, corners, x, both[:-1])
         return both, 1.0
 
-    def _differentiate(self, rows: Rows, corners: Places, x: Vector, slopes: Matrix) -> None:
+    def _differentiate(self, rows: Rows, corners: Indices, x: Vector, slopes: Matrix) -> None:
         """A corner of the curve takes its foot points along as it moves: use differences there."""
         distances = partial(self.rows(corners).deviations, rows.rows(corners))
         signs = np.sign(self.deviations(rows, x)[corners])

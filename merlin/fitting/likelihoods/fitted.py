@@ -15,7 +15,7 @@ from merlin.fitting.likelihoods.gaussian import Gaussian, both_parts, for_both_p
 from merlin.fitting.likelihoods.likelihood import Likelihood, R
 from merlin.fitting.models.formula import FormulaModel
 from merlin.fitting.models.rows import Rows
-from merlin.numerics.arrays import Mask, Matrix, Places, Vector
+from merlin.numerics.arrays import Indices, Mask, Matrix, Vector
 from merlin.numerics.box import Box
 from merlin.objectives.formula.syntax import FIT
 
@@ -70,7 +70,7 @@ class FittedGaussian(Likelihood):
     def arrays(self) -> list[Any]:
         return [*self.columns, np.array(self.formula.formula.text), *(self.limits or ())]
 
-    def rows(self, which: slice | Places) -> Self:
+    def rows(self, which: slice | Indices) -> Self:
         limits = self.limits and Limits(*(array[which] for array in self.limits))
         return replace(self, columns=tuple(c[which] for c in self.columns), limits=limits)
 

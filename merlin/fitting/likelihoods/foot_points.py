@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from merlin.fitting.models.rows import Rows
-from merlin.numerics.arrays import EPS, Mask, Matrix, Places, Vector
+from merlin.numerics.arrays import EPS, Indices, Mask, Matrix, Vector
 
 _TOLERANCE = 1e-6  # of σx: the distance then has an error of about its square
 _AT_A_CORNER = 1e-6  # of that, where the distance's error is in proportion to the step
@@ -53,10 +53,10 @@ class _Points(NamedTuple):
         """Gauss-Newton's step, to the foot point on the tangent."""
         return -self.g * (self.e - _dot(self.g, self.u)) / (1 + _dot(self.g, self.g)) - self.u
 
-    def take(self, which: Places | Mask) -> "_Points":
+    def take(self, which: Indices | Mask) -> "_Points":
         return _Points(*(array[..., which] for array in self))
 
-    def put(self, which: Places, new: "_Points") -> None:
+    def put(self, which: Indices, new: "_Points") -> None:
         for array, values in zip(self, new, strict=True):
             array[..., which] = values
 
@@ -89,7 +89,7 @@ class _Curve:
         self._grain = np.where(self.sigma > 0, EPS * sizes / self.sigma, 0.0).max(axis=0)
         self.tolerance = _TOLERANCE + 4 * self._grain
 
-    def of(self, which: Places) -> "_Curve":
+    def of(self, which: Indices) -> "_Curve":
         sigma_x = dict(zip(self._places, self.sigma[:, which], strict=True))
         return _Curve(self._rows.rows(which), self._sigma_y[which], sigma_x, self._x)
 
@@ -113,7 +113,7 @@ class _Curve:
             g[:, odd] = self.of(odd)._differences(u[:, odd], e[odd])
         return _Points(u, e, g)
 
-    def further(self, new: _Points, old: _Points) -> Places:
+    def further(self, new: _Points, old: _Points) -> Indices:
         """The rows whose new point is further off than the old, by more than rounding errors."""
         rises = new.squares - old.squares * (1 + 16 * EPS)
         if not len(rows := np.flatnonzero(~(rises <= 0))):

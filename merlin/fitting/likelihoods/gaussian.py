@@ -13,7 +13,7 @@ import numpy as np
 from merlin.fitting.likelihoods.likelihood import Factor, FitSummary, Likelihood
 from merlin.fitting.likelihoods.losses import Loss
 from merlin.fitting.models.rows import Rows
-from merlin.numerics.arrays import Matrix, Places, Vector
+from merlin.numerics.arrays import Indices, Matrix, Vector
 
 _MEDIAN_OF = 5  # rows, in the running median that stands in for y under a robust loss
 
@@ -76,7 +76,7 @@ class Gaussian(Likelihood):
             return None
         return "relative residual" if self.relative else "residual / sigma"
 
-    def rows(self, which: slice | Places) -> Self:
+    def rows(self, which: slice | Indices) -> Self:
         return self if self.sigma is None else replace(self, sigma=self.sigma[which])
 
     def joined(self, others: list[Any]) -> Self:

@@ -17,7 +17,7 @@ from merlin.fitting.data.selection import Selection
 from merlin.fitting.likelihoods.row_values import ColumnReader, RowValues
 from merlin.fitting.models.rows import Rows
 from merlin.fitting.spec import FitSpec
-from merlin.numerics.arrays import Mask, Matrix, Places, Vector
+from merlin.numerics.arrays import Indices, Mask, Matrix, Vector
 from merlin.numerics.box import Box
 
 Factor = Vector | float
@@ -149,7 +149,7 @@ class Likelihood:
         """What `pulls` are called, unless they are the plain residuals."""
         return "residual / sigma" if self.family else None
 
-    def rows(self, which: slice | Places) -> Self:
+    def rows(self, which: slice | Indices) -> Self:
         return self
 
     def joined(self, others: list[Any]) -> Self:
@@ -275,7 +275,7 @@ class Likelihood:
         """How many of the rarest outcome each row expects."""
         return means
 
-    def in_order(self, rows: Rows) -> Places:
+    def in_order(self, rows: Rows) -> Indices:
         """The rows along the first predictor, so that a wrong model makes neighbours alike."""
         if not rows.predictors:
             return np.arange(len(rows.y))

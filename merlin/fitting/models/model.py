@@ -17,7 +17,7 @@ from merlin.engine.problem import Problem
 from merlin.engine.table import Table
 from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError
-from merlin.numerics.arrays import EPS, Matrix, Places, Vector, column_norms, norm
+from merlin.numerics.arrays import EPS, Indices, Matrix, Vector, column_norms, norm
 from merlin.numerics.box import Box
 from merlin.objectives.formula.graph import Node
 from merlin.objectives.formula.program import Program
@@ -33,14 +33,14 @@ class Context(NamedTuple):
     """The columns at all the rows that a model predicts, and which of those rows are scored."""
 
     columns: tuple[Vector, ...]
-    scored: Places
+    scored: Indices
 
 
 class Data(NamedTuple):
     """Every row of a data set or group, with NaN in empty cells, and which rows are scored."""
 
     columns: Mapping[str, Vector]
-    scored: Places
+    scored: Indices
 
 
 class Component(NamedTuple):

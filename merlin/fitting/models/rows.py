@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from merlin.fitting.models.model import Context, Model
-from merlin.numerics.arrays import Matrix, Places, Vector
+from merlin.numerics.arrays import Indices, Matrix, Vector
 
 T = TypeVar("T", bound=np.generic)
 
@@ -60,7 +60,7 @@ class Rows:
         columns, scored = self.context
         return self.model.values(points, columns, len(columns[0]))[:, scored]
 
-    def rows(self, which: slice | Places) -> Self:
+    def rows(self, which: slice | Indices) -> Self:
         """The same with only these rows scored."""
         context = self.context
         if not self.model.pointwise and self.predictors:

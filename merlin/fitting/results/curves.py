@@ -11,7 +11,7 @@ from merlin.fitting.likelihoods.likelihood import Likelihood
 from merlin.fitting.models.model import Component, Model, component_values, differences
 from merlin.fitting.results.estimates import Estimates
 from merlin.fitting.terms.misfit import Misfit
-from merlin.numerics.arrays import Matrix, Places, Vector
+from merlin.numerics.arrays import Indices, Matrix, Vector
 from merlin.numerics.box import Box
 
 _FIRST_POINTS = 600
@@ -42,7 +42,7 @@ class Curve:
         own = zip(model.columns, self.term.predictors, strict=True)
         return [j for j, (name, x) in enumerate(own) if name not in model.optional and np.ptp(x)]
 
-    def along(self, axis: int, rows: Places | None = None) -> Self:
+    def along(self, axis: int, rows: Indices | None = None) -> Self:
         """Some of its rows, to be drawn along this predictor."""
         part = copy(self)
         for name in [name for name in vars(part) if hasattr(type(self), name)]:

@@ -29,7 +29,7 @@ from merlin.fitting.results.sampled.samples import GroupSamples, Samples
 from merlin.fitting.results.tables.contents import Outcome
 from merlin.fitting.terms.misfit import Grouping, Misfit
 from merlin.fitting.terms.term import Term
-from merlin.numerics.arrays import Matrix, Places, Vector
+from merlin.numerics.arrays import Indices, Matrix, Vector
 from merlin.reports.lines import Line, aligned, warning
 from merlin.reports.rounding import rounded
 
@@ -300,7 +300,7 @@ def _response_lines(grouping: Grouping, terms: Sequence[Term]) -> Iterator[Line]
 
 def _merged(accounts: Mapping[str, Account]) -> Iterator[Omission]:
     """Each reason once, with the groups that have it unless all do."""
-    found = defaultdict[tuple[str, bool], dict[str, Places]](dict)
+    found = defaultdict[tuple[str, bool], dict[str, Indices]](dict)
     for name, account in accounts.items():
         for places, reason, suspect in account.left_out:
             before = found[reason, suspect].get(name)

@@ -9,7 +9,7 @@ import numpy as np
 
 from merlin.engine.table import Table
 from merlin.fitting.terms.misfit import Misfit
-from merlin.numerics.arrays import Mask, Matrix, Places, Vector
+from merlin.numerics.arrays import Indices, Mask, Matrix, Vector
 
 _TURNS = (2 * math.pi, 1.0, 360.0)
 _SAME_CURVE = 1e-3  # of its height
@@ -56,7 +56,7 @@ class EquivalentFits:
     """
 
     table: Table
-    sought: Places
+    sought: Indices
     linear: Mask
     curves: Callable[[Matrix], Matrix]
     completed: Callable[[Matrix], tuple[Matrix, Vector]]

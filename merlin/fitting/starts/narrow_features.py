@@ -6,7 +6,7 @@ import numpy as np
 
 from merlin.fitting.terms.misfit import Misfit
 from merlin.fitting.terms.term import Term
-from merlin.numerics.arrays import Mask, Places, Vector
+from merlin.numerics.arrays import Indices, Mask, Vector
 
 _BASELINE_STRIDES = 8  # a feature much narrower than this many strides is not in the baseline
 _MAD_TO_SIGMA = 1.4826
@@ -27,7 +27,7 @@ def with_narrow_features(misfit: Misfit, rows: int) -> Misfit | None:
     return misfit.with_terms(kept)
 
 
-def _narrow_rows(one: Term, stride: int) -> Places:
+def _narrow_rows(one: Term, stride: int) -> Indices:
     """The rows at and beside which the residuals from a running median exceed the noise."""
     width = _BASELINE_STRIDES * stride
     if not one.predictors or len(one.y) < 3 * width:

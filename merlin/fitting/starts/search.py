@@ -21,7 +21,7 @@ from merlin.fitting.starts.subproblem import branch_for
 from merlin.fitting.starts.symmetry import ordered
 from merlin.fitting.terms.goodness import CLEAR_PATTERN, pattern
 from merlin.fitting.terms.misfit import Misfit
-from merlin.numerics.arrays import Mask, Matrix, Places, Vector
+from merlin.numerics.arrays import Indices, Mask, Matrix, Vector
 from merlin.objectives.formula.program import Program
 from merlin.objectives.formula.ties import ties_of
 
@@ -233,7 +233,7 @@ class Search:
         here, there = (self._drawn(self._table.values, count, which) for _ in range(2))
         return self._linear_among(which, here, there)
 
-    def _linear_among(self, which: Places, here: Matrix, there: Matrix) -> Mask:
+    def _linear_among(self, which: Indices, here: Matrix, there: Matrix) -> Mask:
         linear = np.zeros(len(self._table), bool)
         first = self._curves(here)
         for i in which:

@@ -17,7 +17,7 @@ from merlin.fitting.models.formula import THE_UNIT
 from merlin.fitting.models.model import Context, Data, Model
 from merlin.fitting.models.roles import Role, role_of
 from merlin.fitting.terms.term import Term
-from merlin.numerics.arrays import Places, Vector
+from merlin.numerics.arrays import Indices, Vector
 from merlin.objectives.formula.syntax import Formula
 
 _SMALLEST = 1e-145  # the squares of smaller data's residuals would underflow
@@ -52,7 +52,7 @@ class Binding:
         self._likelihood = source.scatter.read(self._reader, y, self._model, source.known)
         self._notes += self._doubts_of_sigma(y)
 
-    def term(self, rows: Selection | None = None, pool: Places | None = None) -> Term:
+    def term(self, rows: Selection | None = None, pool: Indices | None = None) -> Term:
         """Of some of the selected rows, or of all. A model that needs them gets those in `pool`,
         which has the whole group before any condition chose among it."""
         rows = rows or self.selection
@@ -91,13 +91,13 @@ class Binding:
     def _needs_pool(self) -> bool:
         return bool(self.response.whole) or not self._model.pointwise
 
-    def _data(self, scored: Places, pool: Places) -> Data:
+    def _data(self, scored: Indices, pool: Indices) -> Data:
         named = {**self._predictors, **self.response.whole}
         columns = {name: self.naming.column(k).values[pool] for name, k in named.items()}
         return Data(columns, np.searchsorted(pool, scored))
 
     def _context(
-        self, model: Model, scored: Places, pool: Places
+        self, model: Model, scored: Indices, pool: Indices
     ) -> tuple[Context | None, list[str]]:
         if model.pointwise or not self._predictors:
             return None, []

@@ -13,7 +13,7 @@ from merlin.errors import MerlinError
 from merlin.fitting.data.dataset import DataError, Header
 from merlin.fitting.data.naming import NUMBERED, Naming
 from merlin.fitting.data.selection import Selection
-from merlin.numerics.arrays import Places
+from merlin.numerics.arrays import Indices
 
 MOST_GROUPS = 10_000
 _EVERY_COLUMN = ("columns", "column")
@@ -24,7 +24,7 @@ class Group(NamedTuple):
 
     name: str
     selection: Selection
-    pool: Places | None = None
+    pool: Indices | None = None
 
 
 class Roles(NamedTuple):

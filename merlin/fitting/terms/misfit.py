@@ -20,7 +20,7 @@ from merlin.fitting.terms.parameters import Parameters
 from merlin.fitting.terms.priors import Prior, PriorTerms
 from merlin.fitting.terms.stacks import stacked
 from merlin.fitting.terms.term import Term
-from merlin.numerics.arrays import Mask, Matrix, Places, Vector
+from merlin.numerics.arrays import Indices, Mask, Matrix, Vector
 from merlin.numerics.linear.forms import MOST_FOR_SMALL, Sparse, sparse_matrix, with_entries
 from merlin.objectives.formula.ties import ties_of, with_ties
 
@@ -396,12 +396,12 @@ class Misfit:
         return np.hstack([one.weighted(one.trials(points[:, places])) for one, places in own])
 
     @cached_property
-    def _blocks(self) -> list[tuple[Term, Places]]:
+    def _blocks(self) -> list[tuple[Term, Indices]]:
         own = zip(self.terms, self.places, strict=True)
         return [(block, places) for one, places in own for block in _in_blocks(one)]
 
     @cached_property
-    def _stacks(self) -> list[tuple[Term, Places]]:
+    def _stacks(self) -> list[tuple[Term, Indices]]:
         """The blocks, with short ones of the same formula joined so that one pass computes them."""
         return stacked(self._blocks, BLOCK) if self.is_sparse else self._blocks
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from merlin.errors import MerlinError, require_among
 from merlin.fitting.data.dataset import shown
-from merlin.numerics.arrays import Mask, Places
+from merlin.numerics.arrays import Indices, Mask
 from merlin.objectives.formula.constraints import reworded, split_name
 from merlin.objectives.formula.syntax import parse, renamed
 
@@ -83,7 +83,7 @@ class Parameters:
             list(dict.fromkeys(n for k in span for n in self.labels[k])) for span in self.members
         ]
 
-    def places_of(self, member: int) -> Places:
+    def places_of(self, member: int) -> Indices:
         return np.array([self.index[name] for name in self.of_members[member]])
 
     @cached_property

@@ -8,16 +8,16 @@ import numpy as np
 
 from merlin.fitting.likelihoods.likelihood import Factor
 from merlin.fitting.terms.term import Term
-from merlin.numerics.arrays import Places, Vector
+from merlin.numerics.arrays import Indices, Vector
 
-Block = tuple[Term, Places]
+Block = tuple[Term, Indices]
 
 
 @dataclass(frozen=True)
 class _Stack(Term):
     """`owners` says which of the terms each row comes from."""
 
-    owners: Places = field(kw_only=True)
+    owners: Indices = field(kw_only=True)
 
     def lag_product(self, residuals: Vector) -> float:
         ordered = residuals[np.lexsort([*self.predictors[:1], self.owners])]

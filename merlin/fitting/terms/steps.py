@@ -18,7 +18,7 @@ from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError
 from merlin.fitting.terms.misfit import Misfit
 from merlin.fitting.terms.term import Term
-from merlin.numerics.arrays import Mask, Matrix, Places, Vector, column_norms
+from merlin.numerics.arrays import Indices, Mask, Matrix, Vector, column_norms
 from merlin.numerics.box import Box
 from merlin.objectives.formula.derivatives import PIECEWISE_CONSTANT
 from merlin.objectives.formula.graph import Node, in_order
@@ -218,7 +218,7 @@ def _candidates(misfit: Misfit, workspace: Workspace) -> list[int]:
     return [i for i in sorted(found) if free[i]]
 
 
-def _level_in(one: Term, table: Table, places: Places) -> Iterator[str]:
+def _level_in(one: Term, table: Table, places: Indices) -> Iterator[str]:
     """The parameters that can be nudged to one side with no change in this term."""
     x, box = table.values[places], Box(table.lower[places], table.upper[places])
     nudges = np.diag(_NUDGE * np.where(x, x, _extent_of(one) or 1.0))

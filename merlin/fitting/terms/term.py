@@ -11,7 +11,7 @@ from merlin.fitting.likelihoods.likelihood import Factor, Likelihood
 from merlin.fitting.models.model import component_values
 from merlin.fitting.models.roles import Role
 from merlin.fitting.models.rows import Rows
-from merlin.numerics.arrays import Matrix, Places, Vector
+from merlin.numerics.arrays import Indices, Matrix, Vector
 
 _FAR_LARGER = 3.0  # the size of a term, over that of the data
 _OPPOSED = -0.99  # the cosine between two terms
@@ -77,7 +77,7 @@ class Term(Rows):
         """The term whose residuals show how well the model fits: for events, their histogram."""
         return self
 
-    def rows(self, which: slice | Places) -> Self:
+    def rows(self, which: slice | Indices) -> Self:
         return replace(super().rows(which), likelihood=self.likelihood.rows(which))
 
     def weighted(self, values: Any) -> Any:

@@ -7,10 +7,9 @@ from functools import partial
 
 import numpy as np
 
-from merlin.numerics.arrays import Matrix, Vector
+from merlin.numerics.arrays import Indices, Matrix, Vector
 from merlin.numerics.linalg import scipy_linalg
 from merlin.numerics.linear.dense_qr import Inverse
-from merlin.numerics.linear.forms import Indices
 
 
 class Band:

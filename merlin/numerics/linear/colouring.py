@@ -4,7 +4,8 @@ from itertools import groupby, pairwise
 
 import numpy as np
 
-from merlin.numerics.linear.forms import Indices, Sparse
+from merlin.numerics.arrays import Indices
+from merlin.numerics.linear.forms import Sparse
 from merlin.numerics.linear.normal_matrix import distinct_rows
 
 _LONG_ROW = 1024  # entries; a row's set of groups takes a bit for each

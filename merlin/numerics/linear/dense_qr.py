@@ -5,9 +5,9 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from merlin.numerics.arrays import Matrix, Vector
+from merlin.numerics.arrays import Indices, Matrix, Vector
 from merlin.numerics.linalg import scipy_linalg, solve_factored
-from merlin.numerics.linear.forms import AnyMatrix, Indices, dense
+from merlin.numerics.linear.forms import AnyMatrix, dense
 
 Inverse = Callable[[Vector], Vector]
 

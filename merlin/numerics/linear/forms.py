@@ -12,14 +12,13 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from merlin.numerics.arrays import Matrix, Vector, column_norms
+from merlin.numerics.arrays import Indices, Matrix, Vector, column_norms
 from merlin.numerics.memory import require_memory
 
 Sparse: TypeAlias = Any
 """A SciPy `csr_array`."""
 AnyMatrix: TypeAlias = Any
 """A NumPy array, a `Sparse` or an `Operator`."""
-Indices = NDArray[np.intp]
 
 MOST_FOR_SMALL = 100  # columns or rows: so far, singular values cost less than anything cleverer
 _MOST_TO_FILL_IN = 1 << 21  # entries

@@ -11,10 +11,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from merlin.numerics.arrays import Matrix, Vector
+from merlin.numerics.arrays import Indices, Matrix, Vector
 from merlin.numerics.linear.dense_qr import Inverse
 from merlin.numerics.linear.forms import (
-    Indices,
     Sparse,
     compact_parts,
     rows_of_entries,

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from merlin.numerics.arrays import Matrix, Vector
-from merlin.numerics.linear.forms import Indices, Sparse, rows_of_entries, with_column_factors
+from merlin.numerics.arrays import Indices, Matrix, Vector
+from merlin.numerics.linear.forms import Sparse, rows_of_entries, with_column_factors
 
 _LEAST_HEIGHT = 2  # of the mean block; the products of lower ones cost more than a sparse product
 _MOST_PRODUCTS = 16  # that the blocks give for each entry; a sparse product adds them up at once

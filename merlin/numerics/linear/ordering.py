@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from merlin.numerics.arrays import Indices
 from merlin.numerics.linear.banded import Band
-from merlin.numerics.linear.forms import Indices, Sparse, compact_parts, sparse_matrix, with_entries
+from merlin.numerics.linear.forms import Sparse, compact_parts, sparse_matrix, with_entries
 from merlin.numerics.linear.normal_matrix import NormalMatrix
 
 SYMMETRIC: dict[str, Any] = {

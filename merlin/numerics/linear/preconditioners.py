@@ -8,9 +8,9 @@ from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 
-from merlin.numerics.arrays import Vector
+from merlin.numerics.arrays import Indices, Vector
 from merlin.numerics.linear.dense_qr import DenseQR, Inverse
-from merlin.numerics.linear.forms import AnyMatrix, Indices, is_sparse, unit_copy
+from merlin.numerics.linear.forms import AnyMatrix, is_sparse, unit_copy
 from merlin.numerics.linear.multigrid import Multigrid, multigrid_for
 from merlin.numerics.linear.ordering import Ordering
 from merlin.numerics.linear.sparse_cholesky import Inverses, SparseCholesky

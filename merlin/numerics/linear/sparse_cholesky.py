@@ -5,10 +5,10 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from merlin.numerics.arrays import Vector
+from merlin.numerics.arrays import Indices, Vector
 from merlin.numerics.linear.banded import Band
 from merlin.numerics.linear.dense_qr import Inverse
-from merlin.numerics.linear.forms import Indices, Sparse, sparse_matrix
+from merlin.numerics.linear.forms import Sparse, sparse_matrix
 from merlin.numerics.linear.normal_matrix import Entries
 from merlin.numerics.linear.ordering import SYMMETRIC, Ordering, for_superlu
 

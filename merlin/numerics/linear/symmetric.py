@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from merlin.numerics.arrays import Vector
+from merlin.numerics.arrays import Indices, Vector
 from merlin.numerics.interruptible import interruptible
-from merlin.numerics.linear.forms import Indices, Sparse, magnitudes, rows_of_entries, with_entries
+from merlin.numerics.linear.forms import Sparse, magnitudes, rows_of_entries, with_entries
 
 
 class Block(NamedTuple):

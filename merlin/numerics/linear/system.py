@@ -9,8 +9,8 @@ from itertools import islice
 
 import numpy as np
 
-from merlin.numerics.arrays import Vector, norm, power_of_two
-from merlin.numerics.linear.forms import Indices, scaled_columns
+from merlin.numerics.arrays import Indices, Vector, norm, power_of_two
+from merlin.numerics.linear.forms import scaled_columns
 from merlin.numerics.linear.krylov import Iterate, conjugate_gradients, conjugate_residuals
 from merlin.numerics.linear.preconditioners import Preconditioner, Preconditioners, UnitColumns
 

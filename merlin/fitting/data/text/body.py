@@ -19,7 +19,7 @@ from merlin.fitting.data.text.rows import Line
 from merlin.fitting.data.text.separators import Cells, filled
 from merlin.fitting.data.text.tokens import tokenize
 from merlin.fitting.data.totals import is_summary
-from merlin.numerics.arrays import Mask, Places, Vector
+from merlin.numerics.arrays import Indices, Mask, Vector
 
 _GROWTH = 16  # of the stretch of lines in which the end of a table is sought
 _MOST_TRIED = 4000  # lines; a table that outlasts such a stretch is likely to fill the file
@@ -77,7 +77,7 @@ class Body:
         is_run = len(rows) and rows[-1] - rows[0] == len(rows) - 1
         return [c.take(slice(rows[0], rows[-1] + 1) if is_run else rows) for c in columns]
 
-    def long_rows(self) -> Places:
+    def long_rows(self) -> Indices:
         width = self._layout.width
         return np.array([k for k, r in self._mended.items() if k < self.end and filled(r) > width])
 
@@ -91,7 +91,7 @@ class Body:
         ]
         return [Omission.of_numbers(*one[:2]) if keep else one for one, keep in found]
 
-    def _sorted(self, numerals: list[Vector], odd: Mask) -> tuple[Mask, Places]:
+    def _sorted(self, numerals: list[Vector], odd: Mask) -> tuple[Mask, Indices]:
         """Which lines are plainly rows, and which others are not empty."""
         layout, x = self._layout, self._x
         plain = np.isfinite(x)
@@ -113,7 +113,7 @@ class Body:
             plain &= ~((numerals[3] == numerals[2] + 1) & (numerals[3] <= 4))
         return plain & ~odd, np.flatnonzero(odd | (written & ~plain))
 
-    def _walk(self, irregular: Places) -> None:
+    def _walk(self, irregular: Indices) -> None:
         done = 0
         for index in irregular.tolist():
             if done >= self.end:

@@ -11,7 +11,7 @@ import numpy as np
 from merlin.fitting.data.dataset import FEWEST_ROWS
 from merlin.fitting.data.text.layout import numbers_columns
 from merlin.fitting.data.text.rows import Line
-from merlin.numerics.arrays import Places, Vector
+from merlin.numerics.arrays import Indices, Vector
 
 Trend = Literal["continues", "restarts", "unclear"]
 
@@ -22,7 +22,7 @@ _SECTION = re.compile(r".*:|\[.*]|BEGIN\b.*")  # Offsets:, $DATA: or [Detector A
 _WIDEST_STEP = 10.5  # of the step before it: x may go by decades
 
 
-def trends(x: Vector, rows: Places, first: float) -> Any:
+def trends(x: Vector, rows: Indices, first: float) -> Any:
     """The `Trend` of x at each of these rows, in a table that began at `first`."""
     with np.errstate(all="ignore"):
         steps = np.diff(x[np.maximum(rows[:, None] + np.arange(-RECENT, 0), 0)])

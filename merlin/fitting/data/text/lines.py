@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from merlin.numerics.arrays import Mask, Places
+from merlin.numerics.arrays import Indices, Mask
 
 _TERMINAL_CODES = re.compile(r"\x1b\[[0-9;]*m|[\x00\x1a\ufeff\u200b]")
 _OPEN_QUOTE = re.compile(rb'(^|[,;\t|] ?)"([^"]|"")*+$')
@@ -18,7 +18,7 @@ _PIECE = 2**18  # bytes searched at a time, so that they stay in the processor's
 class Lines:
     """A slice shares the bytes. `number` is that of the first line in the file."""
 
-    def __init__(self, data: bytes, starts: Places, number: int) -> None:
+    def __init__(self, data: bytes, starts: Indices, number: int) -> None:
         self._data, self._starts, self.number = data, starts, number
 
     @classmethod
@@ -76,12 +76,12 @@ class Lines:
             found |= {s for s in set(signs) - found if self._data.find(s.encode(), k, end) >= 0}
         return found
 
-    def count(self, sign: str) -> Places:
+    def count(self, sign: str) -> Indices:
         """How often a character of one byte occurs in each line."""
         ends = _ends_of(self.raw, sign)
         return np.asarray(np.diff(ends.searchsorted(self._starts - self._starts[0], "right")))
 
-    def matching(self, pattern: re.Pattern[bytes]) -> Places:
+    def matching(self, pattern: re.Pattern[bytes]) -> Indices:
         """The lines in which a match ends. It may begin with the break before the line."""
         found = pattern.finditer(self._data, max(self._starts[0] - 1, 0), self._starts[-1])
         return np.asarray(np.searchsorted(self._starts, [match.end() for match in found]) - 1)
@@ -107,7 +107,7 @@ class Lines:
             self._starts = _ends_of(self._data, "\n")
 
 
-def _ends_of(data: bytes | memoryview, sign: str) -> Places:
+def _ends_of(data: bytes | memoryview, sign: str) -> Indices:
     """Zero, and the place after each occurrence of a character."""
     codes = np.frombuffer(data, np.uint8)
     pieces = range(0, len(codes), _PIECE)

@@ -28,7 +28,7 @@ from merlin.fitting.data.text.layout import Layout
 from merlin.fitting.data.text.lines import Lines
 from merlin.fitting.data.text.rows import Line
 from merlin.fitting.data.text.survey import find_layout
-from merlin.numerics.arrays import Places
+from merlin.numerics.arrays import Indices
 
 _QUICK, _THOROUGH = 256, 5000
 """The lines among which a table is sought: at first, and if it does not clearly begin there."""
@@ -66,7 +66,7 @@ def fill(table: Dataset, body: Body, lines: Lines, notation: Notation) -> None:
         )
 
 
-def _fill(table: Dataset, cells: list[Strings], places: Places, notation: Notation) -> None:
+def _fill(table: Dataset, cells: list[Strings], places: Indices, notation: Notation) -> None:
     def doubt(row: int, why: str) -> str:
         where = f"{shown(table.source, 200)}, {table.noun} {places[row]}"
         return f"{where}: {why}; settle it with --decimal point or comma"

@@ -13,7 +13,7 @@ from merlin.fitting.data.strings import Strings
 from merlin.fitting.data.text.layout import Layout
 from merlin.fitting.data.text.lines import Lines
 from merlin.fitting.data.text.separators import BLANKS, comment, split
-from merlin.numerics.arrays import Mask, Places, Vector
+from merlin.numerics.arrays import Indices, Mask, Vector
 
 LONG = 2**20
 """Bytes of text from which Polars saves more time than its import takes."""
@@ -112,7 +112,7 @@ class _Series(Strings):
     def filled(self) -> Mask:
         return np.asarray((self._items != "").fill_null(False).to_numpy())
 
-    def distinct(self) -> tuple[list[str], Places]:
+    def distinct(self) -> tuple[list[str], Indices]:
         import polars
 
         items = self._items.fill_null("")

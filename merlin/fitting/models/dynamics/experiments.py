@@ -11,7 +11,7 @@ from merlin.fitting.models.dynamics.equations import Equations
 from merlin.fitting.models.dynamics.integration import Experiment
 from merlin.fitting.models.measured import Summaries
 from merlin.fitting.models.model import Data
-from merlin.numerics.arrays import Mask, Places, Vector
+from merlin.numerics.arrays import Indices, Mask, Vector
 
 _FAR = 3.0  # times their own span: if the times begin farther from 0, they are dates or the like
 
@@ -22,9 +22,9 @@ class Share(NamedTuple):
     """The `rows` of one experiment, and the place of each among its ascending `times`."""
 
     experiment: Experiment
-    rows: Places
+    rows: Indices
     times: Vector
-    places: Places
+    places: Indices
 
 
 class Experiments:
@@ -61,7 +61,7 @@ class Experiments:
                 found.append(Share(experiment, rows, times, places))
         return found
 
-    def _sampled(self, columns: Mapping[str, Vector], rows: Places) -> Vector:
+    def _sampled(self, columns: Mapping[str, Vector], rows: Indices) -> Vector:
         """The times, but a moment earlier for a row that stands above a dose at its own time."""
         times = columns[self._equations.time][rows]
         dosed = np.flatnonzero(np.any([*self._dosing(columns, rows), times != times], axis=0))
@@ -80,7 +80,7 @@ class Experiments:
             raise MerlinError(f"the data have no experiment with {setting} to give its inputs")
         return first._replace(given=[*key, *first.given[len(key) :]])
 
-    def _grouped(self, columns: Mapping[str, Vector]) -> dict[Key, Places]:
+    def _grouped(self, columns: Mapping[str, Vector]) -> dict[Key, Indices]:
         count, names = len(columns[self._equations.time]), self._equations.conditions
         table = np.reshape([columns[label] for label in names], (len(names), count))
         known = np.flatnonzero(np.isfinite(table).all(axis=0))
@@ -90,14 +90,14 @@ class Experiments:
         cuts = np.flatnonzero(np.diff(table[:, order]).any(axis=0)) + 1
         return {tuple(table[:, rows[0]]): rows for rows in np.split(order, cuts)}
 
-    def _dosing(self, columns: Mapping[str, Vector], rows: Places) -> Iterator[Mask]:
+    def _dosing(self, columns: Mapping[str, Vector], rows: Indices) -> Iterator[Mask]:
         """For each statement, the rows with a number in all its columns, and not just zeros."""
         for one in self._equations.doses:
             own = [columns[n][rows] for n in self._equations.amounts if n in one.root.names]
             yield np.isfinite(own).all(axis=0) & np.any(own, axis=0)
 
     def _doses(
-        self, columns: Mapping[str, Vector], rows: Places
+        self, columns: Mapping[str, Vector], rows: Indices
     ) -> dict[float, list[tuple[int, list[float]]]]:
         equations, found = self._equations, defaultdict(list)
         for k, is_dosed in enumerate(self._dosing(columns, rows)):

@@ -16,7 +16,7 @@ from merlin.fitting.terms.distributions.quadrature import Domain, Integral
 from merlin.fitting.terms.distributions.tally import Tally
 from merlin.fitting.terms.misfit import Misfit
 from merlin.fitting.terms.term import Term
-from merlin.numerics.arrays import Matrix, Places, Vector
+from merlin.numerics.arrays import Indices, Matrix, Vector
 
 Support = Sequence[tuple[float, float]]
 """The stretches in which events were kept, in order."""
@@ -211,7 +211,7 @@ class Events(Term):
         limits = np.array([edges[:-1], edges[1:]])[:, shown]
         return Histogram(**vars(plain), events=self, domain=domain, bins=bins[shown], limits=limits)
 
-    def rows(self, which: slice | Places) -> Self:
+    def rows(self, which: slice | Indices) -> Self:
         return self._with_events(self.y[which])
 
     def simulated(self, x: Vector, random: np.random.Generator, scale: float) -> Self:
@@ -244,7 +244,7 @@ class Histogram(Term):
 
     events: Events
     domain: Domain
-    bins: Places
+    bins: Indices
     limits: Matrix
 
     @property

@@ -17,7 +17,7 @@ import numpy as np
 
 from merlin.errors import Undefined
 from merlin.fitting.terms.distributions.density import Density
-from merlin.numerics.arrays import EPS, Mask, Matrix, Places, Vector
+from merlin.numerics.arrays import EPS, Indices, Mask, Matrix, Vector
 
 _ORDER = 20
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(_ORDER)
@@ -55,7 +55,7 @@ class Domain:
     """
 
     edges: Vector
-    owners: Places
+    owners: Indices
     occupied: Mask
     hints: Vector
     any_sign: bool
@@ -68,7 +68,7 @@ class Domain:
     def span(self) -> float:
         return float(self.hints[-1] - self.hints[0]) or abs(float(self.hints[0])) or 1.0
 
-    def owners_of(self, points: Vector, from_below: Mask | bool = False) -> Places:
+    def owners_of(self, points: Vector, from_below: Mask | bool = False) -> Indices:
         """A point on an edge is in the stretch above it, unless it is approached from below."""
         stretch = np.searchsorted(self.edges, points, "right") - 1
         stretch -= from_below & (self.edges[stretch] == points)
@@ -80,7 +80,7 @@ class _Panels(NamedTuple):
     reach: Vector
     start: Vector
     end: Vector
-    owner: Places
+    owner: Indices
 
     def divided(self, which: Mask) -> "_Panels":
         cuts = np.linspace(self.start[which], self.end[which], _PARTS + 1, axis=1)
@@ -93,7 +93,7 @@ class _Panels(NamedTuple):
 class _Sampled(NamedTuple):
     """A row for each panel. The masses at its nodes are in units of exp(scale)."""
 
-    owner: Places
+    owner: Indices
     scale: Vector
     masses: Matrix
     points: Matrix
