@@ -103,6 +103,9 @@ class _Lines:
         own = np.minimum(np.abs(x), scales.sizes(x)) if x.any() else scales.typical
         self._near = heading(gate, x, np.maximum(own, _RESOLVED * np.abs(x)))
         self._far = cache(lambda: heading(gate, x, scales.sizes(x)))
+        # Close to the origin, a move by shares of the sizes could cross the tip of a cone there.
+        is_tiny = (own < _RESOLVED * scales.sizes(x)).all()
+        self._last_near = _SMOOTH_SPAN / _WIDENING if is_tiny else EPS**0.5
         resolved = float((scales.resolution / scales.sizes(x)).max())
         self._least, self._first = (
             first_span,
@@ -189,7 +192,7 @@ class _Lines:
         return _Scatter(float(size), span, bool(changes[-1] > _LONE_JUMP * changes[-2]))
 
     def _at(self, span: float, place: float) -> Vector:
-        move = span * (self._far() if abs(span) > EPS**0.5 else self._near)
+        move = span * (self._far() if abs(span) > self._last_near else self._near)
         grid = _PARTS * np.spacing(np.abs(self._centre.x))  # lest the rounding of x pass for noise
         move = np.where(np.abs(move) * EPS < grid, np.round(move / grid) * grid, move)
         return self._gate.box.move(self._centre.x, place * move)

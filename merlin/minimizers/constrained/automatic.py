@@ -10,6 +10,7 @@ from merlin.minimizers.costs import MOST_FOR_SVD
 from merlin.numerics.linear.forms import MOST_FOR_SMALL
 
 _SPARSE = 0.1  # of the Jacobian's entries
+_MANY_ROWS = 0.2  # for each parameter
 
 
 def by_auto(evaluator: Evaluator, start: Point, settings: Settings) -> Iterates:
@@ -30,6 +31,10 @@ def _reason_for_interior(evaluator: Evaluator, start: Point) -> str:
     if (n := evaluator.n) > MOST_FOR_SVD:
         return f"there are {n:,} parameters under constraints"
     if n <= MOST_FOR_SMALL or not (linearizer := SparseLinearizer(evaluator)).is_cheap:
+        return ""
+    # With few rows, f itself may be dense, as a portfolio's is. SQP then learns it in fewer calls.
+    is_structured = len(linearizer.layout.lower) >= _MANY_ROWS * n
+    if not (is_structured or evaluator.has_residuals or evaluator.exact_hessian):
         return ""
     jacobian = linearizer.jacobian(start.x)
     is_sparse = (jacobian.data != 0).sum() <= _SPARSE * n * jacobian.shape[0]

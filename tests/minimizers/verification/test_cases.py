@@ -157,12 +157,13 @@ def test_a_zero_near_which_f_always_curves_down_somewhere():
     assert (found.success, found.fun < 1e-20) == (True, True), found.message
 
 
-def test_the_tip_of_a_cone_with_concave_sides(method):
+@pytest.mark.parametrize("nudge", [0, 5e-9])
+def test_the_tip_of_a_cone_with_concave_sides(method, nudge):
     def ackley(x):
         radius, ripple = np.sqrt(np.mean(x * x)), np.mean(np.cos(2 * np.pi * x))
         return 20 + np.e - 20 * np.exp(-0.2 * radius) - np.exp(ripple)
 
-    found = merlin.minimize(ackley, np.full(4, 0.2), method=method)
+    found = merlin.minimize(ackley, np.full(4, 0.2 * (1 + nudge)), method=method)
     assert found.success, found.message
     assert found.fun < 1e-8
 

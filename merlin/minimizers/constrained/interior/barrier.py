@@ -19,6 +19,7 @@ from merlin.numerics.arrays import EPS, TINY, Vector
 from merlin.numerics.linear.forms import largest_in_rows, with_column_factors
 
 _FIRST_MU = 300.0  # times the push: how many times the barrier outweighs f at first
+_MOST_SHARE = 0.1  # of the unit of f: the most of that weight for one limit
 _LEAST_ROW = 1e-4  # of its violation: the scale of a row that has hardly any slope
 _WILD = 1e4  # times the slope of f: a first estimate of the multipliers that is not believed
 _OFF_CENTRE = 1e10  # the most by which a dual may differ from μ/gap
@@ -82,9 +83,12 @@ class Barrier(Iterate):
         gaps = np.maximum(limits.at(np.r_[sample.x, slacks]), EPS * room[limits.places] + TINY)
         self.place = Place(self.point.sample, slacks, gaps)
         self.unit = float(np.abs(self.point.gradient * self.sizes).max()) or abs(sample.f) or 1.0
-        self.set_mu(
-            _FIRST_MU * push * self._likely_change() / limits.count if limits.count else 0.0
+        share = (
+            min(self._likely_change() / limits.count, _MOST_SHARE * self.unit)
+            if limits.count
+            else 0.0
         )
+        self.set_mu(_FIRST_MU * push * share)
         self._tilts = _TILT * np.isinf(widths[limits.places]) / self.scales[limits.places]
         self.duals = self.mu / gaps
         self.multipliers = limits.total(limits.signs * self.duals)[n:]

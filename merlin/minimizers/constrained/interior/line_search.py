@@ -45,7 +45,7 @@ class LineSearch:
         self._theta = float(barrier.violations(barrier.place).sum())
         self._phi, self._slope = barrier.phi(barrier.place), step.slope
         self._foreseen = abs(step.slope) + step.decrement
-        self._error = 4 * barrier.rounding() + 16 * EPS * abs(self._phi)
+        self._error = 4 * barrier.rounding() + 16 * EPS * abs(self._phi) + barrier.slack()
         first = alpha = self._longest(step)
         while (move := self._tried(step, alpha, corrects=alpha == first)) is None:
             if not (alpha := alpha / 2) > self._shortest(step):
