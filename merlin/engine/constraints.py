@@ -11,7 +11,7 @@ import numpy as np
 
 from merlin.errors import MerlinError
 from merlin.numerics.arrays import Matrix, Vector
-from merlin.numerics.linear.forms import MOST_FOR_SMALL, AnyMatrix, dense, stacked
+from merlin.numerics.linear.forms import MOST_FOR_SMALL, AnyMatrix, dense, is_sparse, stacked
 
 _TOUCHING = 1e-9  # the most that a run tolerates of an exact row
 
@@ -100,9 +100,9 @@ class Layout:
 
     @cached_property
     def matrix(self) -> AnyMatrix:
-        """The linear rows alone; sparse if there are many parameters."""
+        """The linear rows alone; sparse if there are many parameters, and any block is."""
         parts = [c.matrix for c in self.constraints if c.matrix is not None]
-        if self._n > MOST_FOR_SMALL:
+        if self._n > MOST_FOR_SMALL and any(map(is_sparse, parts)):
             return stacked(parts, self._n)
         return np.vstack([np.zeros((0, self._n)), *map(dense, parts)])
 

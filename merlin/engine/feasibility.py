@@ -37,7 +37,7 @@ class Feasibility:
     def __init__(self, constraints: Sequence[Constraint], table: Table) -> None:
         self._constraints, self._table = constraints, table
         self._box = Box(table.lower[table.free], table.upper[table.free])
-        self._is_linear = np.array([c.matrix is not None for c in constraints])
+        self._lengths: list[int] | None = None
         self._layout: Layout | None = None
         self._magnitudes: Vector | None = None
         self.allowed_violation: float | None = None
@@ -51,17 +51,23 @@ class Feasibility:
 
     def rows(self, whole: Vector, computed: Sequence[Vector]) -> Rows | None:
         """All the rows at a point, from the values of the nonlinear ones. None if undefined."""
-        answers = iter(computed)
-        sizes = [(next(answers) if c.matrix is None else c.matrix).shape for c in self._constraints]
-        counts = tuple(shape[0] for shape in sizes)
+        lengths = [*map(len, computed)]
+        if lengths != self._lengths:
+            self._count_rows(lengths)
         values = computed[0] if len(computed) == 1 else np.concatenate([[], *computed])
         if self._linear.counts:
-            is_linear = self._is_linear.repeat(counts)
-            nonlinear, values = values, np.empty(len(is_linear))
-            values[is_linear], values[~is_linear] = self._linear.matrix @ whole, nonlinear
+            values = np.concatenate([self._linear.matrix @ whole, values]).take(self._order)
         if not (math.isfinite(values.dot(values)) or np.isfinite(values).all()):
             return None
-        return self.judged(whole, values, counts)
+        return self.judged(whole, values, self._counts)
+
+    def _count_rows(self, lengths: list[int]) -> None:
+        """From the nonlinear blocks' lengths. `_order` puts each row back in its place."""
+        is_linear = np.array([c.matrix is not None for c in self._constraints])
+        counts = np.zeros(len(is_linear), int)
+        counts[is_linear], counts[~is_linear] = self._linear.counts, lengths
+        self._lengths, self._counts = lengths, tuple(counts.tolist())
+        self._order = np.argsort(~is_linear.repeat(counts), kind="stable").argsort()
 
     def judged(self, whole: Vector, values: Vector, counts: tuple[int, ...]) -> Rows:
         if self._layout is None or counts != self._layout.counts:
