@@ -282,9 +282,10 @@ def test_a_stationary_point_is_not_taken_for_a_minimum(f, slopes, x0, rows, leas
     [
         (lambda a: -a, lambda a: -1),
         (lambda a: np.exp(-a), lambda a: -np.exp(-a)),
+        (lambda a: 3 + np.exp(-a), lambda a: -np.exp(-a)),
         (lambda a: 5 + 1 / a, lambda a: -(a**-2)),
     ],
-    ids=["line", "exp", "1/x"],
+    ids=["line", "exp", "3 + exp", "1/x"],
 )
 def test_no_finite_minimum_is_no_success(f, slope):
     given = {"bounds": (0.1, None), "constraints": LinearConstraint(pairs(1, -2), 0, 0)}
@@ -298,7 +299,7 @@ def test_a_parameter_that_f_ignores_does_not_run_from_its_one_margin():
     found = solved(lambda a, b: (a - 2) ** 2, lambda a, b: (2 * a - 4, 0), [0.5, 1], **given)
     assert found.success, found.message
     assert found.fun == pytest.approx(COPIES)
-    assert found.x.max() < 1e4
+    assert found.x.max() < 100
 
 
 @pytest.mark.parametrize("wrong", ["gradient", "jacobian"])

@@ -38,7 +38,7 @@ class ActiveView:
         table, everyone = outer.free_table(x), np.arange(len(x))
         view = outer.derived_problem(["objective"], table, self, outer.options, everyone)
         view.ignore_depth()
-        view.typical[:] = barrier.sizes
+        view.typical[:], view.accuracy.noise = barrier.sizes, barrier.rounding()
         exact = np.where(self.moving, outer.box.clip(x + self._step.dv[: len(x)]), self._margins)
         for start in (exact, x):
             if view.value(start) < math.inf:

@@ -27,7 +27,7 @@ _OFF_CENTRE = 1e10  # the most by which a dual may differ from μ/gap
 # would grow without limit, unless a miss of μ over these many units of f is left alone.
 _MOST_FOR_EQUALITY, _MOST_FOR_INEQUALITY = 1e4, 1e8
 # Of μ over a scale. Without this slope, a lone limit would push away for ever where f is level.
-_TILT = 1e-3
+_TILT = 0.1
 _MOST_EXCUSED = 1e-7  # of f and its terms
 
 
