@@ -117,7 +117,8 @@ def _levels_off(context: Context, centre: Point, move: Vector, travelled: bool) 
         return False
     if travelled and _growth(context, x)[leader] > _FAR:
         return True
-    return any(_CLEAR * level < rise(-t) < np.inf for t in _BEHIND)
+    to_start = [(x[leader] - convergence.origin[leader]) / move[leader]] * travelled
+    return any(_CLEAR * level < rise(-t) < np.inf for t in (*_BEHIND, *to_start))
 
 
 def _verdict(context: Context, x: Vector, line: Vector) -> str:

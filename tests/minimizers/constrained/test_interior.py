@@ -287,9 +287,10 @@ def test_a_stationary_point_is_not_taken_for_a_minimum(f, slopes, x0, rows, leas
     ],
     ids=["line", "exp", "3 + exp", "1/x"],
 )
-def test_no_finite_minimum_is_no_success(f, slope):
+@pytest.mark.parametrize("x0", [(1, 1), (3, 1.5)])
+def test_no_finite_minimum_is_no_success(f, slope, x0):
     given = {"bounds": (0.1, None), "constraints": LinearConstraint(pairs(1, -2), 0, 0)}
-    found = solved(lambda a, b: f(a), lambda a, b: (slope(a), 0), [1, 1], **given, noc=600)
+    found = solved(lambda a, b: f(a), lambda a, b: (slope(a), 0), x0, **given, noc=600)
     assert found.status in ("unbounded", "singular")
     assert not found.success, found.message
 
