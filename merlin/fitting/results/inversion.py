@@ -44,6 +44,10 @@ class Calibration:
             raise MerlinError(
                 f"the readings and their sigma must be numbers, not {readings!r:.40}"
             ) from None
+        if sigma is not None and (wrong := given[1][(given[1] < 0) | np.isinf(given[1])]).size:
+            raise MerlinError(
+                f"a reading's sigma must be finite and not negative, not {wrong[0]:g}"
+            )
         self.readings, self.warnings = given[0].ravel(), list[str]()
         with np.errstate(all="ignore"):
             x, width = np.reshape([*map(self._solved, self.readings)], (-1, 2)).T

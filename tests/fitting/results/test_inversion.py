@@ -22,6 +22,12 @@ def test_a_line_gives_the_textbook_error():
     assert fit.invert(readings, sigma=0).error == pytest.approx(s / b * np.sqrt(of_line))
 
 
+@pytest.mark.parametrize("sigma", [-1, [0.1, -0.1], np.inf])
+def test_an_impossible_sigma_is_refused(sigma):
+    with pytest.raises(merlin.MerlinError, match="finite and not negative"):
+        merlin.fit("y = a + b*x", LINE).invert([3, 15], sigma=sigma)
+
+
 def test_the_readings_scatter_follows_the_error_model():
     data = {"x": X + 1, "y": 2 * (X + 1) * (1 + 0.05 * NOISE)}
     for options in ({"sigma": "cv*fit()"}, {"weights": "modulus"}, {"sigma": 0.1 * (X + 1)}):
