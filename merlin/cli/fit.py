@@ -108,7 +108,7 @@ class _Request:
             self._write_files(fit, options.data[0])
             self._add_more(fit, job, content, options.data)
         finally:
-            self._write_table(table_of(fit, self.intervals))
+            self._write_table(table_of(fit, self.intervals, self.level))
         if options.interactive:
             return self._open_prompt(setup, job)
         return 0 if fit.success else 1
@@ -126,7 +126,7 @@ class _Request:
                 content["fits"].append(record)
         finally:
             if outcomes:
-                self._write_table(outcome_table(outcomes, "file", intervals))
+                self._write_table(outcome_table(outcomes, "file", intervals, self.level))
         content["success"] = all(one["success"] and "error" not in one for one in content["fits"])
         return 0 if content["success"] else 1
 
@@ -268,10 +268,11 @@ class _Request:
 
     def _write_table(self, sheet: formats.Sheet) -> None:
         options = self.options
-        if options.table not in (None, "-"):
-            formats.write(files.user_path(options.table), sheet)
-        elif (self.apart or options.table) and not options.json:
-            sys.stdout.write(formats.as_csv(sheet))
+        for name in options.table or ["-"] * self.apart:
+            if name != "-":
+                formats.write(files.user_path(name), sheet)
+            elif not options.json:
+                sys.stdout.write(formats.as_csv(sheet))
 
     def _check_options(self) -> None:
         options = self.options
@@ -296,7 +297,9 @@ class _Request:
     def _check_outputs(self) -> None:
         options = self.options
         names = options.data if self.apart else options.data[:1]
-        outputs = [files.user_path(options.table)] if options.table not in (None, "-") else []
+        outputs = [
+            files.user_path(name) for name in dict.fromkeys(options.table or ()) if name != "-"
+        ]
         for path in outputs:
             formats.check_format(path)
         for kind, example in _OUTPUTS.items():

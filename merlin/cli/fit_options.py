@@ -133,7 +133,7 @@ def _parser() -> argparse.ArgumentParser:
     add_options(parser.add_argument_group("parameters").add_argument, "parameters", "run")
     add = parser.add_argument_group("results").add_argument
     add("--confidence", nargs="?", const="1sigma", metavar="LEVEL",
-        help="add profile intervals, at a level such as 95%% or 2sigma")  # fmt: skip
+        help="add profile intervals, at 95%% or any level; 1sigma (68%%) unless given")  # fmt: skip
     add("--bootstrap", type=int, metavar="N", help="add intervals from N refits of resampled data")
     add("--resample", default="auto", metavar="rows|residuals|model",
         help="what the bootstrap draws; by default, the first that the data allow")  # fmt: skip
@@ -143,7 +143,13 @@ def _parser() -> argparse.ArgumentParser:
         help="add the x at which the model gives each reading, with its error")  # fmt: skip
     add("--covariance", action="store_true", help="add the covariance and correlation matrices")
     for entry in (entry for entry in Panel.load("report") if entry.keyword != "confidence"):
-        add(f"--{entry.keyword}", metavar="FILE", help=f"write a{entry.description[1:]}")
+        action: Any = "append" if entry.keyword == "table" else _Once
+        add(
+            f"--{entry.keyword}",
+            action=action,
+            metavar="FILE",
+            help=f"write a{entry.description[1:]}",
+        )
     add("--report", metavar="FILE.html", help="write a web page with the data, results and plot")
     add("--json", action="store_true", help="print the result as one JSON object")
     add("-i", dest="interactive", action="store_true", help="open the prompt afterwards")

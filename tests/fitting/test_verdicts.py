@@ -94,7 +94,7 @@ def test_repeated_options_add_up_or_are_refused(file, cli_here):
         ["--loss", "huber", "--loss", "cauchy"],
         ["--fix", "c=1", "--fix", "c=2"],
         ["--tie", "c=a/5", "--tie", "c=a/6"],
-        ["--table", "a.csv", "--table", "b.csv"],
+        ["--curve", "a.csv", "--curve", "b.csv"],
         ["--sigma", "1", "--sigma", "2"],
         ["a=1", "a=2"],
     ):

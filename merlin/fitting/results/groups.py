@@ -31,7 +31,6 @@ from merlin.fitting.terms.misfit import Grouping, Misfit
 from merlin.fitting.terms.term import Term
 from merlin.numerics.arrays import Indices, Matrix, Vector
 from merlin.reports.lines import Line, aligned, warning
-from merlin.reports.rounding import rounded
 
 _MOST_IN_JSON = 300  # parameters whose joint matrices are written; each group has its own anyway
 
@@ -320,23 +319,13 @@ def _table(fits: Fits, shared: list[str]) -> Iterator[Line]:
         if isinstance(fit, str):
             rows.append([group, *[""] * (len(names) + 2), "not fitted"])
             continue
-        cells = [_cell(fit, name) for name in names]
+        cells = [report.estimate_text(fit, name) for name in names]
         verdict = "" if fit.success else "not converged"
         rows.append([group, *cells, f"{fit.chisq:.5g}", f"{fit.rows:,}", verdict])
     texts = aligned(rows, "<" + ">" * (len(names) + 2) + "<")
     yield Line(texts[0], "heading", True)
     for row, text in zip(rows[1:], texts[1:], strict=True):
         yield Line(text, "warning" if row[-1] else "", True)
-
-
-def _cell(fit: Fit, name: str) -> str:
-    if name not in fit.values:
-        return ""
-    error, flags = fit.errors[name], fit.flags.get(name, ())
-    value, spread = rounded(fit.values[name], np.nan if error is None else error)
-    if error is None or "fixed" in flags:
-        return f"{value} ({flags[-1]})" if flags else value
-    return f"{value} ± {spread}"
 
 
 def _warnings(fits: Fits) -> Iterator[Line]:

@@ -95,7 +95,7 @@ class Presentable(Report):
             formats.check_format(path)
         if table is not None:
             found = [] if confidence is None else self._intervals(confidence)[1]
-            formats.write(paths["table"], table_of(self, list(map(ends_of, found))))
+            formats.write(paths["table"], table_of(self, list(map(ends_of, found)), confidence))
         if curve is not None:
             formats.write(paths["curve"], contents.curve_table(self._curves(), level))
         if residuals is not None:
@@ -176,9 +176,11 @@ def ends_of(intervals: Mapping[str, Interval]) -> contents.Ends:
     return {name: ends for name, one in intervals.items() if (ends := one.profile or one.parabolic)}
 
 
-def table_of(fit: Presentable, intervals: Sequence[contents.Ends] = ()) -> formats.Sheet:
+def table_of(
+    fit: Presentable, intervals: Sequence[contents.Ends] = (), level: float | str | None = None
+) -> formats.Sheet:
     heading, outcomes = fit._outcomes()
-    return contents.outcome_table(outcomes, heading, intervals)
+    return contents.outcome_table(outcomes, heading, intervals, level)
 
 
 def write_page(

@@ -150,6 +150,16 @@ def parameter_lines(
     ] + [Line(f"and {text}, which --table lists", "faint") for text in _splines(hidden)]
 
 
+def estimate_text(fit: Record, name: str) -> str:
+    if name not in fit.values:
+        return ""
+    error, flags = fit.errors[name], fit.flags.get(name, ())
+    value, spread = rounded(fit.values[name], math.nan if error is None else error)
+    if error is None or "fixed" in flags:
+        return f"{value} ({flags[-1]})" if flags else value
+    return f"{value} ± {spread}"
+
+
 def _remark(estimates: Estimates, i: int, flag: str) -> str:
     if flag in ("tied", "derived"):
         return f"{flag}: {shown(estimates.formulas[estimates.names[i]])}"

@@ -38,22 +38,42 @@ def test_a_workbook_has_all_digits_and_no_formula(fits, folder):
 
 
 def test_markdown_is_rounded_as_the_report_and_its_text_stays_text(fits, folder):
-    fits.export(table="t.md", confidence="95%")
+    fits.export(table="t.md")
     parsed = MarkdownIt("commonmark").enable("table").parse((folder / "t.md").read_text("utf-8"))
     inline = [token.children for token in parsed if token.type == "inline"]
     assert {part.type for cell in inline for part in cell} == {"text"}
     cells = ["".join(part.content for part in cell) for cell in inline]
-    assert cells[:5] == ["group", "k", "k_error", "k_low", "k_high"]
-    for name in NAMES:
-        value, error = cells[cells.index(name) + 1 :][:2]
-        assert f"{value} ± {error}" in str(fits)
+    assert cells[:2] + cells[8:] == ["group", "k", "± gives one standard error."]
+    assert cells[2:8:2] == NAMES
+    assert all(" ± " in cell and cell in str(fits) for cell in cells[3:8:2])
+
+
+def test_a_plate_fits_a_paper_in_one_run(folder, cli_here):
+    noise = np.tile([0.1, -0.1], 6)
+    y = np.r_[3 * T / (2 + T) + noise, 0 * T, 0.4 * T / (1 + T / 40) + noise]
+    plate = {"g": np.repeat(["good", "inactive", "weak"], 12), "t": DATA["t"], "y": y}
+    pd.DataFrame(plate).to_csv("d.csv", index=False)
+    tables = ["--table=t.md", "--table=t.tex", "--table=t.csv"]
+    options = ["--by=g", "--fix=c=0", "--bound=K=0:", "--confidence=95%"]
+    cli_here("fit", "d.csv", "y = a*t/(K + t) + c", *options, *tables)
+    head, _, good, inactive, weak, *notes = (folder / "t.md").read_text("utf-8").splitlines()
+    assert head == "| group | a | K | c |"
+    assert good == "| good | 2.98 [2.57, 3.58] | 1.98 [1.33, 3.01] | 0 (fixed) |"
+    assert re.match(r"\| inactive\\\* \|.* undetermined \|", inactive)
+    assert re.search(r"\| \d+ \[\d\.\d, inf\] \| 0 ", weak)
+    assert notes[1].startswith("Brackets hold 95% intervals.")
+    assert notes[3].startswith(r"\* inactive\: not converged")
+    latex = (folder / "t.tex").read_text("utf-8")
+    assert r"good & $2.98$ [$2.57$, $3.58$] &" in latex
+    assert r"$\infty$]" in latex
+    assert pd.read_csv("t.csv").loc[0, "K_low"] == pytest.approx(1.33, abs=0.005)
 
 
 def test_latex_has_no_command_of_the_users(fits, folder):
     fits.export(table="t.tex")
     text = (folder / "t.tex").read_text("utf-8")
     assert r"50\% a\_b \& \textbackslash{}input\{x\}" in text
-    assert re.search(r"\$\d\.\d{3}\\times10\^\{-7\}\$", text)
+    assert re.search(r"\$\d\.\d{3}\\times10\^\{-7\} \\pm 0\.\d{3}\\times10\^\{-7\}\$", text)
     assert len({len(re.findall(r"(?<!\\)&", row)) for row in text.splitlines() if "&" in row}) == 1
 
 

@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
 from merlin.analysis.levels import probability
+from merlin.fitting.results.by_group import once_each
 from merlin.fitting.results.complex_curves import grid_of, real_curves
 from merlin.fitting.results.curves import Curve
 from merlin.fitting.results.record import Record
-from merlin.fitting.results.report import cautions, percent
-from merlin.fitting.results.tables.formats import Rounded, Sheet
+from merlin.fitting.results.report import cautions, estimate_text, percent
+from merlin.fitting.results.tables.formats import Estimate, Rounded, Sheet
 from merlin.numerics.arrays import Vector
 from merlin.reports.rounding import rounded
 
@@ -24,14 +26,17 @@ Ends = Mapping[str, tuple[float, float]]
 """An interval for each of some parameters."""
 
 
-def outcome_table(outcomes: Sequence[Outcome], first: str, intervals: Sequence[Ends] = ()) -> Sheet:
-    """A row for each fit, with its `intervals` if there are any. A missing number is None."""
+def outcome_table(
+    outcomes: Sequence[Outcome], first: str, intervals: Sequence[Ends], level: float | str | None
+) -> Sheet:
+    """A row for each fit, with any `intervals` at that `level`. A missing number is None."""
     fits = [fit for _, fit in outcomes if isinstance(fit, Record)]
     names = list(dict.fromkeys(name for fit in fits for name in fit.values))
     endings = ("", "_error", "_low", "_high")[: 4 if any(intervals) else 2]
     own = [name + ending for name in names for ending in endings]
     rows: list[list[object]] = []
-    for (source, fit), ends in zip(outcomes, intervals or [{}] * len(outcomes), strict=True):
+    intervals = intervals or [{}] * len(outcomes)
+    for (source, fit), ends in zip(outcomes, intervals, strict=True):
         if isinstance(fit, str):
             rows.append([source, False, "error", *[None] * (len(own) + len(_FIGURES)), fit])
             continue
@@ -39,8 +44,35 @@ def outcome_table(outcomes: Sequence[Outcome], first: str, intervals: Sequence[E
         numbers += [_rounded(getattr(fit, field), form) for field, form in _FIGURES.items()]
         rows.append([source, fit.success, str(fit.status), *numbers, "; ".join(cautions(fit))])
     headings = [first, "success", "status", *own, *_FIGURES, "remarks"]
-    technical = [1, 2] + [len(headings) - 1] * (not any(row[-1] for row in rows))
-    return Sheet(headings, rows, technical)
+    paper = partial(_paper_table, outcomes, [first, *names], intervals, probability(level))
+    return Sheet(headings, rows, for_paper=paper)
+
+
+def _paper_table(
+    outcomes: Sequence[Outcome], headings: Sequence[str], intervals: Sequence[Ends], level: float
+) -> Sheet:
+    """One column for each parameter. Remarks are too long for a column, so they become notes."""
+    rows, remarks = [], {}
+    for (source, fit), ends in zip(outcomes, intervals, strict=True):
+        remarks[source] = [fit] if isinstance(fit, str) else cautions(fit)
+        cells = ["" if isinstance(fit, str) else _paper_cell(fit, n, ends) for n in headings[1:]]
+        rows.append([source + "*" * bool(remarks[source]), *map(Estimate, cells)])
+    keys = {"[": f"Brackets hold {percent(level)} intervals.", "±": "± gives one standard error."}
+    used = [key for sign, key in keys.items() if any(sign in c for row in rows for c in row[1:])]
+    notes = [" ".join(used)] * bool(used) + [f"* {text}" for text in once_each(remarks)]
+    return Sheet(headings, rows, notes)
+
+
+def _paper_cell(fit: Record, name: str, intervals: Ends) -> str:
+    if "undetermined" in fit.flags.get(name, ()):
+        return "undetermined"
+    value, ends = fit.values.get(name, math.nan), intervals.get(name, ())
+    if not (gaps := [gap for end in ends if (gap := abs(end - value)) > 0]):
+        return estimate_text(fit, name)
+    gap = min(gaps) if min(gaps) < math.inf else abs(value)
+    # An end keeps two digits of its own, or 7100 [14, inf] would seem to allow 0.
+    low, high = (rounded(end, min(gap, abs(end)))[0] for end in ends)
+    return f"{rounded(value, gap)[0]} [{low}, {high}]"
 
 
 def _estimate(fit: Record, name: str, intervals: Ends) -> list[float | None]:

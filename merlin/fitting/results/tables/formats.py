@@ -9,6 +9,7 @@ import math
 import os
 import re
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,9 +23,10 @@ _NOT_WRITTEN = (".xls", ".xlsm", ".xlsb", ".ods", ".doc", ".docx", ".pdf", ".htm
 _MOST_ROWS, _MOST_COLUMNS = 1_048_576, 16_384  # of a worksheet
 _LONGEST_TEXT = 2000
 _MARKDOWN = re.compile(r"[\\|*`<>\[\]&~$!@:^]|(?<![^\W_])_|_(?![^\W_])")
+_NUMBER = re.compile(r"-?(\binf|\d[\d.]*(e[-+]\d+)?)")
 _LATEX = {sign: f"\\{sign}" for sign in "#$%&_{}"} | {sign: f"{{{sign}}}" for sign in "[]*"} | {
     "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
-    "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}",
+    "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "±": r"$\pm$",
 }  # fmt: skip
 
 
@@ -40,23 +42,25 @@ class Rounded(float):
         return number
 
 
+class Estimate(str):
+    """A value with its error or interval. It holds none of the user's text."""
+
+
 class Sheet(NamedTuple):
-    """A cell is text, a truth value, a number or None. A page for readers omits the `technical`
-    columns, which are there for programs."""
+    """A cell is text, a truth value, a number or None.
+
+    Markdown and LaTeX take the form `for_paper` if there is one, and put its `notes` beneath.
+    """
 
     headings: Sequence[str]
     rows: Sequence[Sequence[Any]]
-    technical: Sequence[int] = ()
-
-    def for_readers(self) -> "Sheet":
-        kept = [k for k in range(len(self.headings)) if k not in self.technical]
-        headings, *rows = ([row[k] for k in kept] for row in (self.headings, *self.rows))
-        return Sheet(headings, rows)
+    notes: Sequence[str] = ()
+    for_paper: "Callable[[], Sheet] | None" = None
 
     @property
     def numeric(self) -> list[bool]:
         return [
-            not any(isinstance(row[k], str) for row in self.rows) for k in range(len(self.headings))
+            all(type(row[k]) is not str for row in self.rows) for k in range(len(self.headings))
         ]
 
 
@@ -137,34 +141,44 @@ def _number_format(value: float) -> str:
 
 
 def _words(
-    sheet: Sheet, text: Callable[[str], str], number: Callable[[str], str]
-) -> list[list[str]]:
+    sheet: Sheet, text: Callable[[str], str], numbers: Callable[[str], str]
+) -> tuple[list[list[str]], list[bool], list[str]]:
+    """The headings and rows, which columns hold numbers, and the notes."""
+
     def cell(value: Any) -> str:
+        if isinstance(value, Estimate):
+            return numbers(value)
         if value is None or isinstance(value, str):
             return text(shown(value or "", _LONGEST_TEXT))
-        return number(value.text if isinstance(value, Rounded) else f"{value:.10g}")
+        return numbers(f"{value:.10g}")
 
-    return [list(map(cell, row)) for row in (sheet.headings, *sheet.rows)]
+    sheet = sheet.for_paper() if sheet.for_paper else sheet
+    rows = [list(map(cell, row)) for row in (sheet.headings, *sheet.rows)]
+    return rows, sheet.numeric, [f"\n{cell(note)}\n" for note in sheet.notes]
 
 
 def _as_markdown(sheet: Sheet) -> str:
-    sheet = sheet.for_readers()
-    headings, *rows = _words(sheet, lambda text: _MARKDOWN.sub(r"\\\g<0>", text), str)
-    rule = ["---:" if is_numeric else "---" for is_numeric in sheet.numeric]
-    return "".join(f"| {' | '.join(row)} |\n" for row in (headings, rule, *rows))
+    (headings, *rows), numeric, notes = _words(sheet, partial(_MARKDOWN.sub, r"\\\g<0>"), str)
+    rule = ["---:" if is_numeric else "---" for is_numeric in numeric]
+    return "".join([*(f"| {' | '.join(row)} |\n" for row in (headings, rule, *rows)), *notes])
 
 
 def _as_latex(sheet: Sheet) -> str:
-    def number(word: str) -> str:
-        digits, _, power = word.replace("inf", r"\infty").partition("e")
+    def number(found: re.Match[str]) -> str:
+        digits, _, power = found[0].replace("inf", r"\infty").partition("e")
         return f"${digits}\\times10^{{{int(power)}}}$" if power else f"${digits}$"
 
-    sheet = sheet.for_readers()
-    words = _words(sheet, lambda text: text.translate(str.maketrans(_LATEX)), number)
+    def text(words: str) -> str:
+        return words.translate(str.maketrans(_LATEX))
+
+    def numbers(words: str) -> str:
+        return _NUMBER.sub(number, words).replace("$ ± $", r" \pm ")
+
+    words, numeric, notes = _words(sheet, text, numbers)
     headings, *rows = (" & ".join(row) + r" \\" for row in words)
-    sides = "".join("r" if is_numeric else "l" for is_numeric in sheet.numeric)
+    sides = "".join("r" if is_numeric else "l" for is_numeric in numeric)
     lines = [rf"\begin{{tabular}}{{{sides}}}", r"\hline", headings, r"\hline", *rows, r"\hline"]
-    return "\n".join([*lines, r"\end{tabular}", ""])
+    return "\n".join([*lines, r"\end{tabular}", "".join(notes)])
 
 
 _WRITERS: dict[str, Callable[[Sheet], str | bytes]] = {
