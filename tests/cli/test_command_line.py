@@ -17,6 +17,10 @@ DECKS = [
 DATA = ("panels", "help", "config")  # the folders that are installed inside the package
 
 
+def test_a_deck_without_its_problem_says_what_is_missing(cli_here, examples):
+    assert "merlin problem.f input.mer" in cli_here(str(examples / "rosenbrock-1998.mer")).stderr
+
+
 def check_values(output, first, last):
     values = [float(word) for word in re.findall(r"^Value: (\S+)$", output, re.M)]
     assert values[0] == pytest.approx(first, rel=1e-12)

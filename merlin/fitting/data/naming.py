@@ -235,10 +235,10 @@ class Naming:
                     return [f"{day} {clock}".strip() if clock else "" for day, clock in pairs]
         return own
 
-    def not_found(self, name: str) -> str:
+    def not_found(self, name: str, advice: str = "--columns gives them other names") -> str:
         """The message for a name that should have been a column."""
         names = [self.spelling(k) for k in range(self.row_index) if self._spellings[k]]
-        hint = suggestion(name, names[:1000]) or "; --columns gives them other names"
+        hint = suggestion(name, names[:1000]) or f"; {advice}"
         if self.dataset.guessed_encoding and not "".join([name, *names]).isascii():
             hint = "; the file was read as Windows-1252, so try --encoding"
         if any(omission.reason == OTHER_BLOCKS for omission in self.dataset.omissions):

@@ -157,8 +157,11 @@ class SystemDraft(Draft):
                 raise one.error("all the derivatives must be by one column", one.time)
 
     def _check_columns(self, scope: Scope, columns: Mapping[str, int]) -> None:
-        needed = [(one.statement, one.statement.time) for one in self._of("rate")]
-        needed += [(one.statement, n) for one in self._observed for n in _left_of(one).places]
+        for rate, *_ in self._of("rate"):
+            if rate.time not in columns:
+                advice = f"name the column of times in each rate, as in d{rate.name}/dCOLUMN"
+                raise rate.error(scope.naming.not_found(rate.time, advice), rate.time)
+        needed = [(one.statement, n) for one in self._observed for n in _left_of(one).places]
         for statement, label in needed:
             if label not in columns:
                 raise statement.error(scope.naming.not_found(label), label)

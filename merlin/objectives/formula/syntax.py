@@ -343,7 +343,9 @@ class _Parser:
         self.expect(CLOSERS[opener.kind])
 
     def unexpected(self, wanted: str) -> FormulaError:
-        kind, text, _ = self.next
+        kind, text, place = self.next
+        if self.text[:place].endswith(("-", "<=")) and kind == ">":
+            return self.error("write a reaction as its rates: A -> B is dA/dt = -k*A; dB/dt = k*A")
         if kind == "end":
             return self.error(f"the formula ends where {wanted} should follow")
         if kind in ("number", "name", "quoted", "("):

@@ -178,7 +178,10 @@ def take_sizes(session: Context, words: Sequence[str]) -> None:
     """Act on a line `N [M]`, with which the papers' decks begin."""
     state = session.state
     if len(words) > 2 or not (state.draft or state.workspace):
-        raise MerlinError(f"a command was expected here, not the number {words[0]:.40}")
+        hint = "; if it is a problem's size, load that first, as in `merlin problem.f input.mer`"
+        raise MerlinError(
+            f"a command was expected here, not the number {words[0]:.40}{hint * (len(words) <= 2)}"
+        )
     n = integer(words[0], "N, the number of parameters,", 1, MOST_PARAMETERS)
     m = integer(words[1], "M, the number of terms,", 0, MOST_TERMS) if words[1:] else None
     if state.draft is None:
