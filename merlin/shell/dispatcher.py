@@ -12,7 +12,7 @@ from merlin.engine.panel import read_number
 from merlin.engine.result import Result, Status
 from merlin.errors import MerlinError, UserCodeError, suggestion
 from merlin.reports.lines import counted
-from merlin.shell.core import problems, run_summary
+from merlin.shell.core import annotations, problems, run_summary
 from merlin.shell.core.context import Context
 from merlin.shell.core.state import Snapshot
 from merlin.shell.dialogue import Dialogue
@@ -234,6 +234,7 @@ class Dispatcher:
         with self._redirected(call.input.redirection), _as_merlin_errors(command):
             with self._counting_calls(command, call), printing:
                 data = command.handler(session, call)
+            annotations.mark_integers(session)
             session.commit()
             shown = [data]
             if command.minimizer and isinstance(data, Result) and source and call["print"]:

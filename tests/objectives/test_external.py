@@ -339,3 +339,14 @@ def test_a_command_that_cannot_run_is_refused_at_once(shell, command, complaint)
     Path("plain").touch()
     script("")
     assert complaint in shell.error(f"program {command} n 1")
+
+
+@pytest.mark.parametrize("source", ["n 2", "template in.tpl"])
+def test_an_integer_reaches_the_program_without_a_point(shell, folder, source):
+    (folder / "in.tpl").write_text("{1:3d} {2}\n")
+    (folder / "digits.py").write_text("n, a = input().split()\nprint(int(n) + len(a))\n")
+    shell(f"program digits.py {source}; tie x2 = x1/2; integer 1; point 1 4")
+    for commands in ("workers 2", "reload", "real 1; undo"):
+        assert "Value: 7" in shell(f"{commands}; shortdis")
+    assert "Value: 24" in shell("point 1 20; shortdis")  # the tie still holds: 10.0
+    assert "Value: undefined" in shell("real 1; shortdis")

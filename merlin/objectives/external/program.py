@@ -5,11 +5,13 @@ import subprocess
 import threading
 import time
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
 from merlin import files
+from merlin.engine.problem import Problem
+from merlin.engine.table import Table
 from merlin.errors import MerlinError
 from merlin.execution.child import await_own_signal, ending
 from merlin.execution.cleanup import ProcessTree
@@ -38,6 +40,7 @@ class Program:
     input: str | None = None
     output: str | None = None
     copies: tuple[Path, ...] = ()
+    whole: frozenset[int] = frozenset()  # the places of parameters that take only whole numbers
 
     def __call__(self, x: Vector) -> float | list[float]:
         try:
@@ -80,10 +83,11 @@ class Program:
             copy(path, folder / path.name)
         if self.output:  # A copied result of some earlier run must never pass for this one's.
             (folder / self.output).unlink(missing_ok=True)
+        values = [round(v) if i in self.whole else v for i, v in enumerate(x.tolist())]
         if self.template:
-            content = self.template.filled(x, self.places)
+            content = self.template.filled(values, self.places)
         else:
-            content = (" ".join(map(repr, x.tolist())) + "\n").encode()
+            content = (" ".join(map(repr, values)) + "\n").encode()
         given.write_bytes(content)
         if self.input:
             (folder / self.input).parent.mkdir(parents=True, exist_ok=True)
@@ -113,6 +117,21 @@ class Program:
         if written.stat().st_size > _MOST_OUTPUT and not self.marker:
             raise output.Unreadable(f"it is longer than {_MOST_OUTPUT >> 20} MB")
         return output.residuals(text, self.marker, self.terms)
+
+
+def with_integers(problem: Problem, table: Table) -> Problem:
+    """The same problem, unless it is a program that does not know this table's whole numbers."""
+    program = problem.objective or problem.residuals
+    if not isinstance(program, Program):
+        return problem
+    domains = [(i, one) for i, one in enumerate(table.domains) if one]
+    whole = frozenset(i for i, one in domains if all(v == round(v) for v in one.values))
+    if whole == program.whole:
+        return problem
+    new = replace(program, whole=whole)
+    return (
+        replace(problem, residuals=new) if new.gives_residuals else replace(problem, objective=new)
+    )
 
 
 def _copy(source: str | Path, target: str | Path) -> None:

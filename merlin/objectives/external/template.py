@@ -1,6 +1,7 @@
 """Input templates: text in which {name} or {name:12.6f} stands for a parameter's value."""
 
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,7 +9,6 @@ from typing import NamedTuple, Self
 
 from merlin import files
 from merlin.errors import MerlinError
-from merlin.numerics.arrays import Vector
 
 # Other braces are left as they are, so that JSON, TOML and ${SHELL} variables need no escapes.
 _FIELD = re.compile(
@@ -44,11 +44,9 @@ class Template:
     def fields(self) -> list[Field]:
         return [piece for piece in self.pieces if isinstance(piece, Field)]
 
-    def filled(self, x: Vector, places: dict[str, int]) -> bytes:
+    def filled(self, x: Sequence[float], places: dict[str, int]) -> bytes:
         text = "".join(
-            piece
-            if isinstance(piece, str)
-            else _spelled(float(x[places[piece.name]]), piece.format)
+            piece if isinstance(piece, str) else _spelled(x[places[piece.name]], piece.format)
             for piece in self.pieces
         )
         return text.encode(self.encoding, _errors(self.encoding))
@@ -92,6 +90,7 @@ def _pieces(path: Path, text: str) -> tuple[str | Field, ...]:
 
 def _spelled(value: float, style: str) -> str:
     """With no format, every bit is kept. The letter D gives a Fortran exponent."""
-    if style.endswith(("d", "D")):
+    is_integer_field = isinstance(value, int) and style.endswith("d") and "." not in style
+    if style.endswith(("d", "D")) and not is_integer_field:
         return format(value, style[:-1] + "e").replace("e", style[-1])
     return format(value, style)

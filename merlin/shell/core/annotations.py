@@ -9,6 +9,7 @@ from typing import Any
 from merlin.engine.problem import Problem
 from merlin.errors import MerlinError
 from merlin.objectives.constraints import with_formulas
+from merlin.objectives.external.program import with_integers
 from merlin.objectives.formula.constraints import reworded
 from merlin.objectives.formula.syntax import all_renamed, renamed
 from merlin.objectives.formula.ties import with_ties
@@ -54,6 +55,18 @@ def apply(session: Context, new: Annotations) -> None:
         workspace.table = workspace.table.with_fixed(freed, False)
     quantities_of(workspace, new.derived)
     session.change(annotated=AnnotatedProblem(new, workspace.problem, labels, plain))
+
+
+def mark_integers(session: Context) -> None:
+    """Tell an external program which of its values to write with no decimal point."""
+    if session.state.workspace is None:
+        return
+    plain = base(session)
+    if (marked := with_integers(plain, session.table)) is not plain:
+        own = of(session)
+        apply(session, Annotations())
+        session.workspace.problem = marked
+        apply(session, own)
 
 
 def stored(session: Context) -> dict[str, Any]:
