@@ -1,7 +1,7 @@
 """Two iterations for linear least squares, which need only products with the matrix."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +10,6 @@ from merlin.numerics.arrays import Vector, norm
 from merlin.numerics.linear.dense_qr import Inverse
 from merlin.numerics.linear.forms import Operator
 
-# Equations have no solution if so many iterations leave more than this share of the residual.
-_PATIENCE, _PROGRESS = 8, 0.9
-
 
 class Iterate(NamedTuple):
     step: Vector
@@ -20,10 +17,10 @@ class Iterate(NamedTuple):
     slopes: Vector  # half the gradient at the step
 
 
-def conjugate_gradients(
+def cgls(
     a: Operator, start: Iterate, slopes: Vector | float, diagonal: Vector | float, inverse: Inverse
 ) -> Iterator[Iterate]:
-    """CGLS for the minimum of ‖a·s + b‖² + 2·slopes·s + sᵀ·diag(diagonal)·s.
+    """Conjugate gradients for the minimum of ‖a·s + b‖² + 2·slopes·s + sᵀ·diag(diagonal)·s.
 
     `inverse` is roughly that of aᵀa + diag(diagonal).
     """
@@ -43,24 +40,32 @@ def conjugate_gradients(
         yield Iterate(step, residual, left)
 
 
-def conjugate_residuals(a: Operator, start: Iterate, right_inverse: Inverse) -> Iterator[Iterate]:
-    """GCR for the minimum of ‖a·s + b‖, where a is square and `right_inverse` is roughly a⁻¹.
+def conjugate_residuals(
+    times: Callable[[Vector], Vector],
+    inverse: Inverse,
+    step: Vector,
+    residual: Vector,
+    goes_on: Callable[[list[float]], bool],
+    dependent: float = 0.0,
+) -> Iterator[tuple[Vector, Vector]]:
+    """GCR's steps s and residuals A·s + b, where A is square and `inverse` is roughly A⁻¹.
 
     It keeps two vectors an iteration, but does not square the condition number as CGLS would.
+    `goes_on` is given the lengths of the residuals so far. A new direction whose image is below
+    the share `dependent` of the residual ends the iteration too.
     """
-    step, residual, _ = start
     earlier: list[tuple[Vector, Vector]] = []
     lengths = [norm(residual)]
-    while len(lengths) <= _PATIENCE or lengths[-1] < _PROGRESS * lengths[-1 - _PATIENCE]:
-        direction = right_inverse(residual)
-        image = a @ direction
+    while goes_on(lengths):
+        direction = inverse(residual)
+        image = times(direction)
         for old_direction, old_image in earlier:
             part = old_image @ image
             direction, image = direction - part * old_direction, image - part * old_image
-        if not 0 < (length := norm(image)) < math.inf:
+        if not dependent * lengths[-1] < (length := norm(image)) < math.inf:
             return
         earlier.append((direction := direction / length, image := image / length))
         t = -float(image @ residual)
         step, residual = step + t * direction, residual + t * image
         lengths.append(norm(residual))
-        yield Iterate(step, residual, residual @ a)
+        yield step, residual

@@ -11,7 +11,7 @@ import numpy as np
 
 from merlin.numerics.arrays import Indices, Vector, norm, power_of_two
 from merlin.numerics.linear.forms import scaled_columns
-from merlin.numerics.linear.krylov import Iterate, conjugate_gradients, conjugate_residuals
+from merlin.numerics.linear.krylov import Iterate, cgls, conjugate_residuals
 from merlin.numerics.linear.preconditioners import Preconditioner, Preconditioners, UnitColumns
 
 _CONSISTENT = 1e-10  # of the right side: a residual this small counts as none
@@ -19,6 +19,8 @@ _FORCING = 1e-4  # what an unaided iteration leaves of the residual or of its sl
 _NEAR_MINIMUM = 1e-8  # a step that gains a smaller share of f may end the run, so it must be exact
 _UNSEEN = 1e-4  # a normal number is smaller in under one case of ten thousand
 _ROUGH = 1e-2  # of the slopes, or of the decrease: what a damped solve may leave
+# Equations have no solution if so many iterations leave more than this share of the residual.
+_PATIENCE, _PROGRESS = 8, 0.9
 
 
 class System:
@@ -130,9 +132,14 @@ class System:
         self, start: Iterate, by: Preconditioner, slopes: Vector | float, diagonal: Vector | float
     ) -> Iterator[Iterate]:
         if by.kind == "equations":
-            iterates = conjugate_residuals(self.a, start, by.apply)
+            found = conjugate_residuals(self.a.right, by.apply, *start[:2], _is_progressing)
+            iterates: Iterator[Iterate] = (Iterate(s, r, r @ self.a) for s, r in found)
         else:
-            iterates = conjugate_gradients(self.a, start, slopes, diagonal, by.apply)
+            iterates = cgls(self.a, start, slopes, diagonal, by.apply)
         for at in islice(iterates, by.iterations):
             self._check_clock()
             yield at
+
+
+def _is_progressing(lengths: list[float]) -> bool:
+    return len(lengths) <= _PATIENCE or lengths[-1] < _PROGRESS * lengths[-1 - _PATIENCE]

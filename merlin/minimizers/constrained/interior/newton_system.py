@@ -10,13 +10,12 @@ tell (Wächter and Biegler 2006). D is what each row of W lacks of diagonal domi
 concave corner does not damp the whole step.
 """
 
-import math
-
 import numpy as np
 
 from merlin.minimizers.constrained.interior.curvature import Hessian
 from merlin.numerics.arrays import Mask, Vector, norm
 from merlin.numerics.linear.forms import AnyMatrix, stacked
+from merlin.numerics.linear.krylov import conjugate_residuals
 from merlin.numerics.linear.symmetric import Block, SymmetricMatrix
 
 # Of the metric. It keeps the pivots from zero, also where rows repeat each other.
@@ -100,16 +99,14 @@ class NewtonSystem:
     def _refined(self, right: Vector) -> Vector:
         """By conjugate residuals, which soon make up for a few eigenvalues below the floors."""
         matrix, weights, found = self._matrix, self._weights, self._matrix.solve(right)
-        residual = weights * (right - matrix @ found - self._shifts * found)
-        enough, earlier = _SOLVED * norm(weights * right), list[tuple[Vector, Vector]]()
-        while len(earlier) < _MOST_REFINEMENTS and (size := norm(residual)) > enough:
-            way = matrix.solve(residual / weights)
-            image = weights * (matrix @ way + self._shifts * way)
-            for old_way, old_image in earlier:
-                part = old_image @ image
-                way, image = way - part * old_way, image - part * old_image
-            if not _DEPENDENT * size < (length := norm(image)) < math.inf:
-                break  # the rest has no solution, as where rows repeat each other
-            earlier.append((way := way / length, image := image / length))
-            found, residual = found + (t := image @ residual) * way, residual - t * image
-        return found
+        residual = -weights * (right - matrix @ found - self._shifts * found)
+        enough = _SOLVED * norm(weights * right)
+        iterates = conjugate_residuals(
+            lambda v: weights * (matrix @ v + self._shifts * v),
+            lambda r: matrix.solve(r / weights),
+            found,
+            residual,
+            lambda lengths: len(lengths) <= _MOST_REFINEMENTS and lengths[-1] > enough,
+            _DEPENDENT,  # the rest has no solution, as where rows repeat each other
+        )
+        return [found, *(step for step, _ in iterates)][-1]
