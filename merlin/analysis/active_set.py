@@ -16,8 +16,15 @@ from merlin.minimizers.constrained.linearization import Linearizer
 from merlin.minimizers.constrained.sparse_linearization import linearizer_for
 from merlin.numerics.arrays import Mask, Matrix, Vector
 from merlin.numerics.elimination import DEPENDENT, null_space
-from merlin.numerics.linear.forms import AnyMatrix, Sparse, dense, is_finite, scaled_rows, unit_copy
-from merlin.numerics.quadratic_program import row_norms
+from merlin.numerics.linear.forms import (
+    AnyMatrix,
+    Sparse,
+    dense,
+    is_finite,
+    row_norms,
+    scaled_rows,
+    unit_copy,
+)
 
 _OUTER_STEP = 2.0**-12  # of the sizes, for differences of a Jacobian that may be one of differences
 

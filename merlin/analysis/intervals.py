@@ -14,7 +14,7 @@ from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError
 from merlin.execution.parallel_runs import in_parallel
 from merlin.numerics.arrays import Matrix, Vector, column_norms, norm
-from merlin.numerics.linear.forms import dense, unit_rows
+from merlin.numerics.linear.forms import dense, identity_rows
 
 _FIRST_RAYS = 12
 _RAYS_A_ROUND = 8
@@ -136,7 +136,7 @@ def _resolved(covariance: Covariance, rise: float) -> float:
 
 def _has_ellipse(covariance: Covariance, held: list[int]) -> bool:
     """Not if one of the parameters has no error, or if the active constraints link the two."""
-    spread = covariance.spread(unit_rows(held, len(covariance.table)))
+    spread = covariance.spread(identity_rows(held, len(covariance.table)))
     if not np.isfinite(spread).all():
         return False
     if covariance.active is None:
@@ -150,7 +150,7 @@ def profile_axes(covariance: Covariance, held: list[int], rise: float) -> Matrix
     for i in held:
         if not table.free[i]:
             raise MerlinError(f"{table.label(i)} is not free, so it has no profile")
-    spread = covariance.spread(unit_rows(held, len(table)))
+    spread = covariance.spread(identity_rows(held, len(table)))
     if _has_ellipse(covariance, held):
         basis, triangle = np.linalg.qr(dense(covariance.root[held]).T)
         return np.asarray(math.sqrt(rise) * covariance.root @ (basis * np.sign(np.diag(triangle))))

@@ -13,7 +13,7 @@ import numpy as np
 from merlin.analysis.covariance import Covariance
 from merlin.analysis.profile import lowest
 from merlin.engine.workspace import Workspace
-from merlin.numerics.linear.forms import norms_of_columns, on_top, unit_rows
+from merlin.numerics.linear.forms import identity_rows, norms_of_columns, on_top
 
 _LARGE, _VERY_LARGE, _HUGE = 30.0, 1e3, 1e4  # errors, over the value
 _FURTHER = 5.0  # times the value, where the profile is tried
@@ -46,7 +46,7 @@ def with_runaways(
         ]
     if not away:
         return found, []
-    flat: Any = on_top(found.flat.T, unit_rows(away, len(x)))
+    flat: Any = on_top(found.flat.T, identity_rows(away, len(x)))
     return replace(found, flat=flat.T), away
 
 
@@ -55,7 +55,7 @@ def _is_far_out(workspace: Workspace, found: Covariance, i: int) -> bool:
     bound = table.upper[i] if table.values[i] > 0 else table.lower[i]
     if np.isfinite(bound) or workspace.branch(table.with_values({i: 0.0})).value() < f + unit:
         return False
-    along = np.ravel(unit_rows([i], len(table)) @ found.root)
+    along = np.ravel(identity_rows([i], len(table)) @ found.root)
     step = np.sign(table.values[i]) * np.sqrt(unit) * (found.root @ along) / np.linalg.norm(along)
     if not np.isfinite(there := table.values + step).all():
         return True

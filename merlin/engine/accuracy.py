@@ -133,11 +133,10 @@ class Accuracy:
 
     def inherit(self, other: "Accuracy") -> None:
         """From a run on a related problem."""
-        self.precision, self.digits = (
-            max(self.precision, other.precision),
-            self.digits or other.digits,
-        )
-        self.is_random, self.stairs = self.is_random or other.is_random, self.stairs or other.stairs
+        self.precision = max(self.precision, other.precision)
+        self.digits = self.digits or other.digits
+        self.is_random = self.is_random or other.is_random
+        self.stairs = self.stairs or other.stairs
         self.is_kinked |= other.is_kinked
         if other.is_known and not self.is_known:
             self.noise, self._measured_at = other.noise, other._measured_at

@@ -175,9 +175,8 @@ class Evaluator(Gate):
         self.adopt(end.sample)
         self.curvature, x = end.curvature, end.sample.x
         slopes = None if end.last_slopes is None else (x, end.last_slopes)
-        self.known_gradient, self.last_jacobian = (
-            (None, slopes) if self.has_residuals else (slopes, None)
-        )
+        self.known_gradient = None if self.has_residuals else slopes
+        self.last_jacobian = slopes if self.has_residuals else None
         self.multipliers = None if end.multipliers is None else (x, end.multipliers)
 
     def at_best(self, known: tuple[Vector, Any] | None) -> Any:

@@ -13,8 +13,8 @@ from merlin.errors import MerlinError
 from merlin.numerics.arrays import EPS, TINY, Vector, norm
 from merlin.numerics.box import Box
 from merlin.numerics.interruptible import QUICK_ORDER
-from merlin.numerics.linear.forms import AnyMatrix, dense, magnitudes
-from merlin.numerics.quadratic_program import Polyhedron, least_infeasible, nearest, row_norms
+from merlin.numerics.linear.forms import AnyMatrix, dense, magnitudes, row_norms
+from merlin.numerics.quadratic_program import Polyhedron, least_infeasible, nearest
 
 # A row holds if it misses its limits by this share of its size, and by no more than the absolute
 # figure, unless its own rounding error is larger.

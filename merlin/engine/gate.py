@@ -154,12 +154,8 @@ class Gate:
     @contextmanager
     def differencing(self) -> Iterator[None]:
         """Calls in this block do not count as trials."""
-        most, spent, before, self._most = (
-            self._most,
-            self.spent,
-            self.differenced,
-            self.limits.calls,
-        )
+        most, spent, before = self._most, self.spent, self.differenced
+        self._most = self.limits.calls
         try:
             yield
         finally:

@@ -107,10 +107,8 @@ class _Lines:
         is_tiny = (own < _RESOLVED * scales.sizes(x)).all()
         self._last_near = _SMOOTH_SPAN / _WIDENING if is_tiny else EPS**0.5
         resolved = float((scales.resolution / scales.sizes(x)).max())
-        self._least, self._first = (
-            first_span,
-            max(first_span, min(max(resolved, gate.accuracy.stairs), _LAST_SPAN)),
-        )
+        self._least = first_span
+        self._first = max(first_span, min(max(resolved, gate.accuracy.stairs), _LAST_SPAN))
         self._end, self._line = cache(self._sample_end), cache(self._sample_line)
 
     def scatter(self, output: Output, size: float = 0.0) -> _Scatter:

@@ -53,12 +53,16 @@ class _Registry(Pluggable[Minimizer]):
 MINIMIZERS = _Registry("minimizer")
 
 
-def built_in(name: str = "", **supports: bool) -> Callable[[Method], Method]:
-    """Register one of our own methods, whose panel is in panels/NAME.toml."""
+def registered(
+    name: str | None = None, panel: Mapping[str, Any] | str | None = None, **supports: bool
+) -> Callable[[Method], Method]:
+    """Register a method. Its panel is panels/NAME.toml by default, and `supports` are the flags
+    of a `Minimizer`. Plug-ins have `minimizer`, which offers fewer of them."""
 
     def register(method: Method) -> Method:
-        called = name or method.__name__
-        MINIMIZERS.add(called, Minimizer(called, method, called, **supports))
+        called = (name or method.__name__).lower()
+        entries = called if panel is None else panel
+        MINIMIZERS.add(called, Minimizer(called, method, entries, **supports))
         return method
 
     return register
@@ -83,10 +87,5 @@ def minimizer(
     It yields a Point for each iteration and returns a Stop. `panel` declares its own settings,
     or names a file in panels/. The first line of its docstring is its summary.
     """
-
-    def register(method: Method) -> Method:
-        called = (name or method.__name__).lower()
-        MINIMIZERS.add(called, Minimizer(called, method, panel, needs_residuals))
-        return method
-
+    register = registered(name, panel, needs_residuals=needs_residuals)
     return register if method is None else register(method)

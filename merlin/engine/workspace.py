@@ -17,20 +17,24 @@ from merlin.engine.table import Table
 from merlin.errors import MerlinError
 from merlin.numerics.arrays import Vector
 
-__all__ = ["Derived", "Workspace"]
-
 
 class Workspace:
     """One problem and its parameter table. Assigning either drops what no longer holds."""
 
-    def __init__(self, problem: Problem, table: Table | None = None) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        table: Table | None = None,
+        modes: Modes | None = None,
+        runner: Runner | None = None,
+        calls: Calls | None = None,
+    ) -> None:
         if table is None:
             table = Table.create(problem.x0, problem.names, problem.bounds)
             table = table.with_discrete(problem.integrality, problem.choices)
-        self._problem, self._table, self._modes = problem, _settled(problem, table), Modes()
+        self._problem, self._table = problem, _settled(problem, table)
+        self._modes, self.runner, self.calls = modes or Modes(), runner, calls or Calls()
         self.derived = Derived()
-        self.runner: Runner | None = None
-        self.calls = Calls()
         self.calls_at_reset = Calls()
 
     @property
@@ -76,8 +80,7 @@ class Workspace:
 
     def branch(self, table: Table | None = None) -> "Workspace":
         """A workspace for side runs. It shares the counters and leaves this point where it is."""
-        other = Workspace(self.problem, self.table)
-        other._modes, other.runner, other.calls = self.modes, self.runner, self.calls
+        other = Workspace(self.problem, self.table, self.modes, self.runner, self.calls)
         other.derived.sample = self.derived.sample
         if table is not None:
             other.table = table
@@ -92,10 +95,9 @@ class Workspace:
 
     @classmethod
     def of(cls, evaluator: Evaluator, table: Table | None = None) -> Self:
-        """A workspace for the runs that a run starts. It shares that run's counters."""
-        own = cls(evaluator.problem, evaluator.table if table is None else table)
-        own._modes, own.runner, own.calls = evaluator.modes, evaluator.runner, evaluator.tally
-        return own
+        """As `branch`, from inside a run, which sees only its evaluator."""
+        table = evaluator.table if table is None else table
+        return cls(evaluator.problem, table, evaluator.modes, evaluator.runner, evaluator.tally)
 
     def move_to_best(self, evaluator: Evaluator) -> None:
         """Go to a run's lowest point, with what it knew there."""

@@ -11,10 +11,11 @@ from pathlib import Path
 from typing import TypeVar
 
 from merlin.engine.driver import Supervisor
+from merlin.engine.evaluator import Derived
 from merlin.engine.panel import Settings
 from merlin.engine.problem import Answer, Kind, Problem
 from merlin.engine.result import Result, Status
-from merlin.engine.workspace import Derived, Workspace
+from merlin.engine.workspace import Workspace
 from merlin.execution import agreement
 from merlin.execution.cancellation import CancelScope
 from merlin.execution.failures import Failure, Outcome, attempt, attempts

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from merlin.engine import driver
-from merlin.engine.evaluator import Modes
+from merlin.engine.evaluator import Derived, Modes
 from merlin.engine.gate import Sample
 from merlin.engine.options import Options
 from merlin.engine.panel import Settings
@@ -20,7 +20,7 @@ from merlin.engine.problem import Answer, Kind, Problem, Runner
 from merlin.engine.registry import Minimizer
 from merlin.engine.result import Calls, Halt, Result
 from merlin.engine.table import Table
-from merlin.engine.workspace import Derived, Workspace
+from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError
 from merlin.execution.failures import Failure, Outcome, attempt
 from merlin.execution.parallel_runs import BranchRunner

@@ -36,6 +36,10 @@ def power_of_two(size: float) -> float:
     return math.ldexp(0.5, math.frexp(size)[1])
 
 
+def powers_of_two(sizes: Vector) -> Vector:
+    return np.asarray(np.ldexp(0.5, np.frexp(sizes)[1]))
+
+
 def uneven_shares(n: int) -> Vector:
     """Numbers between ½ and 1, for a direction that no symmetry of f is likely to favour."""
     return np.asarray(0.5 + np.arange(1, n + 1) * 0.618034 % 0.5)

@@ -7,7 +7,7 @@ import numpy as np
 from merlin.numerics.arrays import Indices, Mask, Matrix, Vector
 from merlin.numerics.interruptible import interruptible
 from merlin.numerics.linalg import scipy_linalg
-from merlin.numerics.quadratic_program import row_norms
+from merlin.numerics.linear.forms import row_norms
 
 DEPENDENT = 1e-7  # unit rows that are this near to being dependent count as such
 _LEAST_ROOM = 1e-3  # in sizes; a lower weight would pass for dependence

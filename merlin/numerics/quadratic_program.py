@@ -11,7 +11,7 @@ from merlin.numerics.arrays import EPS, Matrix, Vector
 from merlin.numerics.box import Box
 from merlin.numerics.interruptible import QUICK_ORDER, deadline, interruptible
 from merlin.numerics.linalg import scipy_linalg
-from merlin.numerics.linear.forms import AnyMatrix, is_sparse, with_entries
+from merlin.numerics.linear.forms import row_norms
 
 _BOX_TOLERANCE = 1e-14  # of the solution's size
 _ZERO = 1e-24
@@ -117,12 +117,6 @@ def _by_daqp(
     of_rows[used] = multipliers[n:] * weights[used]
     found = Solution(unit * np.asarray(d), of_rows, multipliers[:n])
     return found._replace(d=_onto_active(found, region, norms))
-
-
-def row_norms(matrix: AnyMatrix) -> Vector:
-    if is_sparse(matrix):
-        return np.asarray(np.sqrt(with_entries(matrix, matrix.data**2) @ np.ones(matrix.shape[1])))
-    return np.asarray(np.sqrt(np.einsum("ij,ij->i", matrix, matrix)))
 
 
 def _onto_active(found: Solution, region: Polyhedron, norms: Vector) -> Vector:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from merlin.engine.differencing.stencils import Stencils
-from merlin.numerics.arrays import EPS, Mask, Matrix, Vector
+from merlin.numerics.arrays import EPS, Mask, Matrix, Vector, powers_of_two
 
 _SMALLEST_SCALE = 2.0**-66  # of a step worth trying at zero: the usual 2⁻²⁶ of a unit of 2⁻⁴⁰
 _SHRINKING, _MOST_SHRINKINGS = 2.0**6, 6
@@ -84,17 +84,13 @@ class StepSearch:
             too_short = changes < wanted / 2
             short, long = np.where(too_short, steps, short), np.where(too_short, long, steps)
             leaps = np.minimum(np.maximum(steps * _LEAP, _SMALLEST_SCALE), blind)
-            aimed = np.minimum(steps * _powers_of_two(wanted / changes), farthest)
+            aimed = np.minimum(steps * powers_of_two(wanted / changes), farthest)
             proposals = np.where(changes > 0, aimed, leaps)
             done = (proposals == steps) | (long <= 2 * short) | (too_short & (proposals <= short))
             if not (active := active & ~done).any():
                 break
-            between = steps * _powers_of_two(np.sqrt(short / steps * long / steps))
+            between = steps * powers_of_two(np.sqrt(short / steps * long / steps))
             proposals = np.where((short < proposals) & (proposals < long), proposals, between)
             self.steps, lenient = np.where(active, proposals, steps), self.stencils.lenient()
             found = lenient.quotients(self._x, self._centre, self.steps, self._points, active)
             self.take(active, found)
-
-
-def _powers_of_two(sizes: Vector) -> Vector:
-    return np.asarray(np.ldexp(0.5, np.frexp(sizes)[1]))

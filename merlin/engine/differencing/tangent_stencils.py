@@ -9,7 +9,8 @@ from merlin.engine.differencing.stencils import Sampler, Stencils
 from merlin.numerics.arrays import Matrix, Vector
 from merlin.numerics.box import Box
 from merlin.numerics.elimination import Elimination, eliminate, unit_rows
-from merlin.numerics.quadratic_program import Polyhedron, least_norm, nearest, row_norms
+from merlin.numerics.linear.forms import row_norms
+from merlin.numerics.quadratic_program import Polyhedron, least_norm, nearest
 
 _RANK = 1e-11  # linear rows are exact, so only their rounding makes them dependent
 _ROUNDING = 1e-13  # of a move: a basic parameter that would follow by less stays

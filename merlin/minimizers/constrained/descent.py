@@ -20,7 +20,7 @@ from merlin.minimizers.constrained.trust_region import (
 from merlin.minimizers.costs import require_matrices
 from merlin.minimizers.step_limit import FIRST_SHARE
 from merlin.numerics.arrays import Mask, Matrix, norm
-from merlin.numerics.quadratic_program import row_norms
+from merlin.numerics.linear.forms import row_norms
 
 _MOST_IDLE = 12  # iterations in a row that gain nothing to speak of
 # A trust region that is cut to this share, so often, has met a kink or a parameter whose own size

@@ -11,7 +11,8 @@ import numpy as np
 from merlin.numerics.arrays import Mask, Vector, norm
 from merlin.numerics.box import Box
 from merlin.numerics.elimination import DEPENDENT, pivoted_qr
-from merlin.numerics.quadratic_program import Polyhedron, nearest, row_norms
+from merlin.numerics.linear.forms import row_norms
+from merlin.numerics.quadratic_program import Polyhedron, nearest
 
 _TOUCHING, _TOLERANCES = 1e-10, 128.0  # of the sizes, and of those of a step's program
 _LOOSE = 1e-5  # for a second try, if rows that are nearly dependent defeat the program

@@ -16,7 +16,7 @@ from merlin.minimizers.constrained.linearization import Linearization
 from merlin.numerics.arrays import TINY, Mask, Matrix, Vector, norm
 from merlin.numerics.elimination import null_space, unit_rows
 from merlin.numerics.linalg import cholesky, eigen
-from merlin.numerics.quadratic_program import row_norms
+from merlin.numerics.linear.forms import row_norms
 
 _MOST_PAIRS = 30
 _LEAST_COSINE = 1e-2  # between a step and the error of its secant, for a rank-one update

@@ -12,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from merlin.numerics.arrays import Mask, Matrix, Vector
+from merlin.numerics.linear.forms import row_norms
 from merlin.numerics.quadratic_program import (
     Polyhedron,
     Solution,
     least_infeasible,
     least_norm,
-    row_norms,
     solve,
 )
 

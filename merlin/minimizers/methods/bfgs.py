@@ -4,7 +4,7 @@ from functools import partial
 
 from merlin.engine.evaluator import Evaluator
 from merlin.engine.panel import Settings
-from merlin.engine.registry import built_in
+from merlin.engine.registry import registered
 from merlin.engine.result import Iterates, Point
 from merlin.minimizers.context import Context
 from merlin.minimizers.costs import require_matrices
@@ -21,14 +21,14 @@ def descend(
     return quasi_newton.descend(context, start, metric, frugal)
 
 
-@built_in()
+@registered()
 def bfgs(evaluator: Evaluator, start: Point, settings: Settings) -> Iterates:
     """Quasi-Newton with the BFGS update and a line search"""
     require_matrices(3, evaluator.n)
     return checked_run(descend, evaluator, start, settings)
 
 
-@built_in()
+@registered()
 def dfp(evaluator: Evaluator, start: Point, settings: Settings) -> Iterates:
     """Quasi-Newton with the DFP update and a line search"""
     require_matrices(3, evaluator.n)

@@ -11,7 +11,7 @@ import numpy as np
 
 from merlin.engine.evaluator import Evaluator
 from merlin.engine.panel import Settings
-from merlin.engine.registry import built_in
+from merlin.engine.registry import registered
 from merlin.engine.result import OUT_OF_BUDGET, Halt, Iterates, Point, Stop
 from merlin.minimizers.context import Context, lowest
 from merlin.minimizers.convergence import Convergence, stalled
@@ -145,7 +145,7 @@ class _Runs:
         return SearchDistribution.around(x, steps, self._first_population)
 
 
-@built_in()
+@registered()
 def cmaes(evaluator: Evaluator, start: Point, settings: Settings) -> Iterates:
     """Evolution strategy for rugged or noisy functions, without derivatives"""
     require_matrices(5, evaluator.n)

@@ -9,7 +9,7 @@ import numpy as np
 
 from merlin.engine.evaluator import Evaluator
 from merlin.engine.panel import Settings
-from merlin.engine.registry import built_in
+from merlin.engine.registry import registered
 from merlin.engine.result import Iterates, Point
 from merlin.minimizers.context import Context
 from merlin.minimizers.convergence import stalled
@@ -107,7 +107,7 @@ def _descend(context: Context, point: Point) -> Iterates:
     return claim
 
 
-@built_in()
+@registered()
 def congra(evaluator: Evaluator, start: Point, settings: Settings) -> Iterates:
     """Conjugate gradients, for many parameters"""
     return checked_run(_descend, evaluator, start, settings)

@@ -10,7 +10,7 @@ import numpy as np
 
 from merlin.engine.evaluator import Evaluator
 from merlin.engine.panel import Settings
-from merlin.engine.registry import built_in
+from merlin.engine.registry import registered
 from merlin.engine.result import Iterates, Point, Status, Stop
 from merlin.minimizers.context import Context
 from merlin.minimizers.steps.gauss_newton import GaussNewton
@@ -34,7 +34,7 @@ def descend(context: Context, start: Point) -> Iterates:
     return _Dogleg(context, start).run()
 
 
-@built_in(needs_residuals=True)
+@registered(needs_residuals=True)
 def hybrid(evaluator: Evaluator, start: Point, settings: Settings) -> Iterates:
     """Powell's hybrid method, for a system of equations"""
     latest: list[Descent] = []

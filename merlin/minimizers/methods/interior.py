@@ -2,12 +2,12 @@
 
 from merlin.engine.evaluator import Evaluator
 from merlin.engine.panel import Settings
-from merlin.engine.registry import MINIMIZERS, built_in
+from merlin.engine.registry import MINIMIZERS, registered
 from merlin.engine.result import Iterates, Point
 from merlin.minimizers.constrained.interior.solver import by_interior
 
 
-@built_in(keeps_constraints=True)
+@registered(keeps_constraints=True)
 def interior(evaluator: Evaluator, start: Point, settings: Settings) -> Iterates:
     """Interior points, for thousands of parameters under sparse constraints"""
     if evaluator.feasibility:

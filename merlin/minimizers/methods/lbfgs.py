@@ -7,7 +7,7 @@ import numpy as np
 
 from merlin.engine.evaluator import Evaluator
 from merlin.engine.panel import Settings
-from merlin.engine.registry import built_in
+from merlin.engine.registry import registered
 from merlin.engine.result import Iterates, Point
 from merlin.minimizers.context import Context
 from merlin.minimizers.steps import quasi_newton
@@ -70,7 +70,7 @@ def descend(context: Context, start: Point, frugal: bool = False) -> Iterates:
     return quasi_newton.descend(context, start, partial(_LimitedMetric, context, pairs), frugal)
 
 
-@built_in()
+@registered()
 def lbfgs(evaluator: Evaluator, start: Point, settings: Settings) -> Iterates:
     """Limited-memory BFGS, for very many parameters"""
     return checked_run(descend, evaluator, start, settings)

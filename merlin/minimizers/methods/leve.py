@@ -2,13 +2,13 @@
 
 from merlin.engine.evaluator import Evaluator
 from merlin.engine.panel import Settings
-from merlin.engine.registry import built_in
+from merlin.engine.registry import registered
 from merlin.engine.result import Iterates, Point
 from merlin.minimizers.steps.least_squares import descend
 from merlin.minimizers.verification.checked_run import checked_run
 
 
-@built_in(needs_residuals=True)
+@registered(needs_residuals=True)
 def leve(evaluator: Evaluator, start: Point, settings: Settings) -> Iterates:
     """Levenberg-Marquardt, for a sum of squares"""
     return checked_run(descend, evaluator, start, settings)

@@ -11,7 +11,7 @@ import numpy as np
 
 from merlin.engine.evaluator import Curvature, Evaluator
 from merlin.engine.panel import Settings
-from merlin.engine.registry import built_in
+from merlin.engine.registry import registered
 from merlin.engine.result import Iterates, Point
 from merlin.engine.sparse.answers import is_structured
 from merlin.minimizers.context import Context
@@ -144,7 +144,7 @@ def _works_by_products(evaluator: Evaluator, start: Point) -> bool:
     return is_large and is_structured(evaluator.derivatives("hessian", [start.x])[0])
 
 
-@built_in()
+@registered()
 def newton(evaluator: Evaluator, start: Point, settings: Settings) -> Iterates:
     """Newton's method in a trust region; it leaves saddle points"""
     if _works_by_products(evaluator, start):

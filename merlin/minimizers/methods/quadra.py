@@ -8,7 +8,7 @@ import numpy as np
 
 from merlin.engine.evaluator import Curvature, Evaluator
 from merlin.engine.panel import Settings
-from merlin.engine.registry import built_in
+from merlin.engine.registry import registered
 from merlin.engine.result import Iterates, Point, Stop
 from merlin.minimizers.context import Context
 from merlin.minimizers.convergence import stalled
@@ -89,7 +89,7 @@ def descend(context: Context, start: Point) -> Iterates:
     return _Descent(context, start).run()
 
 
-@built_in()
+@registered()
 def quadra(evaluator: Evaluator, start: Point, settings: Settings) -> Iterates:
     """Interpolated quadratic models, for costly or noisy functions"""
     require_matrices(5, most_points(evaluator.n) + evaluator.n, evaluator.n)

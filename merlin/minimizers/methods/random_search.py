@@ -6,7 +6,7 @@ import numpy as np
 
 from merlin.engine.evaluator import Evaluator
 from merlin.engine.panel import Settings
-from merlin.engine.registry import built_in
+from merlin.engine.registry import registered
 from merlin.engine.result import Iterates, Point
 from merlin.minimizers.context import Context
 from merlin.minimizers.convergence import stalled
@@ -64,7 +64,7 @@ def _cycle(
     return None
 
 
-@built_in()
+@registered()
 def random(evaluator: Evaluator, start: Point, settings: Settings) -> Iterates:
     """Random search, without derivatives"""
     descend = partial(_descend, rng=np.random.default_rng(settings["seed"]))

@@ -6,7 +6,7 @@ import numpy as np
 
 from merlin.engine.evaluator import Evaluator
 from merlin.engine.panel import Settings
-from merlin.engine.registry import built_in
+from merlin.engine.registry import registered
 from merlin.engine.result import Iterates, Point
 from merlin.minimizers.context import Context
 from merlin.minimizers.convergence import stalled
@@ -68,7 +68,7 @@ def _within_margins(evaluator: Evaluator, axis: int, value: float, move: float) 
     return margin if abs(margin - value) <= abs(move) / 2 else value + (margin - value) / 2
 
 
-@built_in()
+@registered()
 def roll(evaluator: Evaluator, start: Point, settings: Settings) -> Iterates:
     """Pattern search along the axes, without derivatives"""
     return checked_run(_descend, evaluator, start, settings, derivatives=False)

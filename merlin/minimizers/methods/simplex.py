@@ -7,7 +7,7 @@ import numpy as np
 
 from merlin.engine.evaluator import Evaluator
 from merlin.engine.panel import Settings
-from merlin.engine.registry import built_in
+from merlin.engine.registry import registered
 from merlin.engine.result import Iterates, Point, Stop
 from merlin.minimizers.context import Context
 from merlin.minimizers.convergence import stalled
@@ -134,7 +134,7 @@ def descend(context: Context, start: Point) -> Iterates:
     return claim
 
 
-@built_in()
+@registered()
 def simplex(evaluator: Evaluator, start: Point, settings: Settings) -> Iterates:
     """The simplex of Nelder and Mead, without derivatives"""
     require_matrices(4, evaluator.n)

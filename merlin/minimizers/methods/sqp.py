@@ -2,14 +2,14 @@
 
 from merlin.engine.evaluator import Evaluator
 from merlin.engine.panel import Settings
-from merlin.engine.registry import MINIMIZERS, built_in
+from merlin.engine.registry import MINIMIZERS, registered
 from merlin.engine.result import Iterates, Point
 from merlin.minimizers.constrained import sqp_solver
 
 MINIMIZERS.constrained = sqp_solver.by_multipliers
 
 
-@built_in(keeps_constraints=True)
+@registered(keeps_constraints=True)
 def sqp(evaluator: Evaluator, start: Point, settings: Settings) -> Iterates:
     """Sequential quadratic programming, for problems with constraints"""
     if evaluator.feasibility:

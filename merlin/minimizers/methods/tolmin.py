@@ -7,7 +7,7 @@ import numpy as np
 
 from merlin.engine.evaluator import Curvature, Evaluator
 from merlin.engine.panel import Settings
-from merlin.engine.registry import MINIMIZERS, built_in
+from merlin.engine.registry import MINIMIZERS, registered
 from merlin.engine.result import Iterates, Point
 from merlin.minimizers.constrained.sqp_solver import by_multipliers, by_sqp
 from merlin.minimizers.context import Context
@@ -78,7 +78,7 @@ def _descend(context: Context, start: Point) -> Iterates:
     return quasi_newton.descend(context, start, partial(_ConjugateMetric, context))
 
 
-@built_in(keeps_constraints=True)
+@registered(keeps_constraints=True)
 def tolmin(evaluator: Evaluator, start: Point, settings: Settings) -> Iterates:
     """BFGS on conjugate directions, with an active set for the bounds"""
     if evaluator.feasibility and evaluator.feasibility.layout.linear.all():

@@ -10,7 +10,7 @@ import numpy as np
 
 from merlin.engine.evaluator import Evaluator
 from merlin.engine.panel import Settings
-from merlin.engine.registry import built_in
+from merlin.engine.registry import registered
 from merlin.engine.result import Iterates, Point, Status, Stop
 from merlin.minimizers.context import Context
 from merlin.minimizers.convergence import stalled
@@ -123,7 +123,7 @@ def _damped(metric: CholeskyMetric, delta: Vector, gamma: Vector) -> Vector:
     return weight * gamma + (1 - weight) * expected
 
 
-@built_in()
+@registered()
 def trust(evaluator: Evaluator, start: Point, settings: Settings) -> Iterates:
     """BFGS in a trust region, by the double dogleg"""
     require_matrices(4, evaluator.n)

@@ -41,11 +41,8 @@ class Descent:
         self, context: Context, start: Point, secant_failures: int = 0, corrects_steps: bool = False
     ) -> None:
         self.secant_failures, self.corrects_steps = secant_failures, corrects_steps
-        self._context, self._evaluator, self._settings = (
-            context,
-            context.evaluator,
-            context.settings,
-        )
+        self._context, self._evaluator = context, context.evaluator
+        self._settings = context.settings
         self._point = start
         self._scale = np.zeros_like(start.x)
         self._first_sizes = np.abs(start.x)
@@ -149,9 +146,8 @@ class Descent:
         evaluator, is_first = self._evaluator, self._context.limit.untried
         if not is_first or evaluator.exact_jacobian or sample.residuals is None:
             return False
-        return self._miss(sample, step) > _HOLDS and evaluator.differences.finds_errors(
-            self._point.x
-        )
+        has_missed = self._miss(sample, step) > _HOLDS
+        return has_missed and evaluator.differences.finds_errors(self._point.x)
 
     def _limited_step(self) -> tuple[Vector, float]:
         step_for = partial(self.step, self.model, self._scale)
@@ -169,9 +165,9 @@ class Descent:
     def _extended(self, sample: Sample, step: Vector, used: float) -> tuple[Sample, Vector, float]:
         """Lengthen a step that the limit cut, for as long as the model holds, at one call each."""
         evaluator, x = self._evaluator, self._point.x
-        while (used == 1 or self._may_widen(sample, step)) and (
-            miss := self._miss(sample, step)
-        ) < _HOLDS:
+        while used == 1 or self._may_widen(sample, step):
+            if not (miss := self._miss(sample, step)) < _HOLDS:
+                break
             self._radius *= growth_for(miss) if self._may_widen(sample, step) else 1
             self._context.limit.accept(sample.x, step, used, growth_for(miss), SHARE_BY_RESIDUALS)
             longer, used = self._limited_step()

@@ -15,7 +15,7 @@ import numpy as np
 
 from merlin.engine.evaluator import Evaluator
 from merlin.engine.panel import Settings
-from merlin.engine.registry import MINIMIZERS, built_in
+from merlin.engine.registry import MINIMIZERS, registered
 from merlin.engine.result import OUT_OF_BUDGET, Halt, Iterates, Point, Status, Stop
 from merlin.errors import UserCodeError
 from merlin.minimizers.constrained.automatic import by_auto
@@ -218,7 +218,7 @@ class _Strategy:
                 return
 
 
-@built_in(keeps_constraints=True, keeps_domains=True)
+@registered(keeps_constraints=True, keeps_domains=True)
 def auto(evaluator: Evaluator, start: Point, settings: Settings) -> Iterates:
     """Choose and change methods as the problem demands"""
     if evaluator.domains:

@@ -10,7 +10,7 @@ import numpy as np
 from merlin.engine import driver
 from merlin.engine.evaluator import Evaluator
 from merlin.engine.panel import Settings
-from merlin.engine.registry import MINIMIZERS, built_in
+from merlin.engine.registry import MINIMIZERS, registered
 from merlin.engine.result import Iterates, Minimum, Point, Result, SearchEnd, Status, Stop
 from merlin.engine.table import Table, listing
 from merlin.engine.workspace import Workspace
@@ -24,7 +24,7 @@ _MOST_DIMENSIONS = 21201  # for which Joe and Kuo give direction numbers
 _MOST_NUMBERS = 50_000_000  # in all the starts together
 
 
-@built_in(is_search=True)
+@registered(is_search=True)
 def multistart(evaluator: Evaluator, start: Point, settings: Settings) -> Iterates:
     """Run a minimizer from many starts within the bounds, and list the distinct minima."""
     runs = _Runs(evaluator, settings)

@@ -53,10 +53,8 @@ class ByDerivatives:
         accuracy, span = self._accuracy, self._convergence.span(centre.f)
         if evaluator.may_sharpen:
             evaluator.sharpen()
-        g, known = (
-            evaluator.gradient(*centre),
-            context.measured.lengths if context.measured else None,
-        )
+        g = evaluator.gradient(*centre)
+        known = context.measured.lengths if context.measured else None
         hessian = HessianProducts(evaluator, centre, g, span, known)
         hessian.equilibrate()
         newton = self._newton_step(hessian, centre.f, g)

@@ -1,7 +1,6 @@
 """The check of a minimum: which measurement to make, and when to give up on further descents."""
 
 import math
-from dataclasses import replace
 
 from merlin.engine.noise import looks_rounded, measure_noise
 from merlin.engine.result import Stop
@@ -104,7 +103,7 @@ class MinimumCheck:
             context.doubt = f"not yet a minimum ({shape})" + f"; {accuracy.cause}" * noisy
             return None
         negligible, flat = convergence.negligible(f, evidence.fall), "its valley is nearly flat"
-        if verdict := judge(replace(Evidence(evidence.fall, negligible), flat=flat)):
+        if verdict := judge(Evidence(evidence.fall, negligible, flat=flat)):
             return verdict
         if self._by_values.pinned:
             context.rough = self._by_values.pinned

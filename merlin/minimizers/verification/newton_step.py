@@ -34,9 +34,8 @@ class NewtonStep(NamedTuple):
 
     def extent(self, n: int) -> str:
         """What a verdict must say of a partial measurement."""
-        measured = f"curvature was measured along {self.products} direction" + "s" * (
-            self.products > 1
-        )
+        directions = f"{self.products} direction" + "s" * (self.products > 1)
+        measured = f"curvature was measured along {directions}"
         return f"with {n} parameters the check is partial: {measured}" * bool(self.products)
 
 

@@ -99,13 +99,13 @@ def _search(
         record, draws = evaluator.best.f, cloud.draw(rng)
         values = evaluator.values(list(_folded(evaluator, cloud.points(draws))))
         order = np.argsort(values, kind="stable")
-        if values[order[0]] == math.inf or values[order[0]] == values[order[-1]] > record + (
-            _tolerance(context, record)
-        ):
+        least, most = values[order[0]], values[order[-1]]
+        if least == math.inf or least == most > record + _tolerance(context, record):
             cloud = cloud.retreated(evaluator.best.x)
         else:
             cloud = cloud.updated(draws[order])
-        end, idle = min(end, values[order[0]]), 0 if values[order[0]] < end else idle + 1
+        idle = 0 if least < end else idle + 1
+        end = min(end, least)
         if evaluator.best.f < record:
             yield lowest(evaluator)
         middles.append(values[order[len(order) // 4]])

@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from merlin.numerics.arrays import Indices, Matrix, Vector, column_norms
+from merlin.numerics.arrays import Indices, Matrix, Vector, column_norms, powers_of_two
 from merlin.numerics.memory import require_memory
 
 Sparse: TypeAlias = Any
@@ -183,8 +183,7 @@ def magnitudes(a: AnyMatrix) -> AnyMatrix:
     return with_entries(a, np.abs(a.data)) if is_sparse(a) else np.abs(a)
 
 
-def unit_rows(indices: Sequence[int], n: int) -> Matrix:
-    """Those rows of the identity."""
+def identity_rows(indices: Sequence[int], n: int) -> Matrix:
     return np.equal.outer(indices, np.arange(n)).astype(float)
 
 
@@ -194,6 +193,12 @@ def scaled_rows(a: AnyMatrix, factors: Vector) -> AnyMatrix:
     if is_sparse(a):
         return with_entries(a, a.data * np.repeat(factors, np.diff(a.indptr)))
     return a * factors[:, None]
+
+
+def row_norms(matrix: AnyMatrix) -> Vector:
+    if is_sparse(matrix):
+        return np.asarray(np.sqrt(with_entries(matrix, matrix.data**2) @ np.ones(matrix.shape[1])))
+    return np.asarray(np.sqrt(np.einsum("ij,ij->i", matrix, matrix)))
 
 
 def norms_of_columns(a: AnyMatrix) -> Vector:
@@ -215,6 +220,6 @@ def norms_of_columns(a: AnyMatrix) -> Vector:
 
 
 def _rescaled_norms(a: Sparse) -> Vector:
-    units = np.ldexp(0.5, np.frexp(largest_in_columns(a))[1])
+    units = powers_of_two(largest_in_columns(a))
     squares = (a.data / units[a.indices]) ** 2
     return np.asarray(units * np.sqrt(np.bincount(a.indices, squares, a.shape[1])))

@@ -16,6 +16,8 @@ from merlin.numerics.linear.dense_qr import Inverse
 from merlin.numerics.linear.forms import (
     Sparse,
     compact_parts,
+    largest_in_columns,
+    largest_in_rows,
     rows_of_entries,
     scaled_rows,
     sparse_matrix,
@@ -140,11 +142,9 @@ def _own_equations(a: Sparse) -> Indices | None:
 
     if _is_like_diffusion(a[rows := np.flatnonzero(np.diff(a.indptr))]):
         return rows
-    sizes, largest = np.abs(a.data), np.zeros(len(a.data), bool)
-    for lines, count in ((rows_of_entries(a), a.shape[0]), (a.indices, a.shape[1])):
-        most = np.zeros(count)
-        np.maximum.at(most, lines, sizes)
-        largest |= sizes == most[lines]
+    sizes = np.abs(a.data)
+    largest = sizes == largest_in_rows(a)[rows_of_entries(a)]
+    largest |= sizes == largest_in_columns(a)[a.indices]
     candidates = without_zeros(with_entries(a, largest))
     rows = maximum_bipartite_matching(_for_pyamg(candidates), "row").astype(np.intp)
     return rows if rows.min() >= 0 and _is_like_diffusion(a[rows]) else None

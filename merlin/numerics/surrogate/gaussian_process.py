@@ -51,10 +51,8 @@ class GaussianProcess:
         least, most = np.append(_LEAST, [-_LONGEST] * n), np.append(_MOST, [_LONGEST] * n)
         for _ in range(steps):
             signs = np.sign(model._posterior_slopes())
-            moves, before = (
-                moves * np.choose((signs * before).astype(int) + 1, [0.5, 1, 1.3]),
-                signs,
-            )
+            moves = moves * np.choose((signs * before).astype(int) + 1, [0.5, 1, 1.3])
+            before = signs
             moved = np.clip(model.hyperparameters + moves * signs, least, most)
             model = GaussianProcess(self.z, self.y, self.variances, moved)
         return model

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from merlin.engine.workspace import Derived
+from merlin.engine.evaluator import Derived
 from merlin.execution.pools.serialization import fingerprint
 from merlin.files import Stamp, stamp_of
 from merlin.shell.core.context import Context

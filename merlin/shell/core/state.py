@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from merlin.engine.evaluator import Modes
+from merlin.engine.evaluator import Derived, Modes
 from merlin.engine.problem import Problem
 from merlin.engine.result import Calls, Result
 from merlin.engine.table import Table
-from merlin.engine.workspace import Derived, Workspace
+from merlin.engine.workspace import Workspace
 from merlin.files import Stamp
 from merlin.objectives.loading import Draft
 

@@ -209,9 +209,9 @@ class Proposer:
     def _downhill(self, model: LocalModel, home: Vector) -> Matrix:
         """Newton's steps on the model, with the discrete parameters held and with them rounded."""
         ordered, u = ~self.domains.unordered, self._encoded(home[None])[0]
-        groups = [~self.domains.discrete[ordered]] + [np.ones(ordered.sum(), bool)] * bool(
-            self.domains
-        )
+        groups = [~self.domains.discrete[ordered]]
+        if self.domains:
+            groups.append(np.ones(ordered.sum(), bool))
         steps = [
             model.newton_steps(u, np.flatnonzero(group).tolist()) for group in groups if group.any()
         ]

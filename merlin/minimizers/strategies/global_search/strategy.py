@@ -15,7 +15,7 @@ import numpy as np
 from merlin.engine import driver
 from merlin.engine.evaluator import Evaluator
 from merlin.engine.panel import Settings
-from merlin.engine.registry import MINIMIZERS, built_in
+from merlin.engine.registry import MINIMIZERS, registered
 from merlin.engine.result import OUT_OF_BUDGET, Iterates, Minimum, Point, SearchEnd, Status, Stop
 from merlin.engine.table import listing
 from merlin.minimizers.costs import MOST_FOR_MATRICES
@@ -263,7 +263,7 @@ class _Strategy:
         )
 
 
-@built_in("global", is_search=True, keeps_domains=True)
+@registered("global", is_search=True, keeps_domains=True)
 def global_search(evaluator: Evaluator, start: Point, settings: Settings) -> Iterates:
     """Search for the lowest of many minima, within a budget of calls or time"""
     if not evaluator.n:
