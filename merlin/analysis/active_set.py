@@ -97,7 +97,7 @@ def constraint_curvature(workspace: Workspace) -> Matrix:
             return [weights @ _jacobian(linearizer, point) for point in points]
 
         steps, stencils = _OUTER_STEP * evaluator.sizes(x), Stencils(evaluator.box, slopes)
-        matrix = stencils.quotients(x, slopes([x])[0], steps, 2, evaluator.everyone)
+        matrix = stencils.quotients(x, slopes([x])[0], steps, 2, evaluator.all_columns)
     return np.asarray((matrix + matrix.T) / 2)
 
 

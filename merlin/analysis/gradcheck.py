@@ -105,7 +105,7 @@ class _Checker:
         def slopes(point: Vector) -> Vector | None:
             if (f := evaluator.value(point)) == math.inf:
                 return None
-            return stencils.quotients(point, np.array([f]), steps, 6, evaluator.everyone)[:, 0]
+            return stencils.quotients(point, np.array([f]), steps, 6, evaluator.all_columns)[:, 0]
 
         g, noise = slopes(x), measure_noise(evaluator, self._centre.x) / steps
         assert g is not None

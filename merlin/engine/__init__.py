@@ -1,1 +1,1 @@
-"""What every minimizer stands on: the problem, the table, the evaluator and the driver."""
+"""What every minimizer uses: the problem, the table, the evaluator and the driver."""

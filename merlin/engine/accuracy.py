@@ -1,7 +1,8 @@
 """How accurate f is. Differences, the methods, the check of a minimum and the covariance ask here.
 
 At first f is taken to be as exact as its arithmetic, or as the user has stated. `noise.py` measures
-it wherever there is cause for doubt.
+it wherever there is cause for doubt. A rounded f is constant over short moves and then jumps;
+each such interval is called a stair.
 """
 
 import math

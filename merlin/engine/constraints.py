@@ -49,7 +49,7 @@ class Constraint:
     shares_call: bool = False
     """The function's values are a by-product of computing f, so they cost a call of f."""
     doubt: str = ""
-    """As for a Problem."""
+    """How a Jacobian that MERLIN makes may be wrong; see `Problem.doubt`."""
     hessian: Callable[[Vector, Vector], Any] | None = None
     """From x and a weight for each row, the Hessian of their weighted sum."""
     family: Family | None = None
@@ -135,10 +135,10 @@ class Standing(NamedTuple):
 def standings(layout: Layout, rows: Rows, multipliers: Vector | None) -> list[Standing]:
     values = rows.values
     slacks = layout.slacks(values)
-    forces = np.full(len(values), math.nan) if multipliers is None else multipliers
+    known = np.full(len(values), math.nan) if multipliers is None else multipliers
     touching = np.abs(slacks) <= _TOUCHING * np.maximum(np.abs(values), 1.0)
     broken = (slacks < 0) & ~touching & (not rows.feasible)
-    active = touching | (slacks < 0) | (np.abs(forces) > 0)
+    active = touching | (slacks < 0) | (np.abs(known) > 0)
     found = []
     for k, (constraint, block) in enumerate(zip(layout.constraints, layout.blocks, strict=True)):
         shown = values[block] + constraint.offset
@@ -147,7 +147,7 @@ def standings(layout: Layout, rows: Rows, multipliers: Vector | None) -> list[St
             text = constraint.formula or _inequality(layout.lower[row], layout.upper[row])
             text = f"{constraint.name}: " * bool(constraint.name) + text
             state: Any = "broken" if broken[row] else "active" if active[row] else "inactive"
-            figures = float(shown[j]), float(slacks[row]) + 0.0, float(forces[row])
+            figures = float(shown[j]), float(slacks[row]) + 0.0, float(known[row])
             found.append(Standing(number, text, *figures, state))
     return found
 

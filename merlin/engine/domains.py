@@ -59,7 +59,7 @@ class Domain:
         return float(self.words.index(word))
 
     def ends(self, lower: float, upper: float) -> tuple[float, float]:
-        """The least and the greatest value within the margins. They cross if there is none."""
+        """The least and the greatest value within the bounds. They cross if there is none."""
         if not self.values:
             return float(np.ceil(lower)), float(np.floor(upper))
         inside = [value for value in self.values if lower <= value <= upper]
@@ -77,7 +77,7 @@ INTEGER = Domain()
 
 
 class Domains:
-    """The allowed points of some parameters within their margins. False if all are real."""
+    """The allowed points of some parameters within their bounds. False if all are real."""
 
     def __init__(self, each: Sequence[Domain | None], lower: Vector, upper: Vector) -> None:
         """An empty `each` stands for parameters that are all real."""
@@ -91,7 +91,7 @@ class Domains:
             self.discrete[i], self.unordered[i] = True, bool(domain.words)
             lower[i], upper[i] = domain.ends(lower[i], upper[i])
         self.lower, self.upper = lower, upper
-        """The margins, narrowed to allowed values."""
+        """The bounds, narrowed to allowed values."""
 
     def __bool__(self) -> bool:
         return bool(self.of)

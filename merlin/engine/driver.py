@@ -42,7 +42,7 @@ from merlin.numerics.arrays import Vector
 from merlin.numerics.linear.forms import diagonal_matrix
 
 _RUNAWAY = 1e40  # times the start's size
-_BETWEEN_LOOKS = 16  # iterations between two looks for a parameter that has gone so far
+_BETWEEN_CHECKS = 16  # iterations between two checks for a parameter that has gone so far
 _INTERRUPTED = Stop(Status.INTERRUPTED, "interrupted; the lowest point so far is kept")
 ENDINGS = (Halt, KeyboardInterrupt, interruptible.OutOfTime)
 """What ends a run from outside its method. `ending` gives the Stop for each."""
@@ -87,7 +87,7 @@ def run_named(workspace: Workspace, method: str, /, **panel: Any) -> Result:
     return result
 
 
-def require_fit(workspace: Workspace, minimizer: Minimizer) -> None:
+def require_suitable(workspace: Workspace, minimizer: Minimizer) -> None:
     """Refuse a method that cannot keep to the domains, or needs residuals and has none."""
     if not minimizer.keeps_domains:
         workspace.table.require_real(
@@ -141,12 +141,12 @@ def child_limits(parent: Evaluator, calls: float | None) -> dict[str, Any]:
 
 
 def end_with_child(parent: Evaluator, result: Result) -> None:
-    """Halt the parent, in its own words, if the child's end is its end too."""
+    """Halt the parent, with its own message, if the child's end is its end too."""
     if result.status == Status.INTERRUPTED:
         raise KeyboardInterrupt
     if result.status == Status.TIME:
         raise parent.out_of_time()
-    parent.check_depth()
+    parent.check_target()
 
 
 def nested(evaluator: Evaluator, minimizer: Minimizer, settings: Settings) -> Iterates:
@@ -172,7 +172,7 @@ def _run(
     observer: Observer,
     options: Options,
 ) -> Result:
-    require_fit(workspace, minimizer)
+    require_suitable(workspace, minimizer)
     workspace.table, warning = workspace.table.inside()
     if warning and observer.warning:
         observer.warning(f"the start was {warning}")
@@ -214,7 +214,7 @@ def _iterates(evaluator: Evaluator, minimizer: Minimizer, settings: Settings) ->
         raise Halt(
             Stop(Status.UNDEFINED, "f is undefined at the start; try another point"), evaluator
         )
-    evaluator.check_depth()
+    evaluator.check_target()
     if not evaluator.n:
         raise Halt(Stop(Status.FIXED, "every parameter is fixed; loose one to minimize"), evaluator)
     drop_wrong_derivatives(evaluator, start)
@@ -264,10 +264,10 @@ class _Run:
     def __init__(self, evaluator: Evaluator, minimizer: Minimizer, observer: Observer) -> None:
         self.evaluator, self.minimizer, self.observer = evaluator, minimizer, observer
         self.iterations = 0
-        self._horizon = _RUNAWAY * np.maximum(np.abs(evaluator.best.x), 1.0)
+        self._farthest = _RUNAWAY * np.maximum(np.abs(evaluator.best.x), 1.0)
 
     def follow(self, settings: Settings) -> Stop:
-        """A search has its own meaning for `iter`, and the last word however it ends."""
+        """A search has its own meaning for `iter`, and gives the Stop however it ends."""
         iterates = _iterates(self.evaluator, self.minimizer, settings)
         most = None if self.minimizer.is_search else settings["iter"]
         try:
@@ -297,12 +297,12 @@ class _Run:
             except StopIteration:
                 raise Halt(Stop(Status.INTERRUPTED, "the callback stopped the run")) from None
         evaluator.check_clock()
-        if not self.iterations % _BETWEEN_LOOKS and (stop := self._runaway()):
+        if not self.iterations % _BETWEEN_CHECKS and (stop := self._runaway()):
             raise Halt(stop)
 
     def _runaway(self) -> Stop | None:
         x = self.evaluator.best.x
-        beyond = np.abs(x) > self._horizon
+        beyond = np.abs(x) > self._farthest
         reached = self.evaluator.best.f <= self.evaluator.limits.target
         if reached or self.minimizer.is_search or not beyond.any():
             return None
@@ -310,7 +310,7 @@ class _Run:
         return Stop(
             Status.UNBOUNDED,
             f"f still fell as {self.evaluator.label(index)} reached {x[index]:.3g}, past "
-            f"{self._horizon[index]:.3g}; check the sign of f or set bounds",
+            f"{self._farthest[index]:.3g}; check the sign of f or set bounds",
         )
 
     def result(self, end: Stop, workspace: Workspace) -> Result:

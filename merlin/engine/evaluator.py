@@ -316,14 +316,14 @@ class Evaluator(Gate):
             "give jac_sparsity, or a Jacobian that is sparse or a LinearOperator, or use lbfgs",
         )
         stencils = Stencils(self.box, self._residuals_near(x))
-        wanted: Any = self.everyone if model is None else ~np.isfinite(model.matrix).all(axis=0)
+        wanted: Any = self.all_columns if model is None else ~np.isfinite(model.matrix).all(axis=0)
         found = self.differences.jacobian(stencils, x, residuals, wanted, 1 + self.central).T
         found = found if model is None else np.where(wanted, found, model.matrix)
         # The order in memory decides how products round, and so whether a journal replays.
         return Linear(np.ascontiguousarray(found), residuals)
 
     @cached_property
-    def everyone(self) -> Mask:
+    def all_columns(self) -> Mask:
         return np.ones(self.n, bool)
 
     def _residuals_near(self, x: Vector) -> Callable[[Sequence[Vector]], list[Vector | None]]:
@@ -340,7 +340,7 @@ class Evaluator(Gate):
 
     def _sparse_differences(self, x: Vector, residuals: Vector, given: Linear | None) -> Sparse:
         """All the columns by the problem's pattern, or those in which `given` is undefined."""
-        stencils, wanted = self._stencils, self.everyone
+        stencils, wanted = self._stencils, self.all_columns
         if given is not None:
             matrix, wanted = cast("Sparse", given.matrix), ~wanted
             wanted[matrix.indices[~np.isfinite(matrix.data)]] = True
@@ -400,7 +400,7 @@ class Evaluator(Gate):
             found = self.supplied_gradients(near)
             return [v if v is not None and math.isfinite(v.dot(v)) else None for v in found]
 
-        wanted = self.everyone if wanted is None else wanted
+        wanted = self.all_columns if wanted is None else wanted
         matrix = self.differences.of(defined, x, g, wanted, points)
         return (matrix + matrix.T) / 2
 

@@ -26,7 +26,7 @@ _NOISES = 4.0  # a noisy row misses its true value by no more than this many sta
 _MOST_EXCUSED = 1e-5
 _FAR = 1e3  # sizes: a longer move shows that the start's values say nothing of the scale
 _PROJECTIONS = 4  # each removes what rounding or damping left of the last
-_SHORT_OF_MARGINS = 0.99  # f is often undefined on a margin, as log(x) is at 0
+_SHORT_OF_BOUNDS = 0.99  # f is often undefined on a bound, as log(x) is at 0
 
 
 class Feasibility:
@@ -145,7 +145,7 @@ class Feasibility:
         return Layout(linear, counts, len(self._table))
 
     def linear_region(self, x: Vector, sizes: Vector) -> Polyhedron:
-        """The steps, in units of `sizes`, that keep to the margins and the linear rows."""
+        """The steps, in units of `sizes`, that keep to the bounds and the linear rows."""
         rows, (values, rounding) = self._linear, self._linear_values(x)
         matrix = dense(rows.matrix)[:, self._table.free] * sizes
         box = Box((self._box.lower - x) / sizes, (self._box.upper - x) / sizes)
@@ -172,7 +172,7 @@ class Feasibility:
         if len(x) and not self.meets_linear_rows(x):
             yield self._projected(x, sizes, 1.0)
             if self._box.bounded:
-                yield self._projected(x, sizes, _SHORT_OF_MARGINS)
+                yield self._projected(x, sizes, _SHORT_OF_BOUNDS)
 
     def meets_linear_rows(self, x: Vector) -> bool:
         values, rounding = self._linear_values(x)

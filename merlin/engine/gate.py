@@ -23,7 +23,7 @@ from merlin.numerics.arrays import EPS, Vector, same
 from merlin.numerics.box import Box
 from merlin.numerics.linear.forms import AnyMatrix
 
-_BOTTOMLESS = -1e150
+_UNBOUNDED = -1e150
 _TIE = 64 * EPS  # of f: the rounding of a sum of many terms
 _FEW_POINTS, _MOST_AT_ONCE = 4, 1 << 17  # between these, a copy of a batch pays for itself
 _MOST_REMEMBERED = 1 << 24  # numbers in points and answers: 128 MB
@@ -131,10 +131,10 @@ class Gate:
     def limit(self, limits: Limits) -> None:
         self.limits, self.deadline = limits, self._began + limits.seconds
         self._most = min(limits.calls, limits.trials + self.differenced)
-        self._alarm = max(limits.target, _BOTTOMLESS)
+        self._halt_below = max(limits.target, _UNBOUNDED)
 
-    def ignore_depth(self) -> None:
-        self._alarm = -math.inf
+    def allow_any_value(self) -> None:
+        self._halt_below = -math.inf
 
     @property
     def calls(self) -> Calls:
@@ -162,13 +162,13 @@ class Gate:
             self.differenced = before + self.spent - spent
             self._most = min(most + self.spent - spent, self.limits.calls)
 
-    def check_depth(self) -> None:
+    def check_target(self) -> None:
         """Halt if the lowest value has passed the target, or every plausible minimum."""
         f = self.best.f if self.best.feasible else math.inf
         if f <= self.limits.target:
             message = f"f = {f:.6g} has reached the target, {self.limits.target:.6g}"
             raise Halt(Stop(Status.TARGET, message, success=True), self)
-        if f <= self._alarm:
+        if f <= self._halt_below:
             message = f"f fell to {f:.3g}; check the sign of f or set bounds"
             raise Halt(Stop(Status.UNBOUNDED, message), self)
 
@@ -201,8 +201,8 @@ class Gate:
 
     def free_table(self, x: Vector) -> Table:
         """Of the free parameters alone, under the names that they have here."""
-        names, margins = tuple(map(self.table.label, self.free.tolist())), self.box
-        lower, upper = margins.lower.copy(), margins.upper.copy()
+        names = tuple(map(self.table.label, self.free.tolist()))
+        lower, upper = self.box.lower.copy(), self.box.upper.copy()
         return Table(x.copy(), names, np.zeros(self.n, bool), lower, upper, self.steps)
 
     def for_free(self, given: Any, noun: str) -> Vector:
@@ -239,8 +239,8 @@ class Gate:
                 self.history.append((self.spent, answer))
         else:
             sample = self._record(x, answer)
-        if sample.f <= self._alarm:
-            self.check_depth()
+        if sample.f <= self._halt_below:
+            self.check_target()
         return sample
 
     def samples(self, points: Sequence[Vector]) -> list[Sample]:
@@ -249,7 +249,7 @@ class Gate:
             points = list(self.domains.snap(np.array(points)))
         calls = self._counted_once if self.memory else self._counted
         found = {k: self._record(points[k], a) for k, a in calls(self._kind, points)}
-        self.check_depth()
+        self.check_target()
         return [found.get(k) or Sample(x, math.inf) for k, x in enumerate(points)]
 
     def distant_values(self, points: Sequence[Vector]) -> Vector:
@@ -293,7 +293,7 @@ class Gate:
             one._replace(rows=one.rows and feasibility.judged(one.x, *one.rows[:2]))
             for one in (at, self.best)
         )
-        self._promote(min(best, self._strictly_feasible or best, at, key=lambda one: one.rank))
+        self._make_best(min(best, self._strictly_feasible or best, at, key=lambda one: one.rank))
         return at
 
     def terms(self, kind: Kind, points: Sequence[Vector], *at: Vector) -> list[Vector | None]:
@@ -378,11 +378,11 @@ class Gate:
             self._count_call()
             yield k, next(answers)
         if len(afforded) < len(wanted):
-            self.check_depth()
+            self.check_target()
             raise self.out_of_calls()
 
     def _counted_once(self, kind: Kind, points: Sequence[Vector]) -> Iterator[tuple[int, Answer]]:
-        """As `_counted`, but a point that is remembered, or repeated in the batch, is free."""
+        """As `_counted`, but with no call for a point that is remembered or repeated."""
         memory = cast("Memory", self.memory)
         places: dict[tuple[Kind, bytes], list[int]] = {}
         for k, x in enumerate(points):
@@ -395,7 +395,7 @@ class Gate:
             yield from ((k, answer) for k in places[fresh[j]])
 
     def _admitted(self, points: Sequence[Vector]) -> Sequence[int]:
-        """The places of those that `_admits`, at one look if the batch suits that."""
+        """The places of those that `_admits`, all at once if that is quicker."""
         if len(points) > _FEW_POINTS and len(points) * self.n <= _MOST_AT_ONCE:
             stacked = np.array(points)
             if np.isfinite(stacked).all() and self.box.contains(stacked):
@@ -403,7 +403,7 @@ class Gate:
         return [k for k, x in enumerate(points) if self._admits(x)]
 
     def _admits(self, x: Vector) -> bool:
-        """A point that has overflowed counts as undefined; one outside the margins is a fault."""
+        """A point that has overflowed counts as undefined; one outside the bounds is a fault."""
         if not math.isfinite(x.dot(x)) and not np.isfinite(x).all():
             return False
         if self.box.bounded and not self.box.contains(x):
@@ -440,10 +440,10 @@ class Gate:
         if not rows.violation and (strict is None or sample.f < strict.f):
             self._strictly_feasible = sample
         if sample.rank < self.best.rank:
-            self._promote(sample)
+            self._make_best(sample)
         return sample
 
-    def _promote(self, sample: Sample) -> None:
+    def _make_best(self, sample: Sample) -> None:
         self.best = sample
         if sample.feasible and (not self.history or sample.f < self.history[-1][1]):
             self.history.append((self.spent, sample.f))

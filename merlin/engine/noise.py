@@ -22,8 +22,8 @@ _SMOOTH_SPAN = 2.0**-14  # one widening from here, a smooth f still leaves its p
 _NARROWING = 64.0  # over so much less, a smooth feature scatters 1/_WIDENING as much at most
 _STAIR_SPANS = 2.0 ** np.arange(-40, -15, 3)
 _ROUNDING = 1e-12  # of a value: a scatter this small needs no second look
-_RESOLVED = 2.0**-12  # of a parameter: the least stand-in for its size, lest its moves round to 0
-_OFF_MARGIN = 2.0**-20  # of its size: a parameter that is nearer to a margin is held by it
+_RESOLVED = 2.0**-12  # of a parameter: the least stand-in for its size, or its moves would vanish
+_OFF_BOUND = 2.0**-20  # of its size: a parameter that is nearer to a bound is held by it
 _LONE_JUMP = 1e3  # times any other change between neighbours
 SMALL_JUMP = 1e-3  # of f: a smaller jump, as from an adaptive integrator, counts as noise
 _RECENT = 8  # values of f whose digits are looked at
@@ -101,8 +101,8 @@ class _Lines:
         self._gate, self._centre, self._settled = gate, centre, settled
         x, scales = centre.x, gate.scales
         own = np.minimum(np.abs(x), scales.sizes(x)) if x.any() else scales.typical
-        self._near = heading(gate, x, np.maximum(own, _RESOLVED * np.abs(x)))
-        self._far = cache(lambda: heading(gate, x, scales.sizes(x)))
+        self._near = inward_move(gate, x, np.maximum(own, _RESOLVED * np.abs(x)))
+        self._far = cache(lambda: inward_move(gate, x, scales.sizes(x)))
         # Close to the origin, a move by shares of the sizes could cross the tip of a cone there.
         is_tiny = (own < _RESOLVED * scales.sizes(x)).all()
         self._last_near = _SMOOTH_SPAN / _WIDENING if is_tiny else EPS**0.5
@@ -170,7 +170,7 @@ class _Lines:
     def stair_at_zero(self) -> float:
         """Terms that cancel to f = 0 round in stairs, too wide for parameters near zero to show."""
         gate, x = self._gate, self._centre.x
-        move = heading(gate, x, gate.scales.at_zero)
+        move = inward_move(gate, x, gate.scales.at_zero)
         for span in _STAIR_SPANS:
             (f,) = gate.distant_values([gate.box.move(x, span * move)])
             if f:
@@ -191,7 +191,7 @@ class _Lines:
 
     def _at(self, span: float, place: float) -> Vector:
         move = span * (self._far() if abs(span) > self._last_near else self._near)
-        grid = _PARTS * np.spacing(np.abs(self._centre.x))  # lest the rounding of x pass for noise
+        grid = _PARTS * np.spacing(np.abs(self._centre.x))  # or rounding of x would look like noise
         move = np.where(np.abs(move) * EPS < grid, np.round(move / grid) * grid, move)
         return self._gate.box.move(self._centre.x, place * move)
 
@@ -212,11 +212,11 @@ def _about_parabola(rises: Vector) -> float:
     return norm(misses.ravel()) / math.sqrt(len(_PLACES) - 3)
 
 
-def heading(gate: Gate, x: Vector, sizes: Vector) -> Vector:
-    """A move of every parameter that is not at a margin, by unequal shares of its size."""
+def inward_move(gate: Gate, x: Vector, sizes: Vector) -> Vector:
+    """A move of every parameter that is not at a bound, by unequal shares of its size."""
     box = gate.box
     room = np.minimum(box.upper - x, x - box.lower)
     inward = np.where(box.upper - x >= x - box.lower, 1.0, -1.0)
-    inner = room > _OFF_MARGIN * sizes
+    inner = room > _OFF_BOUND * sizes
     move = inward * uneven_shares(len(x)) * sizes * (inner if inner.any() else 1.0)
     return gate.feasibility.along_linear_rows(x, move) if gate.feasibility else np.asarray(move)

@@ -27,7 +27,7 @@ class Options:
     local_panel: Settings | None = None
     """The settings of a search's local method."""
     origin: Point | None = None
-    """Where the way here began, if this run only finishes it."""
+    """The start of the whole search, if this run only finishes it."""
     memory: Any = None
     """The `Memory` of the run that starts this one."""
     claim: Stop | None = None

@@ -47,7 +47,7 @@ class Minimizer:
 
 class _Registry(Pluggable[Minimizer]):
     constrained: Callable[[Minimizer, Evaluator, Point, Settings], Iterates]
-    """Puts a method that keeps no constraints to a problem that has some."""
+    """Runs a method that does not handle constraints on a problem that has some."""
 
 
 MINIMIZERS = _Registry("minimizer")

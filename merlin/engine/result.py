@@ -76,7 +76,7 @@ OUT_OF_BUDGET = (Status.CALLS, Status.TIME)
 
 
 class Stop(NamedTuple):
-    """A minimizer's last word. `success` asks for evidence of a minimum, or the target reached."""
+    """Why a minimizer ended. `success` asks for evidence of a minimum, or the target reached."""
 
     status: Status
     message: str
@@ -99,7 +99,7 @@ class Minimum:
 
 
 class SearchEnd(Stop):
-    """A search's last word, with the distinct minima that its runs found."""
+    """Why a search ended, with the distinct minima that its runs found."""
 
     minima: tuple[Minimum, ...] = ()
     starts = 0
@@ -126,7 +126,7 @@ class Progress(NamedTuple):
 
 @dataclass(frozen=True)
 class Observer:
-    """Who hears of a run as it goes. `progress` may end it by raising StopIteration."""
+    """The callbacks of a run. `progress` may end it by raising StopIteration."""
 
     progress: Callable[[Progress], None] | None = None
     note: Callable[[str], None] | None = None

@@ -1,4 +1,4 @@
-"""The parameter table: value, name, fix status, margins, search step and domain of each."""
+"""The parameter table: value, name, fix status, bounds, search step and domain of each."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -55,14 +55,14 @@ class Table:
         if names is not None and (isinstance(names, str) or len(names) != n):
             raise MerlinError(f"names must be a list of {n}, one for each parameter")
         labels = ("",) * n if names is None else tuple(str(name) for name in names)
-        return cls(values, labels, np.zeros(n, bool), *_margins(bounds, n), np.zeros(n))
+        return cls(values, labels, np.zeros(n, bool), *_read_bounds(bounds, n), np.zeros(n))
 
     def __len__(self) -> int:
         return len(self.values)
 
     @cached_property
     def free(self) -> Mask:
-        """The parameters that a minimizer may move. Margins that allow one value fix one too."""
+        """The parameters that a minimizer may move. Bounds that allow one value fix one too."""
         allowed = self.allowed() if self.has_domains else self
         return ~self.fixed & (allowed.lower < allowed.upper)
 
@@ -144,7 +144,7 @@ class Table:
     def with_margins(
         self, lower: Mapping[int, float] | None = None, upper: Mapping[int, float] | None = None
     ) -> Self:
-        """Set margins; an infinity removes one. Values stay where they are: see `inside`."""
+        """Set bounds; an infinity removes one. Values stay where they are: see `inside`."""
         return replace(
             self, lower=_changed(self.lower, lower or {}), upper=_changed(self.upper, upper or {})
         )
@@ -171,7 +171,7 @@ class Table:
         return self.with_domains(domains)
 
     def contains(self, points: Matrix) -> Mask:
-        """Which rows lie within the margins."""
+        """Which rows lie within the bounds."""
         return np.asarray(((self.lower <= points) & (points <= self.upper)).all(axis=1))
 
     def inside(self) -> tuple[Self, str | None]:
@@ -244,7 +244,7 @@ def _start(x0: Any) -> Vector:
     return values
 
 
-def _margins(bounds: Any, n: int) -> tuple[Vector, Vector]:
+def _read_bounds(bounds: Any, n: int) -> tuple[Vector, Vector]:
     if bounds is None:
         return np.full(n, -math.inf), np.full(n, math.inf)
     try:

@@ -124,12 +124,12 @@ class Workspace:
         if warning := self.table.inside()[1]:
             raise MerlinError(f"the point is outside its bounds; a run would have {warning}")
         evaluator = self.evaluator()
-        evaluator.ignore_depth()
+        evaluator.allow_any_value()
         with np.errstate(all="ignore"):
             yield evaluator
 
     def value(self) -> float:
-        """f at the current point, or NaN if it is undefined or outside the margins."""
+        """f at the current point, or NaN if it is undefined or outside the bounds."""
         if self.derived.sample is None:
             if self.table.inside()[1]:
                 return math.nan

@@ -25,7 +25,7 @@ class Measurements:
     lengths: Vector  # along each axis, the step whose curvature changes f by ½
     fall: float  # how much f fell in the check: a measure for the next steps
     wanted: float  # the least change of f that is well above its noise
-    held: Mask  # the parameters that f presses against a margin
+    held: Mask  # the parameters on a bound beyond which f would fall
     flat: Mask  # those on which f does not depend
 
     @property
@@ -59,7 +59,7 @@ class Context:
     convergence: Convergence
     began: float  # f at the start of this descent
     measured: Measurements | None = None
-    slow: bool = False  # a method has had to be relieved
+    slow: bool = False  # a method was too slow, and another took over
     doubt: str = ""  # why the last check did not end the run
     rough: str = ""  # the kink, jump or edge of its domain that the check found in f
     # What a descent may leave for the next check.

@@ -23,7 +23,7 @@ class Convergence:
 
     def __init__(self, evaluator: Evaluator, start: Point, settings: Settings) -> None:
         self._evaluator = evaluator
-        # A run that finishes a search is judged by the whole way there, not by its last part.
+        # A run that finishes a search is judged from the start of that search.
         self._options = options = evaluator.options
         origin = options.origin or start
         self.origin, self.first = origin.x, max(origin.f, start.f)
@@ -96,7 +96,7 @@ class Convergence:
     def _vanished(self, point: Point, length: Vector, fall: float) -> Stop | None:
         """Relative tests never pass where both f and a parameter tend to zero.
 
-        The start lends its sizes then, but only up to 1: a distant start must not loosen a test.
+        The start's sizes serve then, but only up to 1: a distant start must not loosen a test.
         """
         if (claim := self.negligible(point.f, fall)) is None:
             return None

@@ -1,4 +1,4 @@
-"""Where a search that roams draws its points: the margins, or a range that stands in for them."""
+"""Where a global search draws its points: the bounds, or a range that stands in for them."""
 
 import numpy as np
 
@@ -8,22 +8,22 @@ from merlin.numerics.box import Box
 
 _STEPS = 10.0  # to either side of the start
 _SIZES = 2.0  # likewise, without a step: enough to change the sign
-_ABSENT = 1e15  # times the reach: a margin such as 1e30 is a way to write "none"
+_ABSENT = 1e15  # times the reach: a bound such as 1e30 is a way to write "none"
 _LONGEST = 1e300  # so that no width overflows
 _RUN_OFF = 1e40  # times the first range: a search that went so far follows a slope without an end
 _MANY_DECADES = 1e3
 
 
 class Region:
-    """A box over the free parameters. Where a margin is missing, it moves to follow the search."""
+    """A box over the free parameters. Where a bound is missing, it moves to follow the search."""
 
     def __init__(self, table: Table) -> None:
         self.start, self._steps = table.values[table.free], np.abs(table.steps[table.free])
         self._domains = table.allowed(table.free)
-        self.margins = Box(self._domains.lower, self._domains.upper)
+        self.bounds = Box(self._domains.lower, self._domains.upper)
         reach = np.maximum(self._reach(self.start), 1.0)
-        self._open_below = self.start / _ABSENT - self.margins.lower / _ABSENT > reach
-        self._open_above = self.margins.upper / _ABSENT - self.start / _ABSENT > reach
+        self._open_below = self.start / _ABSENT - self.bounds.lower / _ABSENT > reach
+        self._open_above = self.bounds.upper / _ABSENT - self.start / _ABSENT > reach
         self.open = self._open_below | self._open_above
         self._first_extent = reach + np.abs(self.start)
         self.follow(self.start)
@@ -34,10 +34,10 @@ class Region:
     def follow(self, lowest: Vector) -> None:
         """Cover the surroundings of the start and the lowest point, unless that has run off."""
         lowest = np.where(self.run_off(lowest), self.start, lowest)
-        reach, margins = self._reach(lowest), self.margins
+        reach, bounds = self._reach(lowest), self.bounds
         below, above = np.minimum(self.start, lowest), np.maximum(self.start, lowest)
-        self.lower = np.where(self._open_below, margins.clip(below - reach), margins.lower)
-        self.upper = np.where(self._open_above, margins.clip(above + reach), margins.upper)
+        self.lower = np.where(self._open_below, bounds.clip(below - reach), bounds.lower)
+        self.upper = np.where(self._open_above, bounds.clip(above + reach), bounds.upper)
         self.widths: Vector = self.upper - self.lower
 
     def draw(self, count: int, rng: "np.random.Generator") -> Matrix:
@@ -52,7 +52,7 @@ class Region:
                 points[:, i] = np.take(values, (unit[:, i] * len(values)).astype(int))
             elif not decades[i]:
                 points[:, i] += unit[:, i] - 0.5
-        return self.margins.clip(points)
+        return self.bounds.clip(points)
 
     def draw_central(self, rng: "np.random.Generator") -> Vector:
         """A point that leaves room for trials on both sides of it."""

@@ -1,7 +1,7 @@
-"""How far a trial step may go: short at first, and longer only as earlier steps bear it out.
+"""How far a trial step may go: short at first, and longer only as earlier steps justify.
 
-A slope says nothing of how far it holds. Long steps leave the well that the user meant, run off
-tables, and give integrators rates that they cannot handle.
+A slope says nothing of how far it holds. Long steps leave the minimum that the user meant, pass
+the ends of lookup tables, and give integrators rates that they cannot handle.
 """
 
 import math
@@ -19,7 +19,7 @@ USUAL_GROWTH = 4.0  # of a step that lowered f
 _SHARE_BY_VALUES, SHARE_BY_RESIDUALS = 0.125, 0.75
 _MOST_GROWTH = SHARE_BY_RESIDUALS / FIRST_SHARE  # of a step over which f was as good as straight
 _MOST_CUTS, _MOST_CLIPS = 4, 8
-_FAR_WITHIN = 16.0  # a step that the limit would allow so many times over is too timid
+_FAR_WITHIN = 16.0  # a step that the limit would allow so many times over is too short
 _NEARLY_WITHIN = 0.8  # a step for a radius is itself only that exact
 
 StepFor = Callable[[float], Vector]  # from a radius
@@ -29,8 +29,8 @@ Fall = Callable[[Vector], float]  # that a model predicts for a step
 class StepLimit:
     """The longest move that is justified for each parameter."""
 
-    def __init__(self, evaluator: Evaluator, boldness: float = 1.0) -> None:
-        self._evaluator, self._boldness = evaluator, boldness
+    def __init__(self, evaluator: Evaluator, factor: float = 1.0) -> None:
+        self._evaluator, self._factor = evaluator, factor
         self._moves: Vector | None = None
         self._least_sizes: Vector | float = 0.0
         self.untried = True
@@ -42,7 +42,7 @@ class StepLimit:
         """
         if self._moves is None:
             steps, self._least_sizes = np.abs(self._evaluator.steps), least_sizes
-            self._moves = self._boldness * np.where(steps > 0, steps, FIRST_SHARE * self._sizes(x))
+            self._moves = self._factor * np.where(steps > 0, steps, FIRST_SHARE * self._sizes(x))
         return self._moves
 
     def allow(self, x: Vector, moves: Vector) -> None:
@@ -98,8 +98,8 @@ class StepLimit:
     def _clipped(
         self, x: Vector, step_for: StepFor, scale: Vector, step: Vector, fall: Fall
     ) -> Vector:
-        """Among thousands of parameters there is always one that wants to pass its limit, and it
-        would hold all back. So each is cut to its own limit, if the model then falls more."""
+        """Among thousands of parameters there is always one that would pass its limit, and it
+        would shorten them all. So each is cut to its own limit, if the model then falls more."""
         moves, best = self.begin(x), self.longest(x, step) * step
         for _ in range(_MOST_CLIPS):
             best = max(best, np.clip(step, -moves, moves), key=fall)

@@ -1,4 +1,4 @@
-"""A model's step bent along the margins: an active-set method on the model, at no cost in calls."""
+"""A model's step bent along the bounds: an active-set method on the model, at no cost in calls."""
 
 from collections.abc import Callable
 
@@ -49,7 +49,7 @@ def bent_step(
 def projected_step(
     box: Box, x: Vector, g: Vector, times: Callable[[Vector], Vector], solve: Solver, most: int
 ) -> Vector:
-    """As `bent_step`, in at most `most` solves, each of which may change thousands of margins.
+    """As `bent_step`, in at most `most` solves, each of which may change thousands of bounds.
 
     A search along the projected path does that.
     """

@@ -1,4 +1,4 @@
-"""The geometry of margins: how far a step may go, and where it lands."""
+"""The geometry of bounds: how far a step may go, and where it lands."""
 
 import math
 
@@ -10,7 +10,7 @@ _STRETCH = 1 + 2.0**-40  # well above the rounding that `move` allows for
 
 
 class Box:
-    """The points with lower ≤ x ≤ upper. A missing margin is an infinity."""
+    """The points with lower ≤ x ≤ upper. A missing bound is an infinity."""
 
     def __init__(self, lower: Vector, upper: Vector) -> None:
         self.lower, self.upper = lower, upper
@@ -25,7 +25,7 @@ class Box:
         )
 
     def clear_move(self, x: Vector, step: Vector) -> Vector | None:
-        """x + step if that stays clear of the margins, which is far quicker to tell than `move`."""
+        """x + step if that stays clear of the bounds, which is far quicker to tell than `move`."""
         if self.bounded:
             beyond = x + _STRETCH * step
             if np.count_nonzero(beyond <= self.lower) or np.count_nonzero(beyond >= self.upper):
@@ -36,7 +36,7 @@ class Box:
         return np.minimum(np.maximum(x, self.lower), self.upper) if self.bounded else x
 
     def move(self, x: Vector, step: Vector) -> Vector:
-        """x + step, kept inside. A step that reaches a margin but for rounding lands on it."""
+        """x + step, kept inside. A step that reaches a bound but for rounding lands on it."""
         moved = x + step
         if not self.bounded:
             return moved
@@ -62,7 +62,7 @@ class Box:
         return np.asarray(room[moving] / direction[moving])
 
     def chord(self, x: Vector, step: Vector, g: Vector, fallback: Vector) -> Vector:
-        """The step cut off at the margins, shortened until that still leads well downhill."""
+        """The step cut off at the bounds, shortened until that still leads well downhill."""
         if not self.bounded:
             return step
         for share in (1, 1 / 4, 1 / 16, 1 / 64):
@@ -72,5 +72,5 @@ class Box:
         return np.clip(fallback, self.lower - x, self.upper - x)
 
     def blocked(self, x: Vector, direction: Vector) -> Mask:
-        """The parameters that sit on a margin which `direction` points through."""
+        """The parameters that sit on a bound which `direction` points through."""
         return ((x <= self.lower) & (direction < 0)) | ((x >= self.upper) & (direction > 0))

@@ -19,8 +19,7 @@ class DampedSolver:
         u, values, vt = singular_triplets(a)
         kept = values > len(values) * EPS * values[0]
         self._u, self._values, self._vt = u[:, kept], values[kept], vt[kept]
-        self.full_rank = bool(kept.sum() == a.shape[1])
-        self.condition = float(values[0] / values[-1]) if self.full_rank else math.inf
+        self.condition = float(values[0] / values[-1]) if kept.sum() == a.shape[1] else math.inf
 
     def damping(self, b: Vector, radius: float) -> float:
         """The λ of (AᵀA + λI)s = −Aᵀb, by Newton's method on 1/‖s(λ)‖ (Moré 1978, section 5)."""

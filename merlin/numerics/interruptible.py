@@ -1,4 +1,4 @@
-"""Long calls of compiled code, during which Python would hear neither Ctrl-C nor the clock."""
+"""Long calls of compiled code, during which Python notices neither Ctrl-C nor a time limit."""
 
 import math
 import threading
@@ -23,7 +23,7 @@ class OutOfTime(BaseException):
 
 def interruptible(order: int, work: Callable[[], T]) -> T:
     """Do cubic work on a matrix of this order. If that is large, it goes to a thread of its own,
-    which an interrupt or the deadline leaves to finish unheeded."""
+    which an interrupt or the deadline abandons."""
     if order <= QUICK_ORDER:
         return work()
     outcome: Future[T] = Future()

@@ -63,9 +63,9 @@ def solve(
         return None
     d = np.zeros(len(gradient))
     d[moving] = found.d
-    forces = gradient + hessian @ d - found.row_multipliers @ region.matrix
-    forces[moving] = found.box_multipliers
-    return Solution(d, found.row_multipliers, forces)
+    of_box = gradient + hessian @ d - found.row_multipliers @ region.matrix
+    of_box[moving] = found.box_multipliers
+    return Solution(d, found.row_multipliers, of_box)
 
 
 def _by_daqp(
@@ -93,7 +93,7 @@ def _by_daqp(
     upper = np.maximum(
         upper, lower + EPS * np.abs(lower) + 4 * _ZERO, where=lower == upper, out=upper
     )
-    is_timed = deadline.get() < math.inf and n > QUICK_ORDER  # or it would go on unheeded
+    is_timed = deadline.get() < math.inf and n > QUICK_ORDER  # or an abandoned thread runs on
     is_warm = sides is not None and np.count_nonzero(sides) >= _WORTH_A_GUESS
     program = partial(
         daqp.solve,

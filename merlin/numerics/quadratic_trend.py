@@ -16,7 +16,7 @@ from merlin.numerics.search_distribution import SearchDistribution
 
 _MOST_FOR_CROSS_TERMS = 16  # parameters: with them, the fit's cost grows as n⁶
 _SURPLUS = 1.2  # points for each coefficient, at the least
-_RIDGE = 1e-11  # points on a margin share a coordinate, which makes the fit singular
+_RIDGE = 1e-11  # points on a bound share a coordinate, which makes the fit singular
 _EMPHASIS = 20.0  # the weight of the lowest point against that of the highest
 
 

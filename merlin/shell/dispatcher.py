@@ -209,7 +209,7 @@ class Dispatcher:
         if command.minimizer and command.name != "auto" and session.state.modes["user"] == "rookie":
             raise MerlinError(f"the rookie mode has only auto; `expert` brings {command.name} back")
         if command.minimizer:
-            driver.require_fit(session.workspace, command.minimizer)
+            driver.require_suitable(session.workspace, command.minimizer)
         source = self.session.inputs[-1] if self.session.inputs and settings is None else None
         dialogue = Dialogue(session, command, source, self.execute)
         next_line = dialogue.opening() if len(statement.parts) == 1 else None

@@ -15,7 +15,7 @@ _NOISES = 10  # standard deviations, for a figure that rests on three values
 
 
 def drop_wrong_derivatives(evaluator: Evaluator, start: Sample) -> None:
-    """Where the problem has a doubt and the values bear it out, warn and use differences."""
+    """Test derivatives that may be wrong (a `doubt`). If they are, warn and use differences."""
     problem, warn = evaluator.problem, evaluator.on_warning or evaluator.note
     of_f = problem.doubt if evaluator.exact_gradient else ""
     of_rows = next(filter(None, (constraint.doubt for constraint in problem.constraints)), "")
@@ -26,7 +26,7 @@ def drop_wrong_derivatives(evaluator: Evaluator, start: Sample) -> None:
     slopes = np.full((1, len(x)), np.nan) if g is None else g[None, :]
     if (rows := evaluator.supplied_rows(x) if of_rows else None) is not None:
         slopes = on_top(slopes, rows[:, evaluator.free])
-    wrong = _belied_at(evaluator, start, slopes)
+    wrong = _contradicted_at(evaluator, start, slopes)
     if of_f and (g is None or wrong[0]):
         evaluator.use_differences()
         warn(f"{of_f}; using differences")
@@ -35,18 +35,18 @@ def drop_wrong_derivatives(evaluator: Evaluator, start: Sample) -> None:
         warn(f"in a constraint, {of_rows}; using differences")
 
 
-def belied(
+def contradicted(
     values: Sequence[Vector], slopes: AnyMatrix, move: Vector, share: float, errors: Vector
 ) -> Mask:
     """Which outputs, with these values after 0, 1 and 2 moves, change otherwise than their slopes
-    say. That is by more than a `share` of the change, beside its bend and the values' `errors`."""
+    say. They differ by more than a `share` of the change, plus its bend and the `errors`."""
     here, near, far = values
     bend = far - 2 * near + here
     slack = np.abs(bend) + share * (magnitudes(slopes) @ np.abs(move)) + errors
     return np.asarray(np.abs(near - here - bend / 2 - slopes @ move) > slack)
 
 
-def _belied_at(evaluator: Evaluator, start: Sample, slopes: AnyMatrix) -> Mask:
+def _contradicted_at(evaluator: Evaluator, start: Sample, slopes: AnyMatrix) -> Mask:
     """Which of f and the constraints change along one line otherwise than their slopes say."""
     x, box, accuracy = start.x, evaluator.box, evaluator.accuracy
     move = _MOVE * evaluator.sizes(x) * np.random.default_rng(0).uniform(0.5, 1, len(x))
@@ -62,7 +62,7 @@ def _belied_at(evaluator: Evaluator, start: Sample, slopes: AnyMatrix) -> Mask:
     values = [_outputs(sample, given)[: slopes.shape[0]] for sample in (start, *samples)]
     errors = _ROUNDINGS * accuracy.precision * np.abs(values[0])
     errors[0] += _NOISES * accuracy.stated_noise(start.f)
-    return belied(values, slopes, move, _MOVE, errors)
+    return contradicted(values, slopes, move, _MOVE, errors)
 
 
 def _outputs(sample: Sample, rows: Mask) -> Vector:

@@ -1,4 +1,4 @@
-"""Derivatives by differences, with steps that depend neither on units nor on luck in rounding.
+"""Derivatives by differences, with steps that depend neither on units nor on how f rounds.
 
 The first difference along each axis is reviewed. A change that is far too large shows a narrow
 feature or noise, and one that is lost shows rounding or a parameter far below its scale.
@@ -14,7 +14,7 @@ import numpy as np
 from merlin.engine.accuracy import printed_digits
 from merlin.engine.differencing.stencils import Sampler, Stencils
 from merlin.engine.differencing.step_search import StepSearch
-from merlin.engine.differencing.tangent_stencils import TangentStencils, clear_of_margins
+from merlin.engine.differencing.tangent_stencils import TangentStencils, clear_of_bounds
 from merlin.engine.feasibility import RELATIVE_TOLERANCE
 from merlin.engine.gate import Gate
 from merlin.engine.noise import measure_noise
@@ -27,7 +27,7 @@ _NARROW = 2.0**-8  # a width below this share of the size replaces the size
 _NEAR_ZERO = 2.0**-6  # of its size: what stands in for a parameter that passes near zero
 _EXACT = 2.0**-44  # residuals below this share of their terms are rounding errors
 _LEAST_TERM = 2.0**-10  # of the smallest such term: the size that then stands in for theirs
-_DUST = 2.0**-20  # a value whose whole size changes f by less than this share counts as zero
+_NEGLIGIBLE = 2.0**-20  # a value whose whole size changes f by less than this share counts as zero
 _NEARBY = 2.0**-6  # of the size: the longest step to try while f does not respond
 _FARTHEST_FROM_ZERO = 2.0**30
 _SILENT_ROWS, _SILENT_AXES = 1 / 4, 1 / 2  # so many that do not change at all suggest rounding
@@ -104,7 +104,7 @@ class Differences:
         assert gate.feasibility is not None
         lengths, region = points * self.steps(x, points), gate.feasibility.linear_region(x, sizes)
         stencils = TangentStencils(gate.box, sample, x, region, sizes, lengths)
-        if stencils.is_blocked and (shift := clear_of_margins(region, lengths / sizes)) is not None:
+        if stencils.is_blocked and (shift := clear_of_bounds(region, lengths / sizes)) is not None:
             inner = gate.box.move(x, sizes * shift)
             if (there := sample([inner])[0]) is not None:
                 x, centre, region = inner, there, gate.feasibility.linear_region(inner, sizes)
@@ -239,7 +239,9 @@ class Differences:
         nearby = _NEARBY * np.maximum(sizes, scales.at_zero)
         search.lengthen(lost, _AMPLE * error, nearby, nearby)
         slopes = search.stencils.norms(search.entries)
-        for index in np.flatnonzero(lost & (slopes > 0) & (slopes * sizes < _DUST * size)).tolist():
+        for index in np.flatnonzero(
+            lost & (slopes > 0) & (slopes * sizes < _NEGLIGIBLE * size)
+        ).tolist():
             scales.widen(index, min(size / slopes[index], scales.at_zero[index]))
 
     def _lengthen_columns(

@@ -1,4 +1,4 @@
-"""Difference quotients that stay inside the margins and step around undefined points.
+"""Difference quotients that stay inside the bounds and step around undefined points.
 
 Columns are differenced in groups that move in the same call. Here each is a group of its own;
 `sparse/grouped_stencils.py` joins those that share no row.
@@ -62,7 +62,7 @@ class Stencils:
         return np.asarray(entries.any(axis=0))
 
     def lenient(self) -> Self:
-        """For steps that are our own idea, and may leave a table: an exception means undefined."""
+        """For trial steps, which may leave the domain of f: any exception means undefined."""
         other = copy(self)
         other._sample = lambda points: [self._leniently(x) for x in points]
         return other

@@ -35,7 +35,7 @@ class TangentStencils(Stencils):
         equal = (region.lower == region.upper) & (norms > 0)
         # Off the equalities there is nothing to keep, and the slopes across them lead back.
         equal &= bool((np.abs(region.lower[equal]) <= norms[equal] * (lengths / sizes).max()).all())
-        self.equalities, self._sizes, self._margins = unit_rows(region.matrix[equal]), sizes, box
+        self.equalities, self._sizes = unit_rows(region.matrix[equal]), sizes
         n, room = len(x), np.minimum(-region.box.lower, region.box.upper)
         none = Elimination(np.arange(n), np.arange(0), np.zeros((0, n)))
         own, self.basic, follows = eliminate(self.equalities, room, _RANK) if equal.any() else none
@@ -44,7 +44,7 @@ class TangentStencils(Stencils):
         self._follows[:, own] = np.where(np.abs(follows) < _ROUNDING, 0.0, follows)
         back, ahead = sizes * self._reach(region, lengths / sizes)
         self.is_blocked = bool((np.maximum(back, ahead) < lengths)[own].any() and equal.any())
-        """Some direction leaves the margins either way, as at a degenerate vertex."""
+        """Some direction leaves the bounds either way, as at a degenerate vertex."""
         self._follows *= sizes[self.basic, None] / sizes
         self._basic_box = Box(box.lower[self.basic], box.upper[self.basic])
         super().__init__(Box(box.clip(x - back), box.clip(x + ahead)), sample)
@@ -80,8 +80,8 @@ class TangentStencils(Stencils):
         return point
 
 
-def clear_of_margins(region: Polyhedron, lengths: Vector) -> Vector | None:
-    """The shortest step along the linear equalities that ends so far from every margin."""
+def clear_of_bounds(region: Polyhedron, lengths: Vector) -> Vector | None:
+    """The shortest step along the linear equalities that ends so far from every bound."""
     equal, box = region.lower == region.upper, region.box
     none, lengths = np.zeros(int(equal.sum())), np.minimum(lengths, (box.upper - box.lower) / 4)
     inner = Box(box.lower + lengths, box.upper - lengths)

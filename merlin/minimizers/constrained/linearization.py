@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from merlin.engine.differencing.derivative_test import belied
+from merlin.engine.differencing.derivative_test import contradicted
 from merlin.engine.evaluator import Evaluator, Linear
 from merlin.engine.gate import Sample
-from merlin.engine.noise import heading
+from merlin.engine.noise import inward_move
 from merlin.numerics.arrays import Mask, Matrix, Vector
 from merlin.numerics.box import Box
 from merlin.numerics.linear.forms import AnyMatrix, with_column_factors
@@ -117,7 +117,7 @@ class Linearizer:
         if (missing := ~np.isfinite(jacobian).all(axis=1)).any():
             rows = evaluator.constraint_values
             if (centre := rows([x])[0] if values is None else values) is not None:
-                found = evaluator.differences.of(rows, x, centre, evaluator.everyone, 2)
+                found = evaluator.differences.of(rows, x, centre, evaluator.all_columns, 2)
                 jacobian[missing] = found[missing]
         return jacobian
 
@@ -147,7 +147,7 @@ class Linearizer:
         if near is None or far is None:
             return False
         values, move = (point.sample.constraints, near, far), points[0] - point.x
-        return bool(belied(values, point.jacobian, move, _WRONG, errors)[given].any())
+        return bool(contradicted(values, point.jacobian, move, _WRONG, errors)[given].any())
 
     def belies_gradient(self, point: Linearization) -> bool:
         """Likewise for f. Of its many terms, only one may be wrong."""
@@ -156,11 +156,11 @@ class Linearizer:
         values = np.r_[point.sample.f, self.evaluator.values(points := self._line_from(point.x))]
         errors = _ROUNDING * np.abs(values[:1]) + self.evaluator.accuracy.uncertainty
         slopes, move = point.gradient[None], points[0] - point.x
-        return bool(belied(values[:, None], slopes, move, _WRONG / len(move), errors)[0])
+        return bool(contradicted(values[:, None], slopes, move, _WRONG / len(move), errors)[0])
 
     def _line_from(self, x: Vector) -> list[Vector]:
         evaluator = self.evaluator
-        move = heading(evaluator, x, evaluator.differences.steps(x, 2))
+        move = inward_move(evaluator, x, evaluator.differences.steps(x, 2))
         return [evaluator.box.move(x, t * move) for t in (1, 2)]
 
     def constraints_at(self, points: Sequence[Vector]) -> list[Vector | None]:

@@ -61,7 +61,7 @@ class SparseLinearizer(Linearizer):
                 centre := self._curved_rows([x])[0] if values is None else self._curved(values)
             ) is None:
                 return with_entries(stencils.pattern, np.full(stencils.pattern.nnz, np.nan))
-            entries = stencils.quotients(x, centre, steps, points, evaluator.everyone)
+            entries = stencils.quotients(x, centre, steps, points, evaluator.all_columns)
         return with_entries(stencils.pattern, entries)
 
     def _search(self, x: Vector) -> GroupedStencils:

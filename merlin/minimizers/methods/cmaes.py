@@ -57,7 +57,7 @@ class _Runs:
         return stop._replace(message=f"{stop.message} ({tally})") if self._ends[1:] else stop
 
     def _first_deviations(self) -> Vector:
-        """The steps, else a share of the range. Without margins, a size may prove too large."""
+        """The steps, else a share of the range. Without bounds, a size may prove too large."""
         evaluator, region = self._evaluator, self._region
         steps, deviations = np.abs(evaluator.steps), _FIRST_WIDTH * region.widths
         if (region.open & (steps == 0)).any():

@@ -33,15 +33,15 @@ class _Directions:
 
     def next(self, point: Point, g: Vector) -> Vector:
         box, slopes = self._evaluator.box, g * self._scale
-        on_margins = box.bounded and box.clear_move(point.x, 0 * g) is None
-        if on_margins:
+        on_bounds = box.bounded and box.clear_move(point.x, 0 * g) is None
+        if on_bounds:
             held = box.blocked(point.x, -g)
             slopes[held] = 0.0
             if self._last[held].any():
                 self.age = 0
         square = float(slopes.dot(slopes))
         direction = self._conjugate(point, slopes, square) if self.age and self._square else -slopes
-        leaves_box = on_margins and box.blocked(point.x, direction).any()
+        leaves_box = on_bounds and box.blocked(point.x, direction).any()
         if leaves_box or not direction.dot(slopes) < -1e-3 * square:
             direction, self.age = -slopes, 0
         self._last, self._slopes, self.age = direction, slopes, self.age + 1

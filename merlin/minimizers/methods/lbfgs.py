@@ -1,4 +1,4 @@
-"""Limited-memory BFGS (Nocedal 1980), with margins by projection, in O(n) memory."""
+"""Limited-memory BFGS (Nocedal 1980), with bounds by projection, in O(n) memory."""
 
 from collections import deque
 from functools import partial
@@ -31,7 +31,7 @@ class _LimitedMetric:
         self._held: Mask | None = None
 
     def direction(self, x: Vector, g: Vector) -> Vector:
-        """The chord to the projected step, so that any number of margins can be met at once."""
+        """The chord to the projected step, so that any number of bounds can be met at once."""
         box = self._box
         if not box.bounded:
             return self._times(-g)

@@ -1,7 +1,7 @@
 """A trust region on interpolated quadratic models, for costly or noisy functions.
 
 It follows Powell's NEWUOA and BOBYQA: one call an iteration, and a resolution below which the
-region shrinks only when the points lie close enough to vouch for the model.
+region shrinks only when the points lie close enough for the model to be accurate.
 """
 
 import numpy as np

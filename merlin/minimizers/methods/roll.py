@@ -45,7 +45,7 @@ def _step_along(
     rises = []
     for move in (step, -step):
         x = point.x.copy()
-        x[axis] = _within_margins(evaluator, axis, x[axis], move)
+        x[axis] = _within_bounds(evaluator, axis, x[axis], move)
         f = point.f if x[axis] == point.x[axis] else evaluator.value(x)
         if f < point.f:
             return Point(x, f), factor * float(x[axis] - point.x[axis])
@@ -59,13 +59,13 @@ def _step_along(
     return point, math.copysign(length, share * step)
 
 
-def _within_margins(evaluator: Evaluator, axis: int, value: float, move: float) -> float:
-    """A step past a margin goes halfway to it (section 3.7), or all the way once that is short."""
+def _within_bounds(evaluator: Evaluator, axis: int, value: float, move: float) -> float:
+    """A step past a bound goes halfway to it (section 3.7), or all the way once that is short."""
     lower, upper = evaluator.box.lower[axis], evaluator.box.upper[axis]
     if lower <= value + move <= upper:
         return value + move
-    margin = float(upper if move > 0 else lower)
-    return margin if abs(margin - value) <= abs(move) / 2 else value + (margin - value) / 2
+    bound = float(upper if move > 0 else lower)
+    return bound if abs(bound - value) <= abs(move) / 2 else value + (bound - value) / 2
 
 
 @registered()

@@ -24,7 +24,7 @@ class _Simplex:
     def __init__(self, evaluator: Evaluator, vertices: list[Point], settings: Settings) -> None:
         self._evaluator = evaluator
         self._arrange(vertices)
-        self.refusals = 0  # moves that a margin did not allow
+        self.refusals = 0  # moves that a bound did not allow
         # The paper's 2 and ½ in two dimensions; gentler in more, where those collapse the simplex
         # (Gao and Han 2012).
         n = max(len(vertices) - 1, 2)
@@ -68,7 +68,7 @@ class _Simplex:
     def _along(self, centroid: Vector, away: Vector, length: float) -> tuple[float, Vector, float]:
         """A point on the feasible segment (section 3.7).
 
-        One that a margin holds close to the centroid would flatten the simplex, so it is refused.
+        One that a bound holds close to the centroid would flatten the simplex, so it is refused.
         """
         box = self._evaluator.box
         x = centroid + length * away
@@ -93,7 +93,7 @@ def _evaluated(evaluator: Evaluator, points: list[Vector]) -> list[Point]:
 
 
 def _first_vertices(context: Context, start: Point) -> list[Point]:
-    """A vertex along each axis, but for those that f is known to press against a margin."""
+    """A vertex along each axis, but for those that f is known to press against a bound."""
     evaluator, settings, measurements = context.evaluator, context.settings, context.measured
     edges = np.diag(first_steps(context, start.x, share=0.25))
     if measurements is not None and not measurements.held.all():

@@ -19,8 +19,8 @@ from merlin.numerics.arrays import Mask, Matrix, Vector, norm
 from merlin.numerics.linalg import scipy_linalg, solve_upper, triangular_factor
 from merlin.numerics.updates import conjugate_update
 
-# A margin that a step would meet this early counts as reached. Such tolerance is what keeps
-# Powell's method from creeping up to one margin after another.
+# A bound that a step would meet this early counts as reached. Such tolerance is what keeps
+# Powell's method from creeping up to one bound after another.
 _TOLERANCE = 1e-3
 
 
@@ -35,7 +35,7 @@ class _ConjugateMetric:
         evaluator.curvature = Curvature(self._factor, moves=context.limit.begin(point.x))
 
     def direction(self, x: Vector, g: Vector) -> Vector:
-        """Z·weights, where the weights minimize the model while the active margins hold."""
+        """Z·weights, where the weights minimize the model while the active bounds hold."""
         box = self._box
         active, moves = box.blocked(x, -g), np.zeros_like(x)
         while True:
@@ -57,11 +57,11 @@ class _ConjugateMetric:
         return np.asarray(weights + q @ (solve_upper(r, moves[active], True) - weights @ q))
 
     def update(self, delta: Vector, gamma: Vector, curvature: float) -> None:
-        believed = norm(self._weights) * norm(delta) / norm(self._direction)
-        believed *= believed
-        if not 0 < believed < math.inf:
+        modelled = norm(self._weights) * norm(delta) / norm(self._direction)
+        modelled *= modelled
+        if not 0 < modelled < math.inf:
             return
-        factor = resizing(believed, curvature, self._guessed, self._self_scaling)
+        factor = resizing(modelled, curvature, self._guessed, self._self_scaling)
         self._z = conjugate_update(self._z / math.sqrt(factor), self._weights, delta, gamma)
         self._guessed = False
 

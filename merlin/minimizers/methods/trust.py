@@ -116,10 +116,10 @@ def _damped(metric: CholeskyMetric, delta: Vector, gamma: Vector) -> Vector:
     Nothing like a Wolfe condition guarantees a positive curvature here.
     """
     expected = metric.times(delta)
-    believed, found = float(delta.dot(expected)), float(delta.dot(gamma))
-    if found > 1e-3 * believed or not believed > 0:
+    modelled, found = float(delta.dot(expected)), float(delta.dot(gamma))
+    if found > 1e-3 * modelled or not modelled > 0:
         return gamma
-    weight = 0.9 * believed / (believed - found)
+    weight = 0.9 * modelled / (modelled - found)
     return weight * gamma + (1 - weight) * expected
 
 

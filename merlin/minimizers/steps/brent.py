@@ -39,7 +39,7 @@ def _bracket(
     origin: _Pair,
     ends: tuple[float, float],
 ) -> list[_Pair]:
-    """Three pairs with the lowest in the middle, or fewer if a margin or the budget comes first."""
+    """Three pairs with the lowest in the middle, or fewer if a bound or the budget comes first."""
     behind, best = pair(min(1.0, ends[1])) if ends[1] else None, origin
     stride = -1.0
     if behind is not None and behind[0] < origin[0]:

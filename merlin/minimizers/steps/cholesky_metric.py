@@ -27,13 +27,13 @@ def first_factor(context: Context, point: Point, g: Vector) -> tuple[Matrix, boo
     return np.diag(1 / first_lengths(evaluator, point, g)), True
 
 
-def resizing(believed: float, found: float, guessed: bool, self_scaling: bool) -> float:
+def resizing(modelled: float, found: float, guessed: bool, self_scaling: bool) -> float:
     """The factor for B before an update, from the curvatures δᵀBδ and δᵀγ.
 
     A guess is sized to the first step. After that B is only ever made softer (Al-Baali 1998):
     the update itself soon mends a curvature that is too low, but is slow with one too high.
     """
-    ratio = found / believed
+    ratio = found / modelled
     if guessed:
         return ratio
     return min(max(ratio, 0.1), 1.0) if self_scaling else 1.0
@@ -68,10 +68,10 @@ class CholeskyMetric:
 
     def update(self, delta: Vector, gamma: Vector, curvature: float) -> None:
         image = self.r.dot(delta)
-        believed = float(image.dot(image))
-        if not 0 < believed < math.inf:
+        modelled = float(image.dot(image))
+        if not 0 < modelled < math.inf:
             return
-        factor = resizing(believed, curvature, self._guessed, self._self_scaling)
+        factor = resizing(modelled, curvature, self._guessed, self._self_scaling)
         if factor != 1:
             self.r *= math.sqrt(factor)
             image = self.r.dot(delta)

@@ -1,4 +1,4 @@
-"""One run of CMA-ES inside the margins, a generation at a time."""
+"""One run of CMA-ES inside the bounds, a generation at a time."""
 
 import math
 from collections.abc import Callable
@@ -43,10 +43,10 @@ class Evolution:
         self._memory = max(3 * coefficients(n), 2 * population)
         self._trend: QuadraticTrend | None = None
 
-    def advance(self, evaluate: Callable[[Matrix], Vector], refuge: Vector) -> None:
+    def advance(self, evaluate: Callable[[Matrix], Vector], fallback: Vector) -> None:
         """Draw a generation, call f in one batch, and learn from the order of the values.
 
-        If all are undefined, it draws back to its lowest point or, lacking one, to `refuge`.
+        If all are undefined, it draws back to its lowest point or, lacking one, to `fallback`.
         """
         distribution, trend = self.distribution, self._trend
         draws = distribution.draw(self._rng)
@@ -62,7 +62,7 @@ class Evolution:
         if self._guided:
             self._refit(called, values)
         if values.min() == math.inf:
-            home = self.best.x if self.best.f < math.inf else refuge
+            home = self.best.x if self.best.f < math.inf else fallback
             self.distribution = distribution.retreated(home)
             return
         if trend and called is not points:
@@ -114,10 +114,10 @@ class Evolution:
         self._trend = QuadraticTrend.fitted(self._seen, self._values, self.distribution)
 
     def _penalties(self, drawn: Matrix, points: Matrix, values: Vector) -> Vector | float:
-        """A point beyond a margin is called on it, and ranked worse the further out it was.
+        """A point beyond a bound is called on it, and ranked worse the further out it was.
 
         One deviation out costs the interquartile range of f, so the mean can settle just outside a
-        margin that holds the minimum, but cannot drift away.
+        bound that holds the minimum, but cannot drift away.
         """
         if not self._box.bounded or np.array_equal(drawn, points):
             return 0.0

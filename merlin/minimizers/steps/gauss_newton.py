@@ -86,7 +86,7 @@ class GaussNewton(ABC):
     def cancel(
         self, jacobian: AnyMatrix, miss: Vector, scale: Vector, damping: float, x: Vector
     ) -> Vector:
-        """The damped step that cancels `miss`, for the parameters that are off the margins at x."""
+        """The damped step that cancels `miss`, for the parameters that are off the bounds at x."""
         free = (self._box.lower < x) & (x < self._box.upper)
         return self._solved(miss @ jacobian, free, scale, damping)
 
@@ -112,7 +112,7 @@ class GaussNewton(ABC):
         return self._latest_fall[1]
 
     def has_condition_below(self, limit: float) -> bool:
-        """That of the unit columns, but for those pressed against a margin."""
+        """That of the unit columns, but for those pressed against a bound."""
         free = ~self._box.blocked(self.x, -self.half_gradient)
         return not free.any() or self._is_conditioned(free, limit)
 

@@ -53,7 +53,7 @@ class InterpolationSet:
         return found
 
     def _second_steps(self, start: Point) -> Vector:
-        """Twice as far where the first step gained, else the other way, as the margins allow."""
+        """Twice as far where the first step gained, else the other way, as the bounds allow."""
         first = np.diag([sample.x - start.x for sample in self._samples[1:]])
         gained = np.array([sample.f < start.f for sample in self._samples[1:]])
         box, second = self._evaluator.box, np.where(gained, 2 * first, -first)

@@ -21,23 +21,23 @@ from merlin.numerics.bent import Solver, projected_step
 from merlin.numerics.box import Box
 from merlin.numerics.linear.dense_qr import DenseQR
 from merlin.numerics.linear.forms import AnyMatrix, dense, is_small, norms_of_columns
-from merlin.numerics.linear.preconditioners import Experience, UnitColumns
+from merlin.numerics.linear.preconditioners import SolverHistory, UnitColumns
 from merlin.numerics.linear.subspace import SubspaceSolver
 from merlin.numerics.linear.system import System
 
 T = TypeVar("T")
 
 _MOST_FACES, _MOST_FACES_DAMPED = 60, 3  # for one step; a damped one need not be the best
-_NEARLY_ALL = 0.95  # of the decrease that there would be without margins
+_NEARLY_ALL = 0.95  # of the decrease that there would be without bounds
 _KEPT = 3  # faces of the box, each of which may hold a factorization
 _EXACT, _CENTRAL, _FORWARD = 1e-12, 1e-10, 1e-7  # the relative errors of Jacobians
 
 
 @dataclass
-class _History(Experience):
+class _DescentHistory(SolverHistory):
     """Two costly precautions are taken only once the descent has shown a need for them."""
 
-    margins_bind: bool = False
+    bounds_bind: bool = False
     had_poor_step: bool = False
 
 
@@ -45,7 +45,7 @@ class Models:
     """Makes each model of a descent, in the form that suits its Jacobian."""
 
     def __init__(self, evaluator: Evaluator) -> None:
-        self._evaluator, self._history = evaluator, _History(evaluator.check_clock)
+        self._evaluator, self._history = evaluator, _DescentHistory(evaluator.check_clock)
 
     def note_poor_step(self) -> None:
         self._history.had_poor_step = True
@@ -69,7 +69,7 @@ class LargeModel(GaussNewton):
     is_large = True
 
     def __init__(
-        self, box: Box, x: Vector, linear: Linear, history: _History, precision: float
+        self, box: Box, x: Vector, linear: Linear, history: _DescentHistory, precision: float
     ) -> None:
         super().__init__(box, x, *linear, norms_of_columns(linear.matrix))
         self._columns, self._precision = UnitColumns(self.a, self.norms, history), precision
@@ -84,22 +84,22 @@ class LargeModel(GaussNewton):
         return None
 
     def _bent(self, scale: Vector, radius: float, on_face: OnFace) -> Vector:
-        """The undamped step's margins are costly to find, so it serves wherever it fits."""
+        """The undamped step's bounds are costly to find, so it serves wherever it fits."""
         if radius < math.inf and norm(scale * self.full_step()) <= radius:
             return self.full_step()
         return super()._bent(scale, radius, on_face)
 
     def _within_box(self, solve: Solver, radius: float) -> Vector:
-        """The gradient at a start on the margins would hold most of a grid there, and release it
-        one layer at a time. So the step that ignores the margins is tried first."""
-        if not self._history.margins_bind:
+        """The gradient at a start on the bounds would hold most of a grid there, and release it
+        one layer at a time. So the step that ignores the bounds is tried first."""
+        if not self._history.bounds_bind:
             n, box = len(self.x), self._box
             whole = solve(np.ones(n, bool), np.zeros(n))
             clipped = np.clip(whole, box.lower - self.x, box.upper - self.x)
             is_inside = np.array_equal(clipped, whole)
             if is_inside or self.fall(clipped) > _NEARLY_ALL * self.fall(whole):
                 return clipped
-            self._history.margins_bind = radius == math.inf
+            self._history.bounds_bind = radius == math.inf
         most = _MOST_FACES if radius == math.inf else _MOST_FACES_DAMPED
         return projected_step(self._box, self.x, self.half_gradient, self._times, solve, most)
 

@@ -27,7 +27,7 @@ _HOLDS = 0.1  # a model that misses less than this share of a change may be foll
 _SLIGHT = 1e-6  # of f: a gain that the error of differences could explain
 # Steps that gain this share of what the model promised, so often in a row, may be along a kink.
 _CREEP, _MOST_CREEPING = 1e-3, 100
-_DUST = 2.0**-20  # a value this far below the move that matters says nothing of its scale
+_NEGLIGIBLE = 2.0**-20  # a value this far below the move that matters says nothing of its scale
 
 
 class Descent:
@@ -157,7 +157,7 @@ class Descent:
         )
 
     def _may_widen(self, sample: Sample, step: Vector) -> bool:
-        """A large model is too dear to give up only because the step has reached the radius."""
+        """A large model is too costly to give up only because the step has reached the radius."""
         if not (self.model.is_large and sample.f < (1 - _SLIGHT) * self._point.f):
             return False
         return bool(norm(self._scale * step) > 0.9 * self._radius)
@@ -192,7 +192,9 @@ class Descent:
     def _least_sizes(self, x: Vector) -> Vector:
         """For a parameter at or near zero, the move that would account for all of the residuals."""
         moves = math.sqrt(self._point.f) / self.model.divisors
-        near_zero = np.minimum(moves, self._evaluator.scales.at_zero) * (np.abs(x) < _DUST * moves)
+        near_zero = np.minimum(moves, self._evaluator.scales.at_zero) * (
+            np.abs(x) < _NEGLIGIBLE * moves
+        )
         return np.where(x == 0, moves, near_zero)
 
     def _move_to(self, sample: Sample, agreement: float) -> None:
@@ -271,7 +273,7 @@ class Descent:
         """Undamped steps for as long as they shrink, whether or not f is seen to fall.
 
         f is flat to rounding within √ε of a minimum, but the steps still point to it. Differences
-        are too rough to go on like this and large models too dear, so they get one step.
+        are too rough to go on like this and large models too costly, so they get one step.
         """
         evaluator = self._evaluator
         step = self.model.full_step()

@@ -27,7 +27,7 @@ class Trial(NamedTuple):
 
 
 class LineSearch:
-    """Finds a step that meets the weak or strong Wolfe conditions, within the margins."""
+    """Finds a step that meets the weak or strong Wolfe conditions, within the bounds."""
 
     def __init__(self, context: Context) -> None:
         self._evaluator, self._limit, settings = context.evaluator, context.limit, context.settings
@@ -48,7 +48,7 @@ class LineSearch:
         evaluator, box = self._evaluator, self._evaluator.box
         best = origin = Trial(0.0, start.x, start.f, slope)
         beyond: Trial | None = None
-        longest = math.inf  # until a trial meets a margin
+        longest = math.inf  # until a trial meets a bound
         for count in range(_MOST_TRIALS):
             if (x := box.clear_move(start.x, direction if t == 1 else t * direction)) is None:
                 t = min(t, longest := box.reach(start.x, direction))

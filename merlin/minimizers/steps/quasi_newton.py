@@ -25,7 +25,7 @@ def descend(
     new_metric: Callable[[Point, Vector], Metric],
     frugal: bool = False,
 ) -> Iterates:
-    """The textbook iteration; with `frugal`, auto's, which wrings more from each call."""
+    """The textbook iteration; with `frugal`, auto's, which needs fewer calls."""
     evaluator, convergence = context.evaluator, context.convergence
     line = ValueSearch(context) if frugal else LineSearch(context)
     g = evaluator.gradient(*point)

@@ -1,4 +1,4 @@
-"""What the trust regions share: the rule for the radius, and steps that respect the margins."""
+"""What the trust regions share: the rule for the radius, and steps that respect the bounds."""
 
 import math
 from collections.abc import Callable

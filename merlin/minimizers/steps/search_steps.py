@@ -8,7 +8,7 @@ from merlin.numerics.arrays import Vector
 from merlin.numerics.box import Box
 
 _PROBE = 2.0**-10  # of a parameter's size
-_FELT = 2.0**-40  # of f: a smaller change is lost in its rounding
+_DETECTABLE = 2.0**-40  # of f: a smaller change is lost in its rounding
 
 
 def first_steps(context: Context, x: Vector, share: float = 0.1) -> Vector:
@@ -31,8 +31,8 @@ def _justified(context: Context, x: Vector, share: float) -> Vector:
     sizes = evaluator.sizes(x)
     probes = _inward(box, x, _PROBE * sizes)
     changes = np.abs(evaluator.values([box.move(x, edge) for edge in np.diag(probes)]) - f)
-    if (unfelt := changes < _FELT * abs(f)).any():
-        evaluator.differences.gradient(x, f, unfelt, 1)  # finds their scales
+    if (undetected := changes < _DETECTABLE * abs(f)).any():
+        evaluator.differences.gradient(x, f, undetected, 1)  # finds their scales
         sizes = evaluator.sizes(x)
     changes = np.maximum(changes - evaluator.accuracy.least_significant, 0.0)
     growth = np.sqrt(abs(f) / changes) if f else np.full(len(x), np.inf)

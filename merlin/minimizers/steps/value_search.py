@@ -2,7 +2,7 @@
 
 The Wolfe conditions need a slope at every trial that lowers f. A parabola through the values
 tells as well whether the step was long enough, and one more value is cheaper than an iteration.
-Past the first margin the line bends along it, so that one search can reach many margins.
+Past the first bound the line bends along it, so that one search can reach many bounds.
 """
 
 import math
@@ -20,19 +20,19 @@ _MOST_TRIALS = 60
 _ENOUGH = 1e-4  # of the fall that the slope predicts
 _MOST_BY_SIZE = 64.0  # growth on the size of f alone: a first step, to a quarter of x
 _PAST_ZERO = 16.0  # growth that is allowed on a straight f even if that takes it well below zero
-_LONG = 0.125  # of a size: four times such a step could leap a well and the barrier behind it
+_LONG = 0.125  # of a size: four times such a step could pass a minimum and the next maximum
 _BENT, _AGREED = 0.01, 0.25  # a straight line misses less; two misses of a parabola agree so well
 _STEEPENING = 0.5  # a miss at which the slope has doubled
 _GAP = 8.0  # a trial this many times as long as the best says little about f near the best
 _STRAIGHT = 16  # a value shows less of the shape of f than residuals do, so its miss counts more
 # The share of its gain that a search may leave. The first direction has no length of its own.
-_FIRST_CONTENT, _CONTENT = 0.2, 0.3
+_FIRST_GAIN_LEFT, _GAIN_LEFT = 0.2, 0.3
 
 
 class ValueSearch:
     def __init__(self, context: Context) -> None:
         self._evaluator, self._limit = context.evaluator, context.limit
-        self._content = _FIRST_CONTENT
+        self._gain_left = _FIRST_GAIN_LEFT
 
     def search(self, start: Point, slope: float, direction: Vector) -> Trial | None:
         """The best trial once another would add little to its gain, or None if none lowers f."""
@@ -59,10 +59,10 @@ class ValueSearch:
             ordered = sorted(trials, key=lambda trial: trial.t)
             t, further = _next_length(ordered, best, longest, sizes)
             tried = any(abs(t - trial.t) < 0.01 * t for trial in trials)
-            if tried or not further > self._content * (start.f - best.f):
+            if tried or not further > self._gain_left * (start.f - best.f):
                 break
-        # The dearer a gradient, the smaller the gain that is worth another value.
-        self._content = _CONTENT if evaluator.exact_gradient else 0.1 / evaluator.n
+        # The costlier a gradient, the smaller the gain that is worth another value.
+        self._gain_left = _GAIN_LEFT if evaluator.exact_gradient else 0.1 / evaluator.n
         best = min(trials, key=lambda trial: trial.f)
         if best is origin:
             return None
@@ -107,13 +107,13 @@ def _next_length(
 def _growth(origin: Trial, before: Trial, best: Trial, sizes: Vector) -> float:
     """More than the usual only while f is straight, or its slope would not yet undo all of f.
 
-    Less on the flank of a well, where f is neither straight nor a bowl.
+    Less where f is neither straight nor a parabola, as on the side of a narrow dip.
     """
     miss, to_zero = _miss(origin, best), 2 * abs(origin.f) / (-origin.slope * best.t)
     expected = 0.0 if before is origin else _miss(origin, before) * best.t / before.t
     is_long = np.abs((best.x - origin.x) / sizes).max() > _LONG
-    is_bowl = abs(miss) < _BENT or abs(expected - miss) < -_AGREED * miss
-    if miss > _STEEPENING or (is_long and not is_bowl):
+    is_parabola = abs(miss) < _BENT or abs(expected - miss) < -_AGREED * miss
+    if miss > _STEEPENING or (is_long and not is_parabola):
         return 2.0
     by_shape = min(growth_for(_STRAIGHT * abs(miss)), max(to_zero, _PAST_ZERO))
     growth = max(by_shape, min(to_zero, _MOST_BY_SIZE))

@@ -11,7 +11,7 @@ from merlin.engine.result import Iterates, Point, Status, Stop
 from merlin.minimizers.context import Context, Descent
 from merlin.minimizers.verification.evidence import Evidence
 
-_CRAWL = 1.9  # pace times turn: the later half of a turn left more than a twentieth of f
+_SLOW = 1.9  # pace times turn: the later half of a turn left more than a twentieth of f
 
 
 @dataclass
@@ -40,7 +40,7 @@ class Alternation:
             if isinstance(end, Stop):
                 return end
             before, point = point, end
-            if _crawls_at_floor(context, leader, before, point):
+            if _is_slow_near_zero(context, leader, before, point):
                 return _at_floor(context, point.f)
             leader.streak += 1
             if leader is rival or (leader.pace > rival.pace and leader.streak < leader.patience):
@@ -57,10 +57,10 @@ class Alternation:
             iterates = rival.descend(context, point)
 
 
-def _crawls_at_floor(context: Context, candidate: Candidate, before: Point, point: Point) -> bool:
+def _is_slow_near_zero(context: Context, candidate: Candidate, before: Point, point: Point) -> bool:
     """Not so if a parameter runs away, as when f is 1/x: then there is no minimum to be near."""
     growth = (abs(point.x) - abs(before.x)) / context.evaluator.sizes(point.x)
-    slow = candidate.pace * candidate.turn < _CRAWL
+    slow = candidate.pace * candidate.turn < _SLOW
     return slow and context.convergence.at_floor(point.f) and bool(growth.max() < 0.01)
 
 

@@ -33,7 +33,7 @@ from merlin.numerics.arrays import EPS, TINY
 _ROUGH = {"ftol": 1e-5, "xtol": 1e-4}
 _CAREFUL = {"radius": 0.1, "scaling": "sizes"}
 _HIDING, _ROUNDING = 1e-3, 1e-12  # a noise matters above these shares of f and of its whole fall
-_LOUD = 2.0**-14  # of f: with more random noise, differences take more calls than averages
+_LARGE_NOISE = 2.0**-14  # of f: with more random noise, differences take more calls than averages
 _MOST_BASINS = 2
 _LONG = 3  # turns
 _HOME = 0.05  # a rough descent this near the known minimum, against the sizes, has come back to it
@@ -50,7 +50,7 @@ class _Strategy:
         self._at_floor = Convergence(evaluator, start, self._settings).at_floor
         self._accuracy, self._claim = evaluator.accuracy, evaluator.options.claim
         self._started_again = self._failed = False
-        self._left = evaluator.best  # from where the latest search set out
+        self._before_search = evaluator.best
 
     def run(self) -> Iterates:
         choice = choose_methods(self._evaluator)
@@ -78,9 +78,11 @@ class _Strategy:
 
     def _give_up_search(self, failure: UserCodeError) -> None:
         evaluator, self._failed = self._evaluator, True
-        evaluator.note(f"the search further afield ends, since f raised {failure.error!r:.80}")
-        evaluator.adopt(self._left)
-        evaluator.history[:] = [(calls, f) for calls, f in evaluator.history if f >= self._left.f]
+        evaluator.note(f"the search for a lower minimum ends, since f raised {failure.error!r:.80}")
+        evaluator.adopt(self._before_search)
+        evaluator.history[:] = [
+            (calls, f) for calls, f in evaluator.history if f >= self._before_search.f
+        ]
 
     def _first_descent(self, long: int) -> Iterates:
         """A descent that takes very long may be following a valley that leads nowhere."""
@@ -111,7 +113,7 @@ class _Strategy:
         if claim is None and self._is_noisy_at_once(point):
             return (yield from self._average(context, point))
         descend = Alternation(choose_methods(evaluator).candidates).descend
-        stop = yield from descend_and_check(descend, context, point, claim, forgiving=True)
+        stop = yield from descend_and_check(descend, context, point, claim, falls_back=True)
         f, span = evaluator.best.f, context.convergence.span(evaluator.best.f)
         hides_f = accuracy.noise > max(_HIDING * abs(f), _ROUNDING * span, TINY)
         if not (accuracy.is_noisy(span) or hides_f) or evaluator.n > MOST_FOR_PAIRS:
@@ -140,9 +142,9 @@ class _Strategy:
             return False
         if accuracy.stated.noise:
             evaluator.differences.finds_errors(point.x)
-        if not (accuracy.is_random and accuracy.precision > _LOUD):
+        if not (accuracy.is_random and accuracy.precision > _LARGE_NOISE):
             evaluator.gradient(*point)
-        return accuracy.is_random and accuracy.precision > _LOUD
+        return accuracy.is_random and accuracy.precision > _LARGE_NOISE
 
     def _average(self, context: Context, point: Point) -> Iterates:
         evaluator = self._evaluator
@@ -161,7 +163,7 @@ class _Strategy:
         evaluator = self._evaluator
         best, curvature, central = evaluator.best, evaluator.curvature, evaluator.central
         bar = best.f - max(1e-8 * abs(best.f), self._accuracy.least_significant)
-        self._left = best
+        self._before_search = best
         try:
             search(bar)
         except UserCodeError as failure:
@@ -174,7 +176,7 @@ class _Strategy:
                 evaluator.adopt(best)
             evaluator.curvature, evaluator.central = curvature, central
             return False
-        evaluator.note(f"leaving f = {best.f:.6g} for a lower place, f = {evaluator.best.f:.6g}")
+        evaluator.note(f"leaving f = {best.f:.6g} for a lower point, f = {evaluator.best.f:.6g}")
         return True
 
     def _start_again(self, bar: float) -> None:

@@ -8,13 +8,13 @@ from merlin.engine.evaluator import Evaluator
 from merlin.engine.result import Point
 from merlin.numerics.arrays import Matrix, Vector, column_norms
 
-_NEAR, _FAR = 0.3, 0.9  # of a parameter's size, or of its room to a margin
+_NEAR, _FAR = 0.3, 0.9  # of a parameter's size, or of its room to a bound
 
 
 def other_basins(evaluator: Evaluator, centre: Point, least: float) -> list[Point]:
     """Points on the axes that f reaches by falling again, by more than `least`; lowest first.
 
-    In a single bowl f only rises along every ray from the bottom, and there are none.
+    If f rises all along every ray from the minimum, there are none.
     """
     box, (x, f) = evaluator.box, centre
     sizes = evaluator.sizes(x)
@@ -22,9 +22,11 @@ def other_basins(evaluator: Evaluator, centre: Point, least: float) -> list[Poin
     rays = [ray for room in rooms for ray in np.diag(room) if ray.any()]
     fars = evaluator.samples([box.move(x, _FAR * ray) for ray in rays])
     # A ray that rises much less than the curvature at the minimum predicts may cross a ridge.
-    bowl = _rises_of_the_bowl(evaluator, _FAR * np.array(rays))
+    predicted = _predicted_rises(evaluator, _FAR * np.array(rays))
     doubtful = [
-        (ray, far) for ray, far, rise in zip(rays, fars, bowl, strict=True) if far.f - f < rise / 2
+        (ray, far)
+        for ray, far, rise in zip(rays, fars, predicted, strict=True)
+        if far.f - f < rise / 2
     ]
     nears = evaluator.values([box.move(x, _NEAR * ray) for ray, _ in doubtful])
     pairs = zip(doubtful, nears, strict=True)
@@ -32,7 +34,7 @@ def other_basins(evaluator: Evaluator, centre: Point, least: float) -> list[Poin
     return sorted(found, key=lambda point: point.f)
 
 
-def _rises_of_the_bowl(evaluator: Evaluator, steps: Matrix) -> Vector:
+def _predicted_rises(evaluator: Evaluator, steps: Matrix) -> Vector:
     if evaluator.curvature is None:
         return np.full(len(steps), math.inf)
     return column_norms(evaluator.curvature.factor() @ steps.T) ** 2 / 2

@@ -1,6 +1,6 @@
 """Descent over integers and choices, with the real parameters left to runs of their own.
 
-From the cheapest to the dearest, until none leads lower:
+From the cheapest to the costliest, until none leads lower:
 
 1. Moves of one discrete parameter, with the real ones held. One that gains is doubled.
 2. The same moves, with the real parameters minimized again after each.

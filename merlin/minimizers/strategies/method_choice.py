@@ -1,4 +1,4 @@
-"""Which methods auto puts to a problem, from what the problem offers."""
+"""Which methods auto uses, from the size of the problem and the derivatives that it has."""
 
 from functools import partial
 from typing import NamedTuple
@@ -47,7 +47,7 @@ def choose_methods(evaluator: Evaluator) -> Choice:
 
 
 def careful_candidate(evaluator: Evaluator) -> Candidate:
-    """A trust region, which cannot leap as a line search can."""
+    """A trust region, whose steps stay shorter than those of a line search."""
     leader = choose_methods(evaluator).candidates[0]
     if evaluator.has_residuals:
         return Candidate("leve", least_squares.descend, leader.turn)
@@ -61,8 +61,8 @@ def _is_large_system(evaluator: Evaluator) -> bool:
 
 def _has_only_a_gradient(evaluator: Evaluator) -> bool:
     """Then one Jacobian of many parameters costs as much as a whole descent by gradients."""
-    is_dear = not evaluator.exact_jacobian and evaluator.differenced_columns > MOST_FOR_MATRICES
-    return is_dear and evaluator.exact_gradient
+    is_costly = not evaluator.exact_jacobian and evaluator.differenced_columns > MOST_FOR_MATRICES
+    return is_costly and evaluator.exact_gradient
 
 
 def _quasi_newton(context: Context, start: Point) -> Iterates:

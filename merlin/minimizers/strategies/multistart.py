@@ -1,4 +1,4 @@
-"""Local runs from many starts, spread over the margins by a Sobol sequence."""
+"""Local runs from many starts, spread over the bounds by a Sobol sequence."""
 
 import math
 from collections.abc import Generator

@@ -12,7 +12,7 @@ from merlin.minimizers.context import Context, Measurements, lowest
 from merlin.minimizers.verification import newton_step
 from merlin.minimizers.verification.evidence import Evidence
 from merlin.minimizers.verification.hessian_products import HessianProducts
-from merlin.minimizers.verification.neighbours import belies_minimum
+from merlin.minimizers.verification.neighbours import contradicts_minimum
 from merlin.minimizers.verification.newton_step import NOTICEABLE, try_step
 from merlin.numerics.arrays import Vector
 from merlin.numerics.linalg import positive_factor
@@ -41,7 +41,7 @@ class ByDerivatives:
         error = _ERRORS * self._accuracy.assume_rounding(centre.f)
         try_step(evaluator, centre, newton, math.inf)
         gain = centre.f - evaluator.best.f
-        if belies_minimum(evaluator, lowest(evaluator), newton.hessian):
+        if contradicts_minimum(evaluator, lowest(evaluator), newton.hessian):
             return None
         if newton.hessian is not None:
             evaluator.curvature = Curvature(partial(positive_factor, newton.hessian))
@@ -64,7 +64,7 @@ class ByDerivatives:
         else:
             noise = measure_noise(evaluator, centre.x, span)
         try_step(evaluator, centre, newton, noise)
-        belies_minimum(evaluator, lowest(evaluator))  # if so, the gain is too large
+        contradicts_minimum(evaluator, lowest(evaluator))  # if so, the gain is too large
         gain, nowhere = centre.f - evaluator.best.f, np.zeros(evaluator.n, bool)
         context.measured = Measurements(None, hessian.lengths, gain, noise, nowhere, nowhere)
         remarks = accuracy.remark(tolerance is None), newton.extent(evaluator.n)

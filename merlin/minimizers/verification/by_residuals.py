@@ -13,7 +13,7 @@ from merlin.engine.evaluator import Evaluator
 from merlin.engine.result import Status, Stop
 from merlin.minimizers.context import Context, Squares, lowest
 from merlin.minimizers.verification.evidence import Evidence
-from merlin.minimizers.verification.neighbours import belies_minimum
+from merlin.minimizers.verification.neighbours import contradicts_minimum
 from merlin.numerics.arrays import Vector, norm
 
 # By whether the Jacobian is exact: the condition up to which it shows full rank, and the share of
@@ -24,7 +24,7 @@ _CLEAR = 1e-8  # a stated precision at which a given Jacobian is still as good a
 _ABOVE_ROUNDING = 1e-9  # of the terms that cancel in the residuals: the least such change
 _NEAR = 2.0**-8  # of the sizes: the longest displacement
 _UNSEEN = 1e-3  # a normal number is smaller in under one case of a thousand
-_PRESSED = 1e-6  # the cosine from which the residuals clearly press a parameter against its margin
+_PRESSED = 1e-6  # the cosine from which the residuals clearly press a parameter against its bound
 _FEWEST_STEPS, _MOST_STEPS = 4, 12  # that may be spent; the general check costs about as many
 
 
@@ -47,7 +47,7 @@ def by_residuals(context: Context, model: Squares, claim: Stop) -> Evidence | No
         f
         and given
         and problem.linearization is None
-        and belies_minimum(evaluator, lowest(evaluator))
+        and contradicts_minimum(evaluator, lowest(evaluator))
     ):
         return None
     if not (vanishes or _steps_return(evaluator, model, f)):

@@ -43,8 +43,8 @@ class WrongDerivatives(Exception):
 
 
 class ByValues:
-    def __init__(self, context: Context, forgiving: bool) -> None:
-        self._context, self._evaluator, self._forgiving = context, context.evaluator, forgiving
+    def __init__(self, context: Context, falls_back: bool) -> None:
+        self._context, self._evaluator, self._falls_back = context, context.evaluator, falls_back
         self._convergence, self._accuracy = context.convergence, context.evaluator.accuracy
         self.pinned = ""
         """The kinks or walls at which the last measurement held some parameters."""
@@ -60,7 +60,7 @@ class ByValues:
             return None
         if self.pinned:
             found.pin(found.rough)
-        g = None if self.pinned or g is None or not self._bears_out(found, g) else g
+        g = None if self.pinned or g is None or not self._confirms_gradient(found, g) else g
         newton = self._newton_step(found, g)
         try_step(evaluator, centre, newton, self._accuracy.noise)
         try_flat_axes_together(evaluator, found)
@@ -103,13 +103,13 @@ class ByValues:
         steps = math.sqrt(wanted) / column_norms(curvature.factor())
         return np.where(np.isfinite(steps), np.clip(steps, *np.outer(_STEPS, sizes)), sizes)
 
-    def _bears_out(self, found: LocalModel, g: Vector) -> bool:
+    def _confirms_gradient(self, found: LocalModel, g: Vector) -> bool:
         """Whether the user's slopes miss the measured ones by less than the probes' whole bends."""
         evaluator, slopes = self._evaluator, found.axis_slopes
         slack = _WRONG * np.abs(slopes) + 2 * np.abs(found.axis_bends) + self._accuracy.uncertainty
         wrong: Mask = (np.abs(g * found.steps - slopes) > slack) & ~found.flat
         box, x = evaluator.box, found.centre.x
-        wrong &= ~found.beside_margin | (x == box.lower) | (x == box.upper)
+        wrong &= ~found.beside_bound | (x == box.lower) | (x == box.upper)
         if not wrong.any():
             return True
         entries = [
@@ -117,7 +117,7 @@ class ByValues:
             for i in np.flatnonzero(wrong).tolist()
         ]
         complaint = f"the supplied derivatives disagree with f for {listing(entries, 3)}"
-        if not (self._forgiving or evaluator.problem.doubt):
+        if not (self._falls_back or evaluator.problem.doubt):
             raise WrongDerivatives(complaint)
         evaluator.note(f"{complaint}: using differences instead")
         evaluator.use_differences()
@@ -138,14 +138,14 @@ class ByValues:
         f = found.centre.f
         tolerance = self._convergence.met(found.centre, g, newton.step, newton.fall, claim)
         gain, error = f - evaluator.best.f, max(accuracy.least_significant, found.resolution)
-        # A direction that curves down, but gains nothing, may lead through the margins. Or f has
+        # A direction that curves down, but gains nothing, may lead through the bounds. Or f has
         # vanished at the tip of a cone, whose cross terms mean nothing.
-        at_margin = any(probe.one_sided for probe in found.live_axes)
-        excused = gain <= error and (at_margin or self._convergence.at_floor(f))
+        at_bound = any(probe.one_sided for probe in found.live_axes)
+        excused = gain <= error and (at_bound or self._convergence.at_floor(f))
         is_valley = found.softness < _FLAT or found.curved
         flat = "f is flat along some combination of the parameters" * is_valley
-        # A long creep that ends in noise is the mark of a valley that runs on for ever. Its
-        # parameters grow and cancel, and their rounding hides the way on.
+        # A slow descent that ends in noise suggests a valley with no finite minimum. Its
+        # parameters grow and cancel, and their rounding hides any further decrease.
         blurred = accuracy.noise > _BLURRED * abs(f) and not self._convergence.at_floor(f)
         return Evidence(
             newton.fall,
@@ -163,7 +163,7 @@ class ByValues:
         )
 
     def _resolution(self, found: LocalModel, unfounded: bool) -> float:
-        """A small predicted fall that no step bears out is an error of the measurement.
+        """A small predicted fall that no step confirms is an error of the measurement.
 
         Less is allowed in a very narrow valley, which may merely bend away from the step.
         """

@@ -1,8 +1,8 @@
-"""No method is taken at its word: a claim of convergence, or a stall, is checked.
+"""Runs a method, and checks each claim of convergence and each stall.
 
 A method's own model can be wrong by any factor, above all when the parameters' units differ
 widely. So the check measures the function afresh. It ends the run with success if it finds a
-minimum. If it finds a way on, the method starts again from there with the measured curvature.
+minimum. If it can lower f, the method starts again from there with the measured curvature.
 """
 
 from merlin.engine.evaluator import Evaluator
@@ -35,13 +35,13 @@ def descend_and_check(
     start: Point,
     claim: Stop | None = None,
     *,
-    forgiving: bool = False,
+    falls_back: bool = False,
 ) -> Iterates:
     """Descend and check in turn, or begin with the check of a `claim`.
 
-    With `forgiving`, wrong derivatives are replaced by differences instead of ending the run.
+    With `falls_back`, wrong derivatives are replaced by differences instead of ending the run.
     """
-    check = MinimumCheck(context, forgiving)
+    check = MinimumCheck(context, falls_back)
     while True:
         verdict, claim = check.verdict(claim or (yield from descend(context, start))), None
         if verdict is not None:

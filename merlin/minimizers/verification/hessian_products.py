@@ -14,11 +14,11 @@ _BALANCED = (1 / 32, 8.0)  # lengths of rows; three samples seldom stray outside
 _LONGEST = 2.0**8  # unit of a parameter that f ignores, in its sizes: its differences stay near
 _LEAP = 2.0**10  # for the unit of a parameter to which f has not responded yet
 _LEAST_SIZE = 1e-8  # of the fall of f: what stands in for an f that has vanished
-_OFF_MARGIN = 2.0**-26  # of its size: the room that a parameter needs for a difference
+_OFF_BOUND = 2.0**-26  # of its size: the room that a parameter needs for a difference
 
 
 class HessianProducts:
-    """`times(v)` is D·H·D·v with D = diag(`lengths`), over the parameters that are off the margins.
+    """`times(v)` is D·H·D·v with D = diag(`lengths`), over the parameters that are off the bounds.
 
     `span` is the size of the changes of f, which sets the difference step. `supplied` is the
     user's own product, which spares the differences.
@@ -41,7 +41,7 @@ class HessianProducts:
         self._longest = _LONGEST * np.maximum(sizes, evaluator.scales.at_zero) / self._reach
         self.lengths: Vector = sizes / self._reach if lengths is None else lengths
         self.lengths = np.minimum(self.lengths, self._longest)
-        self.moving = (np.minimum(x - box.lower, box.upper - x) > _OFF_MARGIN * sizes).astype(float)
+        self.moving = (np.minimum(x - box.lower, box.upper - x) > _OFF_BOUND * sizes).astype(float)
 
     def times(self, v: Vector) -> Vector:
         evaluator, (x, f), direction = self._evaluator, self._point, self.lengths * v
@@ -61,7 +61,7 @@ class HessianProducts:
         return np.asarray(self.lengths * self.moving * (there - self._g) / h)
 
     def lone_steps(self) -> Vector:
-        """A parameter at a margin is either held by it, or takes a step of its own."""
+        """A parameter at a bound is either held by it, or takes a step of its own."""
         x, steps = self._point.x, -(self.lengths**2) * self._g * (1 - self.moving)
         return self._evaluator.box.clip(x + steps) - x
 

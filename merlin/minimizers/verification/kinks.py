@@ -55,7 +55,7 @@ def blocks_step(evaluator: Evaluator, found: LocalModel, step: Vector) -> bool:
 def lie_across_axes(evaluator: Evaluator, found: LocalModel) -> bool:
     """Whether each kink or wall belongs to one parameter, which sits at its bottom.
 
-    Such a parameter can be held, as at a margin, while the smooth ones are checked. The rises of
+    Such a parameter can be held, as at a bound, while the smooth ones are checked. The rises of
     f along those axes then add up. Across an oblique kink, some of them cancel.
     """
     rough = np.flatnonzero(found.rough)

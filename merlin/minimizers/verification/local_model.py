@@ -1,4 +1,4 @@
-"""A quadratic model of f around a point, measured afresh and owing nothing to any method's own."""
+"""A quadratic model of f around a point, measured independently of any method's own."""
 
 from dataclasses import dataclass, replace
 
@@ -16,7 +16,7 @@ _BLIND = 4.0  # sizes: a parameter that does not change f at all so far is tried
 _RESOLUTION = 1 / 256  # of the wanted change: about the noise, at the least wanted change
 _TOGETHER = 2.0**-6, 2.0**-2  # of the sizes: the moves of all the flat axes at once
 _BEYOND_STAIRS = 2.0**-4  # of a size: wider than any stair that counts as noise
-_BESIDE = 8.0  # probes from a margin, within which x·ln(x) or √x is far from a parabola
+_BESIDE = 8.0  # probes from a bound, within which x·ln(x) or √x is far from a parabola
 _LEAST_BEND = 1e-8  # of the axes': the first probe of a softer direction is no longer
 _USUAL_PROBE = 2.0**-14  # of a size, at which a smooth f changes by as much as is wanted
 _UNITS = 2.0**40  # how far from 1 a parameter's unit may lie
@@ -34,9 +34,9 @@ class LocalModel:
     wanted: float  # the change of f that each probe sought
     axes: list[Probe]
     steps: Vector  # the probe's step along each axis
-    held: Mask  # f rises from a margin into the box
+    held: Mask  # f rises from a bound into the box
     flat: Mask  # f does not depend on the parameter
-    beside_margin: Mask  # so near to one that f may be singular within a probe
+    beside_bound: Mask  # so near to one that f may be singular within a probe
     basis: Matrix
     slopes: Vector
     bends: Matrix
@@ -58,7 +58,7 @@ class LocalModel:
     def rough(self) -> Mask:
         """The axes along which f has a kink, a jump or the edge of its domain."""
         kinked, walled = np.array([(probe.kinked, probe.walled) for probe in self.axes]).T
-        return np.asarray((kinked | walled) & ~self.beside_margin & ~self.held)
+        return np.asarray((kinked | walled) & ~self.beside_bound & ~self.held)
 
     def pin(self, axes: Mask) -> None:
         self.pinned = axes
@@ -201,7 +201,7 @@ def measure_cross_terms(evaluator: Evaluator, found: LocalModel, g: Vector | Non
 
 
 def _reach_valley_floor(evaluator: Evaluator, found: LocalModel, firm: Matrix) -> None:
-    """Take Newton's step across the valley, lest a distant probe along it be lower by chance."""
+    """Take Newton's step across the valley, or a distant probe along it may be lower by chance."""
     slopes = found.slopes @ firm
     lengths = -slopes / np.einsum("ik,ij,jk->k", firm, found.bends, firm)
     if -slopes @ lengths <= found.wanted:

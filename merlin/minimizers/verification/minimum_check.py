@@ -17,15 +17,18 @@ _UNDERFLOW = 1e-290  # the differences of smaller values are denormal
 _MOST_IDLE_ROUNDS = 3
 _IDLE = 1e-3  # of the whole fall: a round that gains more is never idle, whatever the noise
 _IDLE_IN_NOISE = 3.0  # noises: a noisy f falls by less than this by luck alone
-_NOTABLE = 1e-6  # of the whole fall: a distant probe that gains this much has found a way on
-_AS_PREDICTED = 16.0  # a gain within this factor of the prediction bears the model out
+_NOTABLE = 1e-6  # of the whole fall: a distant probe that gains this much restarts the descent
+_AS_PREDICTED = 16.0  # a gain within this factor of the prediction confirms the model
 
 
 class MinimumCheck:
-    def __init__(self, context: Context, forgiving: bool) -> None:
+    def __init__(self, context: Context, falls_back: bool) -> None:
         self._context, self._evaluator = context, context.evaluator
         self._convergence, self._accuracy = context.convergence, context.evaluator.accuracy
-        self._by_derivatives, self._by_values = ByDerivatives(context), ByValues(context, forgiving)
+        self._by_derivatives, self._by_values = (
+            ByDerivatives(context),
+            ByValues(context, falls_back),
+        )
         self._idle_rounds = 0
         self._previous = math.inf  # f after the last check
 
@@ -46,7 +49,7 @@ class MinimumCheck:
                 return stalled(f"{complaint}; run gradcheck, or use differences")
         tie = model.error(self._accuracy, centre.f) if model and not self._accuracy.is_coarse else 0
         if verdict and centre.f - evaluator.best.f < tie < centre.f:
-            evaluator.adopt(centre)  # Gauss-Newton's steps see further than the values of f
+            evaluator.adopt(centre)  # Gauss-Newton's steps are more precise than the values of f
         return verdict
 
     def _in_general(self, claim: Stop) -> Stop | None:
@@ -80,8 +83,8 @@ class MinimumCheck:
         is_cheap = evaluator.exact_gradient or evaluator.grouped_gradient
         if is_cheap or evaluator.n > MOST_FOR_SVD:
             found = self._by_derivatives.products(claim)
-            borne_out = found.fall / _AS_PREDICTED <= found.gain <= _AS_PREDICTED * found.fall
-            if judge(found) or borne_out or found.saddle or evaluator.n > MOST_FOR_SVD:
+            is_confirmed = found.fall / _AS_PREDICTED <= found.gain <= _AS_PREDICTED * found.fall
+            if judge(found) or is_confirmed or found.saddle or evaluator.n > MOST_FOR_SVD:
                 return found
         return self._by_values.measure(claim)
 

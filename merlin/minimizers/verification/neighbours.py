@@ -11,8 +11,8 @@ _ROUNDING = 1e-12  # of f, with room for cancellation in it
 _STRADDLED = 1 / 4  # of the predicted rise; a smooth f is within a percent of it
 
 
-def belies_minimum(evaluator: Evaluator, point: Point, hessian: Matrix | None = None) -> bool:
-    """Whether f falls to either side along one line, or inward from the margins that hold x.
+def contradicts_minimum(evaluator: Evaluator, point: Point, hessian: Matrix | None = None) -> bool:
+    """Whether f falls to either side along one line, or inward from the bounds that hold x.
 
     Or it rises far less than the Hessian says, whose differences then straddled a kink.
     """

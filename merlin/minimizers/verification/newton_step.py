@@ -14,7 +14,7 @@ from merlin.numerics.linalg import eigen
 from merlin.numerics.linear.lanczos import Product, conjugate_gradients, negative_curvature
 
 _NEARBY = 2.0**-6  # of the sizes: a longer step is reached in stages
-_WELL_POSED = 1e-6  # the least eigenvalue, at a unit diagonal, that differences can vouch for
+_WELL_POSED = 1e-6  # the least eigenvalue, at a unit diagonal, that differences can resolve
 _CONCAVE = 4.0  # times its error, for a bend to count as negative: four values go into it
 NOTICEABLE = 1e-6  # of f: a fall that leaves no doubt, and is still within a quadratic's reach
 _MOST_PRODUCTS = 300
@@ -42,8 +42,8 @@ class NewtonStep(NamedTuple):
 def from_model(evaluator: Evaluator, found: LocalModel, noise: float) -> NewtonStep:
     """Along a direction that curves down, the step is at least one probe long."""
     x, box = found.centre.x, evaluator.box
-    margins = np.where(found.steps > 0, box.lower, box.upper)
-    step = np.where(found.held, margins - x, 0.0)
+    bounds = np.where(found.steps > 0, box.lower, box.upper)
+    step = np.where(found.held, bounds - x, 0.0)
     fall = -float(found.axis_slopes @ (step / found.steps))
     if not len(found.slopes):
         return NewtonStep(step, fall)
@@ -53,7 +53,7 @@ def from_model(evaluator: Evaluator, found: LocalModel, noise: float) -> NewtonS
     concave = bends < -_CONCAVE * max(found.resolution, 2 * noise)
     lengths[concave] = np.copysign(np.maximum(np.abs(lengths), 1.0), lengths)[concave]
     for k in np.flatnonzero(concave & (np.abs(slopes) < -bends)).tolist():
-        way = found.basis @ vectors[:, k] * lengths[k]  # either way falls, if the margins let it
+        way = found.basis @ vectors[:, k] * lengths[k]  # either way falls, if the bounds let it
         lost = [norm((box.move(x, side * way) - x - side * way) / found.steps) for side in (1, -1)]
         lengths[k] *= -1 if lost[1] < lost[0] / 2 else 1
     fall -= float(lengths @ (slopes + np.minimum(bends, np.abs(bends)) * lengths / 2))
@@ -150,7 +150,7 @@ def try_step(evaluator: Evaluator, centre: Point, newton: NewtonStep, noise: flo
     """Call f along the step: shorter while it should still gain, and longer while it does gain.
 
     The first longer step is long enough to pass a point of inflection, which has all the look of
-    a minimum from one side. The longest part is tried alone too, lest the others spoil that.
+    a minimum from one side. The longest part is tried alone too, since the others may spoil that.
     """
     (x, f), box = centre, evaluator.box
 

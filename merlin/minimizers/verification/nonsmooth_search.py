@@ -1,8 +1,8 @@
-"""At a kink or a wall, no quadratic can vouch for a minimum or lead on. A search by ranks can.
+"""At a kink or a jump, no quadratic can confirm a minimum or give a step. A direct search can.
 
-It is an evolution strategy, whose cloud of trials can become as thin as a kink demands. The
-evidence is that a new search, from a round cloud, comes back to the same value: one that merely
-stalled would end somewhere else.
+It is an evolution strategy, whose distribution can become as thin as a kink demands. The
+evidence is that a new search, from a round distribution, comes back to the same value: one that
+merely stalled would end somewhere else.
 """
 
 import math
@@ -52,8 +52,8 @@ def _searches(context: Context) -> Iterates:
     for _ in range(_MOST_SEARCHES):
         before = lowest(evaluator)
         deviations = width * evaluator.sizes(before.x)
-        cloud = SearchDistribution.around(before.x, deviations, population)
-        end = yield from _search(context, cloud, rng)
+        distribution = SearchDistribution.around(before.x, deviations, population)
+        end = yield from _search(context, distribution, rng)
         limit = _tolerance(context, before.f)
         figure = f"{context.rough}; the change of f in a new search around this point"
         if verdict := judge(Evidence(abs(end - before.f), resolution=limit, figure=figure)):
@@ -68,7 +68,7 @@ def _searches(context: Context) -> Iterates:
 
 
 def _descends_stairs(evaluator: Evaluator, limit: float) -> bool:
-    """Whether f falls past the edge of a level terrace, as it does with a rounded count."""
+    """Whether f falls past the edge of a level stretch, as it does with a rounded count."""
     first = evaluator.best.f
     for edge in np.diag(evaluator.sizes(evaluator.best.x)):
         for side in (edge, -edge):
@@ -90,20 +90,20 @@ def _tolerance(context: Context, f: float) -> float:
 
 
 def _search(
-    context: Context, cloud: SearchDistribution, rng: "np.random.Generator"
+    context: Context, distribution: SearchDistribution, rng: "np.random.Generator"
 ) -> Generator[Point, None, float]:
     """The lowest value that this search reaches by itself."""
     evaluator, end, idle = context.evaluator, math.inf, 0
     middles: deque[float] = deque(maxlen=8)
-    while idle < 100 + 30 * evaluator.n and not cloud.has_collapsed:
-        record, draws = evaluator.best.f, cloud.draw(rng)
-        values = evaluator.values(list(_folded(evaluator, cloud.points(draws))))
+    while idle < 100 + 30 * evaluator.n and not distribution.has_collapsed:
+        record, draws = evaluator.best.f, distribution.draw(rng)
+        values = evaluator.values(list(_mirrored(evaluator, distribution.points(draws))))
         order = np.argsort(values, kind="stable")
         least, most = values[order[0]], values[order[-1]]
         if least == math.inf or least == most > record + _tolerance(context, record):
-            cloud = cloud.retreated(evaluator.best.x)
+            distribution = distribution.retreated(evaluator.best.x)
         else:
-            cloud = cloud.updated(draws[order])
+            distribution = distribution.updated(draws[order])
         idle = 0 if least < end else idle + 1
         end = min(end, least)
         if evaluator.best.f < record:
@@ -114,7 +114,7 @@ def _search(
     return float(end)
 
 
-def _folded(evaluator: Evaluator, points: Matrix) -> Matrix:
-    """Points past a margin are mirrored in it, which makes the margin one more kink."""
+def _mirrored(evaluator: Evaluator, points: Matrix) -> Matrix:
+    """Points past a bound are mirrored in it, which makes the bound one more kink."""
     box = evaluator.box
     return box.clip(2 * box.clip(points) - points) if box.bounded else points

@@ -1,7 +1,8 @@
 """Probes: the slope and curvature of f along a line, at a step that the function itself sets.
 
 The step is sought at which the curvature changes f by a wanted amount, well above its noise.
-That makes the measurement independent of the parameters' units.
+That makes the measurement independent of the parameters' units. A probe's `bend` is the second
+derivative over its step, and a `wall` is a place where f jumps or becomes undefined.
 """
 
 import math
@@ -139,8 +140,8 @@ def _bracket(
             }
         probe = _fit(nodes, rises, probe, wanted)
         change, farthest = probe.change, ends.farthest if any(rises) else ends.blind
-        against_margin = probe.one_sided and probe.slope >= wanted
-        if change <= _MOST_CHANGE * wanted and (change >= LEAST_CHANGE * wanted or against_margin):
+        against_bound = probe.one_sided and probe.slope >= wanted
+        if change <= _MOST_CHANGE * wanted and (change >= LEAST_CHANGE * wanted or against_bound):
             break
         if change < wanted:
             short = step

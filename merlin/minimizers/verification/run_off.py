@@ -105,8 +105,8 @@ def _scaled(lines: list[Vector]) -> Iterator[Vector]:
 def _levels_off(context: Context, centre: Point, move: Vector, travelled: bool) -> bool:
     evaluator, (x, f), convergence = context.evaluator, centre, context.convergence
     leader = int(np.abs(move / evaluator.sizes(x)).argmax())
-    margin = (evaluator.box.upper if move[leader] > 0 else evaluator.box.lower)[leader]
-    if np.isfinite(margin):
+    bound = (evaluator.box.upper if move[leader] > 0 else evaluator.box.lower)[leader]
+    if np.isfinite(bound):
         return False
 
     def rise(t: float) -> float:

@@ -20,7 +20,7 @@ Sparse: TypeAlias = Any
 AnyMatrix: TypeAlias = Any
 """A NumPy array, a `Sparse` or an `Operator`."""
 
-MOST_FOR_SMALL = 100  # columns or rows: so far, singular values cost less than anything cleverer
+MOST_FOR_SMALL = 100  # columns or rows: up to this, singular values are the cheapest way
 _MOST_TO_FILL_IN = 1 << 21  # entries
 _PROBES = 16  # products that give each of an operator's column norms to about a fifth
 _SAFE = (1e-140, 1e140)  # lengths whose squares neither overflow nor underflow
@@ -150,7 +150,7 @@ def on_top(a: AnyMatrix, rows: AnyMatrix) -> AnyMatrix:
 def stacked(blocks: Sequence[AnyMatrix], n: int) -> Sparse:
     """Dense or sparse matrices of n columns, one below the other.
 
-    SciPy's `vstack` would check each anew, which tells with a block for each of many groups.
+    SciPy's `vstack` would check each anew, which is slow with a block for each of many groups.
     """
     parts = [block if is_sparse(block) else sparse_matrix(block) for block in blocks]
     if len(parts) <= 1:

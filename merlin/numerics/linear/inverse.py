@@ -5,7 +5,7 @@ import numpy as np
 from merlin.errors import MerlinError
 from merlin.numerics.arrays import Mask, Vector, norm
 from merlin.numerics.linear.forms import AnyMatrix, norms_of_columns
-from merlin.numerics.linear.preconditioners import Experience, UnitColumns
+from merlin.numerics.linear.preconditioners import SolverHistory, UnitColumns
 from merlin.numerics.linear.system import System
 
 _NEGLIGIBLE = 1e-6  # of a vector's length
@@ -25,7 +25,7 @@ class NormalInverse:
         self._norms, self._flat = norms_of_columns(jacobian), flat
         self._moving = np.ones(len(self._norms), bool) if moving is None else moving
         self._live = self._moving & (self._norms > 0)
-        columns = UnitColumns(jacobian, self._norms, Experience(lambda: None))
+        columns = UnitColumns(jacobian, self._norms, SolverHistory(lambda: None))
         self._system = System(columns, np.flatnonzero(self._live), flat)
         self._has_flat: bool | None = None
 

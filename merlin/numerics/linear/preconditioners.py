@@ -1,4 +1,4 @@
-"""The help that a large problem's iterations get, cheapest first: none, multigrid, or a factor."""
+"""The preconditioners of a large problem, cheapest first: none, multigrid, or a factor."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -16,7 +16,7 @@ from merlin.numerics.linear.ordering import Ordering
 from merlin.numerics.linear.sparse_cholesky import Inverses, SparseCholesky
 from merlin.numerics.memory import fits_in_memory
 
-# The most iterations with each kind of help.
+# The most iterations with each kind of preconditioner.
 _LONGEST_TRIAL = 1000  # unaided, before a costly sparse factorization
 _BEFORE_MULTIGRID = 50  # unaided; they cost about as much as its set-up
 _WITH_MULTIGRID = 40  # it needs 5 to 25 where it suits the problem
@@ -29,7 +29,7 @@ _LITTLE_CHANGE = 0.01  # of each column's length
 _OVER_ERROR, _FINE = 100, 1e-10
 _MOST_TO_WRITE_OUT = 1 << 20  # entries of an operator that is slow to converge
 _SIMILAR = 30.0  # a factor still serves for a damping within this ratio of its own
-_STRONG_DAMPING = 1e-4  # with more, no help at all is better than the undamped factor
+_STRONG_DAMPING = 1e-4  # with more, no preconditioner is better than the undamped factor
 
 
 class Factorization(Protocol):
@@ -79,8 +79,8 @@ class _Grids:
 
 
 @dataclass
-class Experience:
-    """What one Jacobian leaves to the next: the order of elimination, and the help that it needed.
+class SolverHistory:
+    """What one Jacobian leaves to the next: the order of elimination, and its preconditioner.
 
     `stage` is 0 until a factor is needed, and then counts the ridges from the largest down.
     """
@@ -103,8 +103,8 @@ class Experience:
 class UnitColumns:
     """A matrix with its columns scaled to unit length, and the factorization that suits it."""
 
-    def __init__(self, matrix: AnyMatrix, norms: Vector, experience: Experience) -> None:
-        self.matrix, self.experience = matrix, experience
+    def __init__(self, matrix: AnyMatrix, norms: Vector, history: SolverHistory) -> None:
+        self.matrix, self.history = matrix, history
         self.factors = 1 / np.where(norms > 0, norms, math.inf)
         self.factorization: Factorization | None = None
         self.trial = 0
@@ -112,18 +112,18 @@ class UnitColumns:
         self.is_wide = False
         n = len(norms)
         if is_sparse(matrix):
-            if experience.ordering is None or not experience.ordering.suits(matrix):
-                experience.ordering = Ordering(matrix)
-            self.factorization = SparseCholesky(matrix, self.factors, experience.ordering)
-            self.is_wide = experience.ordering.is_wide
-            if not experience.ordering.is_cheap:
-                iterations = experience.ordering.operations / (100 * matrix.nnz + 1e6)
+            if history.ordering is None or not history.ordering.suits(matrix):
+                history.ordering = Ordering(matrix)
+            self.factorization = SparseCholesky(matrix, self.factors, history.ordering)
+            self.is_wide = history.ordering.is_wide
+            if not history.ordering.is_cheap:
+                iterations = history.ordering.operations / (100 * matrix.nnz + 1e6)
                 self.trial = min(int(iterations), _LONGEST_TRIAL)
         elif isinstance(matrix, np.ndarray) and fits_in_memory(5 * n * n + 2 * matrix.size):
-            self.factorization = DenseQR(matrix, self.factors, experience.check_clock)
+            self.factorization = DenseQR(matrix, self.factors, history.check_clock)
             self.trial = max(n // 16, n * n // (16 * len(matrix)))
         elif max(matrix.shape) * n <= _MOST_TO_WRITE_OUT:  # an operator, at a product a column
-            self.factorization = DenseQR(matrix, self.factors, experience.check_clock)
+            self.factorization = DenseQR(matrix, self.factors, history.check_clock)
             self.trial = n
 
 
@@ -135,7 +135,7 @@ class Preconditioners:
     """
 
     def __init__(self, columns: UnitColumns, chosen: Indices, precision: float) -> None:
-        self._columns, self._chosen, self._experience = columns, chosen, columns.experience
+        self._columns, self._chosen, self._history = columns, chosen, columns.history
         self._origin = _Origin(chosen, columns.factors[chosen])
         self._most_ridge = _OVER_ERROR * max(precision, _FINE)
         self._may_use_multigrid = columns.is_wide
@@ -145,12 +145,12 @@ class Preconditioners:
 
     def undamped(self, for_residuals: bool) -> Iterator[Preconditioner]:
         """`for_residuals` says that the problem is to make ‖A·s + b‖ least, and nothing else."""
-        experience, trial = self._experience, self._columns.trial
-        if self._may_use_multigrid and experience.trusts_multigrid:
-            if not experience.multigrid_tries:
+        history, trial = self._history, self._columns.trial
+        if self._may_use_multigrid and history.trusts_multigrid:
+            if not history.multigrid_tries:
                 yield Preconditioner("none", np.copy, _BEFORE_MULTIGRID)
             yield from self._by_multigrid(for_residuals)
-        if trial and not experience.stage:
+        if trial and not history.stage:
             yield Preconditioner("none", np.copy, trial)
         yield from self._by_factors()
         if self._undamped[1] is None:
@@ -160,10 +160,10 @@ class Preconditioners:
         """One that was made for about this damping is of the kind "factor" or "multigrid"."""
         factorization, grids = self._columns.factorization, self._grids
         unaided = Preconditioner("none", lambda v: v / (1 + diagonal), _DAMPED)
-        if factorization is None or not (grids or self._experience.factor):
+        if factorization is None or not (grids or self._history.factor):
             yield unaided._replace(iterations=_DAMPED_UNAIDED)
             return
-        ridged = np.maximum(diagonal, factorization.ridges[self._experience.stage - 1])
+        ridged = np.maximum(diagonal, factorization.ridges[self._history.stage - 1])
         made = unaided._replace(kind="multigrid" if grids else "factor")
         if self._damped and np.abs(np.log(ridged / self._damped[0])).max() < math.log(_SIMILAR):
             yield made._replace(apply=self._damped[1])
@@ -171,7 +171,7 @@ class Preconditioners:
             yield unaided
         elif self._undamped[1]:
             yield unaided._replace(apply=self._undamped[1])
-        self._experience.check_clock()
+        self._history.check_clock()
         if inverse := (grids.method.inverse if grids else self._inverses)(ridged):
             self._damped = ridged, inverse
             yield made._replace(apply=inverse)
@@ -180,48 +180,48 @@ class Preconditioners:
     def assume_full_rank(self) -> bool:
         """Multigrid on equations has no ridge, so it would drift along a flat direction."""
         is_on_equations = bool(self._grids and self._grids.method.right_inverse)
-        return is_on_equations and not self._experience.has_full_rank
+        return is_on_equations and not self._history.has_full_rank
 
     def learn_rank(self, is_full: bool) -> None:
-        self._experience.has_full_rank = is_full
+        self._history.has_full_rank = is_full
         if not is_full:
             self._give_up_multigrid()
 
     def _give_up_multigrid(self) -> None:
         if self._grids:
-            self._experience.multigrid = None
-            self._experience.multigrid_failures += 1
+            self._history.multigrid = None
+            self._history.multigrid_failures += 1
         self._grids, self._may_use_multigrid = None, False
 
     def _by_multigrid(self, for_residuals: bool) -> Iterator[Preconditioner]:
-        experience = self._experience
-        if not self._grids and (old := experience.multigrid) and self._resembles(old.origin):
+        history = self._history
+        if not self._grids and (old := history.multigrid) and self._resembles(old.origin):
             self._grids = old
         if self._grids:
             yield from self._grids.undamped(for_residuals)
         is_own = self._grids and self._grids.origin is self._origin
         if not is_own and (grids := self._new_grids()):
-            self._grids = experience.multigrid = grids
+            self._grids = history.multigrid = grids
             yield from grids.undamped(for_residuals)
         self._give_up_multigrid()
 
     def _new_grids(self) -> _Grids | None:
-        self._experience.multigrid_tries += 1
+        self._history.multigrid_tries += 1
         units = unit_copy(self._columns.matrix, *self._origin)
-        method = multigrid_for(units, self._experience.check_clock)
+        method = multigrid_for(units, self._history.check_clock)
         ridge = max(ridge for ridge in SparseCholesky.ridges if ridge <= self._most_ridge)
         return None if method is None else _Grids(method, self._origin, ridge)
 
     def _by_factors(self) -> Iterator[Preconditioner]:
         """Each has a ridge, so that it always exists. The iteration removes its effect."""
-        experience, factorization = self._experience, self._columns.factorization
+        history, factorization = self._history, self._columns.factorization
         ridges = factorization.ridges if factorization else ()
-        if not self._undamped[0] and experience.factor and self._resembles(experience.factor[0]):
-            yield Preconditioner("factor", experience.factor[1], _WITH_OLD_FACTOR)
-        for stage, ridge in list(enumerate(ridges, 1))[max(experience.stage - 1, 0) :]:
+        if not self._undamped[0] and history.factor and self._resembles(history.factor[0]):
+            yield Preconditioner("factor", history.factor[1], _WITH_OLD_FACTOR)
+        for stage, ridge in list(enumerate(ridges, 1))[max(history.stage - 1, 0) :]:
             if ridge > self._most_ridge:
                 continue
-            experience.stage = stage
+            history.stage = stage
             if (inverse := self._with_ridge(ridge)) is not None:
                 most = _WITH_RIDGE if stage < len(ridges) else _WITH_LEAST_RIDGE
                 yield Preconditioner("factor", inverse, most)
@@ -234,13 +234,13 @@ class Preconditioners:
 
     def _with_ridge(self, ridge: float) -> Inverse | None:
         if self._undamped[0] != ridge:
-            experience = self._experience
-            experience.check_clock()
-            experience.factor = None
+            history = self._history
+            history.check_clock()
+            history.factor = None
             inverse = self._inverses(np.full(len(self._chosen), ridge)) or self._undamped[1]
             self._undamped = ridge, inverse
             if inverse is not None:
-                experience.factor = self._origin, inverse
+                history.factor = self._origin, inverse
         return self._undamped[1]
 
     @cached_property

@@ -31,7 +31,7 @@ class System:
 
     def __init__(self, columns: UnitColumns, chosen: Indices, precision: float) -> None:
         self.a = scaled_columns(columns.matrix, chosen, columns.factors[chosen])
-        self._precision, self._check_clock = precision, columns.experience.check_clock
+        self._precision, self._check_clock = precision, columns.history.check_clock
         self._preconditioners = Preconditioners(columns, chosen, precision)
 
     def least_squares(self, b: Vector, slopes: Vector | None = None) -> Vector:
@@ -117,7 +117,7 @@ class System:
         slopes: Vector | float = 0.0,
         damping: float = 0.0,
     ) -> tuple[Vector, bool]:
-        """Iterate with ever more help, each time from the step that was reached."""
+        """Iterate with ever stronger preconditioners, each time from the step that was reached."""
         if not start.slopes.any():
             return start.step, True
         for by in self._preconditioners.undamped(for_residuals=not np.any(slopes)):

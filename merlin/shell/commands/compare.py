@@ -42,7 +42,7 @@ def _chosen(session: Session, names: Sequence[str]) -> list[Minimizer]:
         return [method for method in usual if has_residuals or not method.needs_residuals]
     methods = [MINIMIZERS[name] for name in dict.fromkeys(name.lower() for name in names)]
     for method in methods:
-        driver.require_fit(workspace, method)
+        driver.require_suitable(workspace, method)
     return methods
 
 

@@ -37,7 +37,7 @@ class ActiveView:
         barrier, outer, x = self._barrier, self._outer, self._barrier.point.x
         table, everyone = outer.free_table(x), np.arange(len(x))
         view = outer.derived_problem(["objective"], table, self, outer.options, everyone)
-        view.ignore_depth()
+        view.allow_any_value()
         view.typical[:], view.accuracy.noise = barrier.sizes, barrier.rounding()
         exact = np.where(self.moving, outer.box.clip(x + self._step.dv[: len(x)]), self._margins)
         for start in (exact, x):

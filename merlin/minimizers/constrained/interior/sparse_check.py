@@ -19,7 +19,7 @@ from merlin.minimizers.context import Context, lowest
 from merlin.minimizers.convergence import Convergence
 from merlin.minimizers.verification import newton_step
 from merlin.minimizers.verification.evidence import Evidence, judge
-from merlin.minimizers.verification.neighbours import belies_minimum
+from merlin.minimizers.verification.neighbours import contradicts_minimum
 from merlin.minimizers.verification.newton_step import NOTICEABLE, NewtonStep, try_step
 from merlin.minimizers.verification.run_off import run_off
 from merlin.numerics.arrays import Vector
@@ -48,7 +48,7 @@ class SparseCheck:
         # Negative curvature counts only if f falls along it: an inactive limit may be in the way.
         for sign in (1, -1) if newton.saddle else (1,):
             try_step(view, centre, newton._replace(step=sign * step), limit)
-        self.has_doubts = belies_minimum(view, lowest(view))
+        self.has_doubts = contradicts_minimum(view, lowest(view))
         fall, context = fall + newton.fall * (not newton.saddle), self._context(view, centre)
         moves = view.best.x - centre.x + _AHEAD * step, self._level_part(centre.x - barrier.origin)
         plateau = "" if newton.saddle else run_off(context, moves)

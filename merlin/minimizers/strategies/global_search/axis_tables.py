@@ -37,7 +37,7 @@ class AxisTables:
     def advance(self) -> bool:
         """One round, of a call for each axis. True if the centre moved down."""
         gained = self._move_down()
-        self._add(self._region.margins.clip(self._next_places()))
+        self._add(self._region.bounds.clip(self._next_places()))
         return self._move_down() or gained
 
     def shift(self, centre: Point) -> bool:

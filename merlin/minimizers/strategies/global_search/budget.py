@@ -100,5 +100,5 @@ def value_of(sample: Sample) -> float:
 
 
 def without_arrays(sample: Sample) -> Sample:
-    """Fit to be kept by the hundred. A run from it calls f anew if it needs what was dropped."""
+    """To save memory. A run from it calls f anew if it needs what was dropped."""
     return sample._replace(residuals=None, gradient=None)

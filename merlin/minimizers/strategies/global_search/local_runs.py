@@ -1,4 +1,4 @@
-"""A global search's local runs: quick ones that stop once they cannot win, and checked ones."""
+"""A global search's local runs: quick ones that may stop early, and checked ones."""
 
 import math
 from collections.abc import Callable
@@ -85,7 +85,7 @@ class LocalRuns:
 
     def _checked_run(self, start: Derived, calls: float) -> Basin:
         assert start.sample is not None
-        # A minimum that lies near zero must not pass its tiny values off as the parameters' sizes.
+        # A minimum that lies near zero must not set the parameters' sizes to its tiny values.
         budget, widths = self._budget, self._region.widths
         sizes = np.clip(budget.evaluator.sizes(start.sample.x), np.minimum(widths / 100, 1), widths)
         origin = Point(self._region.start, self.basins.usual)
@@ -118,7 +118,7 @@ class LocalRuns:
     def _follow(
         self, evaluator: Evaluator, start: Point, settings: Settings, record: float, is_futile: Test
     ) -> Iterates:
-        """A descent, until it cannot win, is on known ground, or has had its share."""
+        """A descent, until it cannot beat the record, reaches a known basin or runs too long."""
         if evaluator.domains:
             follow = partial(self._follow, record=record, is_futile=_never)
             descent = DiscreteDescent(evaluator, Minimizer("descent", follow, {}), settings)

@@ -20,7 +20,7 @@ from merlin.errors import MerlinError
 from merlin.minimizers.region import Region
 from merlin.numerics.arrays import Mask, Matrix, Vector
 from merlin.numerics.surrogate.gaussian_process import log_expected_improvement
-from merlin.numerics.surrogate.local_model import LocalModel
+from merlin.numerics.surrogate.local_process import LocalProcess
 
 FEW_CALLS = 50  # a parameter; with more, local runs and CMA-ES do better
 MOST_PARAMETERS = 40  # with more, the model's few points say little, and cost much time
@@ -47,7 +47,7 @@ def is_few(calls: float, n: int) -> bool:
 
 
 class _TrustRegion(NamedTuple):
-    model: LocalModel
+    model: LocalProcess
     centre: Vector
     radii: Vector
     apart: float  # the least distance from a new point to any other
@@ -90,7 +90,7 @@ class Proposer:
             apart = min(_APART_IF_DISCRETE, 0.5 / self.region.widths[self.domains.discrete].max())
         if (lowest := self._lowest(x, f)) is not None:
             self.region.follow(x[lowest])
-        if self.has_settled(x, f):  # forget the crowd, so that the trust region opens again
+        if self.has_settled(x, f):  # drop the near points, so that the trust region widens
             distances = self.region.distances(x, x[lowest])
             kept = (distances == 0) | (distances > _ELSEWHERE)
             x, f, apart = x[kept], f[kept], _ELSEWHERE
@@ -127,11 +127,11 @@ class Proposer:
         eligible = self._eligible(x, f)
         return int(np.where(eligible, f, math.inf).argmin()) if eligible.any() else None
 
-    def _fitted(self, x: Matrix, f: Vector) -> tuple[LocalModel, Vector]:
+    def _fitted(self, x: Matrix, f: Vector) -> tuple[LocalProcess, Vector]:
         """The model and the best of the points. Where f is undefined, it counts as the worst."""
         u, defined, lowest = self._encoded(x), np.isfinite(f), self._lowest(x, f)
         filled = np.where(defined, f, f[defined].max())
-        model = LocalModel(u, filled, u[lowest], self.noise, self._hyperparameters)
+        model = LocalProcess(u, filled, u[lowest], self.noise, self._hyperparameters)
         if not self.noise:
             return model, x[lowest]
         near = model.near[self._eligible(x, f)[model.near]]
@@ -169,7 +169,7 @@ class Proposer:
         for turn in range(_REFINEMENTS + 1):
             home = best[0] if len(best) else centre
             points = np.vstack(
-                [self._downhill(model, home), self._shaken(home, radii / 2**turn, rng)]
+                [self._downhill(model, home), self._perturbed(home, radii / 2**turn, rng)]
             )
             points = np.where(
                 self.domains.discrete, points, np.clip(points, centre - radii, centre + radii)
@@ -185,7 +185,7 @@ class Proposer:
                 ]
         return best
 
-    def _radii(self, model: LocalModel, centre: Vector, x: Matrix) -> Vector:
+    def _radii(self, model: LocalProcess, centre: Vector, x: Matrix) -> Vector:
         """Of the trust region, which is longer where f varies more slowly."""
         radius = max(_REACH * self._crowding(x, centre), _NARROWEST_IN_NOISE * bool(self.noise))
         lengths = np.ones(len(centre))
@@ -199,14 +199,14 @@ class Proposer:
         """The distance to the (n + 1)th neighbour."""
         return float(np.sort(self.region.distances(x, centre))[: len(centre) + 2][-1])
 
-    def _shaken(self, home: Vector, radii: Vector, rng: "np.random.Generator") -> Matrix:
+    def _perturbed(self, home: Vector, radii: Vector, rng: "np.random.Generator") -> Matrix:
         """Random moves of all sizes, in few parameters or many."""
         shape = _CANDIDATES, len(home)
         moves = rng.standard_normal(shape) * radii * 10 ** rng.uniform(-1, 0, (_CANDIDATES, 1))
         points = np.where(self.domains.unordered, self.region.draw(_CANDIDATES, rng), home + moves)
         return np.where(rng.random(shape) < rng.uniform(0.1, 1.2, (_CANDIDATES, 1)), points, home)
 
-    def _downhill(self, model: LocalModel, home: Vector) -> Matrix:
+    def _downhill(self, model: LocalProcess, home: Vector) -> Matrix:
         """Newton's steps on the model, with the discrete parameters held and with them rounded."""
         ordered, u = ~self.domains.unordered, self._encoded(home[None])[0]
         groups = [~self.domains.discrete[ordered]]

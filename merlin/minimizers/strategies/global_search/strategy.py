@@ -1,4 +1,4 @@
-"""A search for the lowest of many minima, which gives its calls to whatever pays.
+"""A search for the lowest of many minima, which gives most calls to the tactic that lowers f.
 
 1. A quick local run from the user's point or, with few calls, a search by a surrogate.
 2. The tactics take turns, until a tenth of the budget is left.
@@ -39,7 +39,7 @@ _SHARES = {
 }
 _USE_VALUES_ONLY = ("coordinates", "evolution")
 _LEADING = 3.0  # multiplies the share of the tactic that holds the record
-_OUTCLASSED = 1 / 3  # likewise, of those that use values only, given a gradient or constraints
+_IF_VALUES_ONLY = 1 / 3  # likewise, of those that use values only, given a gradient or constraints
 _IF_SEPARABLE = 4.0  # and of the search along coordinates, when f is a sum of one-parameter terms
 _FREE_ROUNDS = 30  # that it may then make without a gain, before the others have a turn
 _FIRST_STEP = 0.01  # of the region's widths
@@ -51,7 +51,7 @@ _MOST_FINISHED = 40  # runs for the list of minima
 
 
 @dataclass
-class _Account:
+class _Tactic:
     name: str
     turns: Turns
     idle: int = 0  # its calls since it last lowered the record
@@ -65,10 +65,10 @@ class _Strategy:
         self._runs = LocalRuns(budget, self._region)
         self._most_starts = settings["iter"]
         self._tactics = tactics = Tactics(budget, self._region, self._runs, settings["seed"])
-        self._accounts = [_Account(name, getattr(tactics, name)()) for name in self._suitable()]
+        self._active = [_Tactic(name, getattr(tactics, name)()) for name in self._suitable()]
         self._surrogate = Surrogate(budget, settings["seed"]) if suits(evaluator) else None
         if self._surrogate:
-            self._accounts.append(_Account("surrogate", self._surrogate.turns()))
+            self._active.append(_Tactic("surrogate", self._surrogate.turns()))
         self._leader = ""  # the tactic that last lowered the record
         self._has_gradient = evaluator.exact_gradient
         self._constrained = bool(evaluator.problem.constraints)
@@ -143,39 +143,39 @@ class _Strategy:
         therefore this loop ends.
         """
         budget, runs = self._budget, self._runs
-        while self._accounts and (self._most_starts is None or runs.count < self._most_starts):
+        while self._active and (self._most_starts is None or runs.count < self._most_starts):
             yield from self._report()
             runs.spare = reserve()
             if budget.left <= (runs.spare if budget.best.f < math.inf else 0):
                 return
-            self._take_turn(min(self._accounts, key=self._wait))
+            self._take_turn(min(self._active, key=self._idle_per_share))
 
-    def _wait(self, account: _Account) -> float:
+    def _idle_per_share(self, tactic: _Tactic) -> float:
         if not self._budget.best.feasible:  # there is no point yet for the others to set out from
-            return account.name != "restarts"
-        idle, share = account.idle, _SHARES[account.name]
-        if account.name == self._leader:
+            return tactic.name != "restarts"
+        idle, share = tactic.idle, _SHARES[tactic.name]
+        if tactic.name == self._leader:
             share *= _LEADING
-        if account.name == "coordinates" and self._tactics.separable:
+        if tactic.name == "coordinates" and self._tactics.separable:
             idle, share = max(idle - _FREE_ROUNDS * self._budget.n, 0), share * _IF_SEPARABLE
-        elif account.name in _USE_VALUES_ONLY and (self._has_gradient or self._constrained):
-            share *= _OUTCLASSED
+        elif tactic.name in _USE_VALUES_ONLY and (self._has_gradient or self._constrained):
+            share *= _IF_VALUES_ONLY
         return idle / share
 
-    def _take_turn(self, account: _Account) -> None:
+    def _take_turn(self, tactic: _Tactic) -> None:
         budget = self._budget
         record, cost, spent = budget.record, self._evaluator.cost, budget.spent
-        next(account.turns, None)
-        account.idle += self._evaluator.cost - cost
-        account.repeats = account.repeats + 1 if budget.spent == spent else 0
-        if account.repeats > _MOST_REPEATS * bool(self._evaluator.domains):
-            self._accounts.remove(account)
+        next(tactic.turns, None)
+        tactic.idle += self._evaluator.cost - cost
+        tactic.repeats = tactic.repeats + 1 if budget.spent == spent else 0
+        if tactic.repeats > _MOST_REPEATS * bool(self._evaluator.domains):
+            self._active.remove(tactic)
         if (gain := record - budget.record) > 0:
             self._region.follow(budget.best.x)
         # Without a floor, the ever smaller gains along a plateau would shut the others out.
         floor = EPS * (self._runs.basins.usual - budget.record)
         if math.inf > gain > max(_NOTABLE * self._last_gain, floor):
-            account.idle, self._last_gain, self._leader = 0, gain, account.name
+            tactic.idle, self._last_gain, self._leader = 0, gain, tactic.name
 
     def _best_basin(self) -> Basin | None:
         return self._runs.basins.at(self._budget.best.x, self._budget.record)

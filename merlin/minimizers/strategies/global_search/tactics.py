@@ -92,7 +92,7 @@ class Tactics:
         length, n = _FIRST_HOP, self._budget.n
         while True:
             home = self._lowest
-            if self._hop(home, self._shaken(home, length), length):
+            if self._hop(home, self._perturbed(home, length), length):
                 length = min(1.6 * length, _LONGEST_HOP)
             elif not self._budget.record < home.f:
                 length = max(0.8 * length, _SHORTEST_HOP)
@@ -115,11 +115,11 @@ class Tactics:
         steps = length / 10 * region.widths
         return has_returned(self._runs.descend(start, steps, False, has_returned))
 
-    def _shaken(self, home: Point, length: float) -> Matrix:
+    def _perturbed(self, home: Point, length: float) -> Matrix:
         region, n = self._region, self._budget.n
         moves = self._rng.standard_normal((min(n + 1, _MOST_DRAWN), n))
         moves *= length * self._rng.lognormal(0, 0.5) / np.sqrt((moves**2).mean(axis=1))[:, None]
-        return region.margins.clip(home.x + moves * region.widths)
+        return region.bounds.clip(home.x + moves * region.widths)
 
     def _regrouped(self, home: Point) -> Matrix:
         region, n = self._region, self._budget.n
@@ -158,7 +158,7 @@ class Tactics:
             population = default_population(budget.n) << min(turn + 1, _MOST_DOUBLINGS)
             deviations = (_WIDE if wide else _NARROW) * region.widths
             distribution = SearchDistribution.around(mean, deviations, population)
-            run = Evolution(distribution, region.margins, self._rng)
+            run = Evolution(distribution, region.bounds, self._rng)
             self._runs.count += 1
             yield from self._generations(run, wide)
 

@@ -22,7 +22,7 @@ from merlin.numerics.linalg import eigen, solve_upper, triangular_factor
 from merlin.numerics.sphere import trust_step
 
 # Changes of f are in units of its noise, and distances in units of the ellipsoid.
-_FELT = 5.0  # the change that sets the first ellipsoid
+_DETECTABLE = 5.0  # the change that sets the first ellipsoid
 _RISES = (4.0, 8.0, 40.0)  # the least, first and most rise of f on the ellipsoid
 _CUBIC = (0.5, 1.5)  # where the terms beyond the quadratic should lie
 _SIGNAL = 0.1  # of the slope: what those terms may be while the slope is far above the noise
@@ -32,9 +32,9 @@ _HIGH, _ABOVE = 0.1, 2.0  # a value this many rises up errs by this share: it ma
 _RADIUS = 4.0  # of the first trust region
 _CLEAR = 8.0  # a trial for so large a fall teaches enough for another, with no new samples
 _LEVEL = 0.5  # a direction in which f changes less over the ellipsoid is flat
-_TWIN = 2.0**-12  # the distance between two values that measure the noise
+_PAIR_DISTANCE = 2.0**-12  # the distance between two values that measure the noise
 _SAME = 1e-6  # two values so close lie on one stair of a rounded f
-_SETTLED, _CALM = 0.01, 5  # a predicted decrease this small, so often in a row, is the end
+_SETTLED, _SETTLED_TIMES = 0.01, 5  # a predicted decrease this small, so often in a row, is the end
 _PATIENCE = 40  # iterations in which f has not fallen by its noise
 
 
@@ -67,13 +67,15 @@ class _Descent:
         silent = np.ones(len(x), bool)
         while silent.any():
             moves = np.diag(np.where(x + steps <= box.upper, steps, -steps))[silent]
-            silent[silent] = np.abs(self._call(moves) - self._f) < _FELT * self._accuracy.noise
+            silent[silent] = (
+                np.abs(self._call(moves) - self._f) < _DETECTABLE * self._accuracy.noise
+            )
             silent &= USUAL_GROWTH * steps < sizes / 2
             steps[silent] *= USUAL_GROWTH
         return steps
 
     def run(self) -> Iterates:
-        calm, idle, record, onward = 0, 0, self._f, False
+        settled, idle, record, onward = 0, 0, self._f, False
         convergence, fall = self._context.convergence, math.inf
         while idle < _PATIENCE:
             if not onward:
@@ -83,10 +85,10 @@ class _Descent:
                 break
             z = self._step(model)
             fall = model.fall(z) + _expected_loss(model)
-            calm = calm + 1 if fall <= _SETTLED else 0
+            settled = settled + 1 if fall <= _SETTLED else 0
             onward = self._try(model, z, noise) and not onward and model.fall(z) > _CLEAR
             yield lowest(self._evaluator)
-            if calm == _CALM and (verdict := self._verdict(model, fall, _SETTLED)):
+            if settled == _SETTLED_TIMES and (verdict := self._verdict(model, fall, _SETTLED)):
                 return verdict
             vanished = Evidence(fall * noise, None, convergence.floor(0.0), remarks=self._remarks)
             if convergence.at_floor(self._f) and (verdict := judge(vanished)):
@@ -104,7 +106,7 @@ class _Descent:
         return (self._accuracy.cause,)
 
     def _verdict(self, model: Quadratic, fall: float, limit: float) -> Stop | None:
-        """A minimum needs a rise above the noise in every direction that no margin closes."""
+        """A minimum needs a rise above the noise in every direction that no bound closes."""
         noise, plateau = self._accuracy.noise, ""
         bends, vectors = eigen(model.bends)
         if (level := np.maximum(bends / 2, np.abs(model.slopes @ vectors)) < _LEVEL).any():
@@ -154,7 +156,7 @@ class _Descent:
         return model
 
     def _step(self, model: Quadratic) -> Vector:
-        """The fit's lowest point within the radius and the margins, in units of the axes."""
+        """The fit's lowest point within the radius and the bounds, in units of the axes."""
         inverse = self._inverse()
         g, hessian = model.slopes @ inverse, inverse.T @ model.bends @ inverse
 
@@ -171,11 +173,11 @@ class _Descent:
         return np.minimum(self._evaluator.sizes(self._x), box.upper - box.lower)
 
     def _try(self, model: Quadratic, z: Vector, noise: float) -> bool:
-        """Call f twice at the step's end, and move there unless f clearly belies the fit.
+        """Call f twice at the step's end, and move there unless f clearly contradicts the fit.
 
         Returns whether the trial was decisive, either way.
         """
-        beside = z + _TWIN * self._rng.standard_normal(len(z)) / math.sqrt(len(z))
+        beside = z + _PAIR_DISTANCE * self._rng.standard_normal(len(z)) / math.sqrt(len(z))
         step, box = self._axes @ z, self._evaluator.box
         beside = self._inverse() @ (box.move(self._x, self._axes @ beside) - self._x)
         first, second = self._call(np.array([step, self._axes @ beside]))
@@ -199,7 +201,7 @@ class _Descent:
             change = 1.5 if excess < _CUBIC[0] else 0.5
             self._rise = min(max(change * self._rise, _RISES[0]), _RISES[2])
         bends, vectors = eigen(model.bends * noise / (2 * self._rise * now))
-        # A parameter that a margin holds need only leave it far enough for its slope to show.
+        # A parameter that a bound holds need only leave it far enough for its slope to show.
         g = model.slopes @ self._inverse() * noise / (self._rise * now)
         held = self._axes * (g * box.blocked(x, -g))[:, None]
         widest = self._widest()

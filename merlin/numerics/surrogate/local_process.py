@@ -15,7 +15,7 @@ _HUGE = 1e140  # so that no ratio of values overflows
 _DAMPINGS = np.append(0, np.logspace(-7, 1, 17))  # of the greatest curvature, for Newton's steps
 
 
-class LocalModel:
+class LocalProcess:
     """`process` works in the coordinates (u - centre) / spread, on compressed values."""
 
     def __init__(
