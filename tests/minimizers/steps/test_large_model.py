@@ -225,7 +225,7 @@ def test_blocks_with_shared_columns_need_no_general_factor(monkeypatch, count, h
 
 def count_products(monkeypatch):
     """The iterations that each undamped linear solve takes."""
-    counts, original = [], system.conjugate_gradients
+    counts, original = [], system.cgls
 
     def counted(a, start, slopes, diagonal, inverse):
         counts.append(0)
@@ -233,7 +233,7 @@ def count_products(monkeypatch):
             counts[-1] += not np.any(diagonal)
             yield iterate
 
-    monkeypatch.setattr(system, "conjugate_gradients", counted)
+    monkeypatch.setattr(system, "cgls", counted)
     return counts
 
 
