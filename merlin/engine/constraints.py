@@ -91,12 +91,9 @@ class Layout:
                 )
             self.lower[rows], self.upper[rows] = constraint.lower, constraint.upper
         self.equality = self.lower == self.upper
-        self.linear, self.has_jacobian, self.has_hessian = (
-            np.array([getattr(c, part) is not None for c in constraints], bool).repeat(
-                [*counts] or 0
-            )
-            for part in ("matrix", "jacobian", "hessian")
-        )
+        has = [(c.matrix is not None, bool(c.jacobian), bool(c.hessian)) for c in constraints]
+        of_rows = np.array(has, bool).reshape(-1, 3).repeat(np.array(counts, int), axis=0)
+        self.linear, self.has_jacobian, self.has_hessian = of_rows.T.copy()
 
     @cached_property
     def matrix(self) -> AnyMatrix:

@@ -67,10 +67,8 @@ class LagrangianHessian:
         if matrix is None or (
             len(steps) and abs(matrix.diagonal()).max() > _STALE * max(typical, guess)
         ):
-            self._base, matrix = (
-                None,
-                np.diag(_first_diagonal(steps, changes, sizes, guess) * (not is_known)),
-            )
+            self._base = None
+            matrix = np.diag(_first_diagonal(steps, changes, sizes, guess) * (not is_known))
         left, right = _updates(steps, changes, changes - steps @ matrix)
         if len(self._pairs) > self._most:
             self._pairs.popleft()

@@ -228,18 +228,15 @@ class LocalView:
         if not is_known and next(self.answers(self._outer.problem, "objective", [u])) is None:
             return None
         assert self._latest is not None
-        sample, multipliers = self._latest[1], self._multipliers
-        point = (
-            self._point if np.array_equal(sample.x, self._point.x) else self._linearizer.at(sample)
-        )
+        sample = self._latest[1]
+        is_centre = np.array_equal(sample.x, self._point.x)
+        point = self._point if is_centre else self._linearizer.at(sample)
         normals, slopes = point.jacobian[self._rows], point.gradient[self._basic]
         try:
-            curved = self._is_curved
-            multipliers = (
-                np.linalg.solve(normals[:, self._basic].T, slopes)
-                if curved
-                else slopes @ self._inverse
-            )
+            if self._is_curved:
+                multipliers = np.linalg.solve(normals[:, self._basic].T, slopes)
+            else:
+                multipliers = slopes @ self._inverse
         except np.linalg.LinAlgError:
             return None
         along = (point.gradient - multipliers @ normals)[self.own]

@@ -21,7 +21,7 @@ _NUMBERS = 16  # that are held for each entry of the Jacobian, with its factors
 class SparseLinearizer(Linearizer):
     is_sparse = True
     _stencils: GroupedStencils | None = None
-    _searched_for = 0  # the points of a difference when the pattern was last sought
+    _searched_for: tuple[int, bytes] | None = None  # the points of a difference, and the rows
 
     def at(self, sample: Sample, across: bool = False) -> Linearization:
         evaluator, jacobian = self.evaluator, self.jacobian(sample.x, sample.constraints)
@@ -39,8 +39,7 @@ class SparseLinearizer(Linearizer):
             parts.append((layout.has_jacobian, self._of_free(stacked([given], n))))
             missing = missing & ~layout.has_jacobian
         if missing.any():
-            found = self._differences(x, values)
-            parts.append((missing, found if missing.all() else found[missing]))
+            parts.append((missing, self._differences(x, values, missing)))
         matrix = stacked([part for _, part in parts], len(x))
         return _in_order(matrix, [rows for rows, _ in parts]) if len(parts) > 1 else matrix
 
@@ -51,43 +50,41 @@ class SparseLinearizer(Linearizer):
     def _of_free(self, matrix: Sparse) -> Sparse:
         return matrix if matrix.shape[1] == self.evaluator.n else matrix[:, self.evaluator.free]
 
-    def _differences(self, x: Vector, values: Vector | None) -> Sparse:
+    def _differences(self, x: Vector, values: Vector | None, rows: Mask) -> Sparse:
+        """Those rows alone, lest a dense one that is known cost a call for each parameter."""
         evaluator, points = self.evaluator, 1 + self.evaluator.central
         with evaluator.differencing():
-            if self._stencils is None or self._searched_for != points:
-                self._searched_for, self._stencils = points, self._search(x)
+            if self._stencils is None or self._searched_for != (points, rows.tobytes()):
+                self._stencils = self._search(x, rows)
+                self._searched_for = points, rows.tobytes()
             stencils, steps = self._stencils, evaluator.differences.steps(x, points)
-            if (
-                centre := self._curved_rows([x])[0] if values is None else self._curved(values)
-            ) is None:
-                return with_entries(stencils.pattern, np.full(stencils.pattern.nnz, np.nan))
-            entries = stencils.quotients(x, centre, steps, points, evaluator.all_columns)
-        return with_entries(stencils.pattern, entries)
+            values = self.constraints_at([x])[0] if values is None else values
+            if values is None:
+                return with_entries(stencils.pattern, np.full(stencils.pattern.nnz, np.nan))[rows]
+            entries = stencils.quotients(x, values * rows, steps, points, evaluator.all_columns)
+        matrix = with_entries(stencils.pattern, entries)
+        return matrix if rows.all() else matrix[rows]
 
-    def _search(self, x: Vector) -> GroupedStencils:
+    def _search(self, x: Vector, rows: Mask) -> GroupedStencils:
         """A row that is made of pieces may depend on other parameters than it did. So the pattern
         is sought again if a row strays from it, and when differences turn central for the check."""
-        evaluator, curved, n = self.evaluator, ~self.layout.linear, len(x)
-        found = find_pattern(self._curved_rows, x, self.sizes, evaluator.box)
-        found = found or Pattern(sparse_matrix((len(curved), n)), curved)
-        need = f"a Jacobian with {found.long.sum():,} dense rows of {n:,} parameters"
-        require_memory(
-            _NUMBERS * int(found.long.sum()) * n, need, "give the constraints a sparse jac"
+
+        def sample(points: Sequence[Vector]) -> list[Vector | None]:
+            return [None if one is None else one * rows for one in self.constraints_at(points)]
+
+        box, n = self.evaluator.box, len(x)
+        found = find_pattern(sample, x, self.sizes, box) or Pattern(
+            sparse_matrix((len(rows), n)), rows
         )
+        dense_rows, advice = int(found.long.sum()), "give the constraints a sparse jac"
+        need = f"a Jacobian with {dense_rows:,} dense rows of {n:,} parameters"
+        require_memory(_NUMBERS * dense_rows * n, need, advice)
         pattern = with_full_rows(found)
         pattern = pattern + self._stencils.pattern if self._stencils else pattern
-        return GroupedStencils(evaluator.box, self._curved_rows, pattern, self._on_stray)
+        return GroupedStencils(box, sample, pattern, self._on_stray)
 
     def _on_stray(self, row: int, columns: Sequence[int]) -> None:
-        self._searched_for = 0
-
-    def _curved_rows(self, points: Sequence[Vector]) -> list[Vector | None]:
-        return [
-            None if rows is None else self._curved(rows) for rows in self.constraints_at(points)
-        ]
-
-    def _curved(self, values: Vector) -> Vector:
-        return np.where(self.layout.linear, 0.0, values)
+        self._searched_for = None
 
 
 def linearizer_for(evaluator: Evaluator) -> Linearizer:

@@ -73,9 +73,8 @@ def formula_constraint(
         if is_finite(matrix := family.jacobian(origin, [columns])):
             (shift,) = family.values(origin, [columns])
             return new(low - shift, high - shift, matrix=matrix, offset=shift)
-    function, jacobian = (
-        partial(one, columns=[columns]) for one in (family.values, family.jacobian)
-    )
+    function = partial(family.values, columns=[columns])
+    jacobian = partial(family.jacobian, columns=[columns])
     return new(low, high, function=function, jacobian=jacobian, family=family)
 
 

@@ -357,3 +357,13 @@ def test_a_constraint_in_each_of_many_groups_gives_the_errors_of_a_tie(constrain
     assert held.dof == tied.dof
     assert held.values == pytest.approx(tied.values, rel=1e-6)
     assert held.errors == pytest.approx(tied.errors, rel=1e-5)
+
+
+def test_a_dense_row_with_a_jacobian_spares_the_differences_of_the_others():
+    calls, rows = [], discs()
+    ball = NonlinearConstraint(lambda x: x @ x, -INF, 100, lambda x: 2 * x)
+    unknown = NonlinearConstraint(lambda x: calls.append(x) or rows.fun(x), -INF, 1)
+    found = solved(*DISTANCE, [0.1, 0.1], constraints=[unknown, ball], method="interior")
+    assert found.success, found.message
+    assert_allclose(found.x[:2], ON_CIRCLE, rtol=1e-6)
+    assert len(calls) < found.nit * len(found.x)

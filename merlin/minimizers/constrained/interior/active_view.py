@@ -52,10 +52,8 @@ class ActiveView:
     def _value(self, x: Vector) -> float | None:
         """By the chord method. What it leaves of the misses is allowed for to first order."""
         barrier, before, targets = self._barrier, math.inf, self._targets
-        tolerances, loose = (
-            barrier.linearizer.feasibility.tolerances,
-            ~barrier.linearizer.on_margins(x),
-        )
+        tolerances = barrier.linearizer.feasibility.tolerances
+        loose = ~barrier.linearizer.on_margins(x)
         for _ in range(_MOST_CORRECTIONS):
             if (sample := self._outer.recall(x)).rows is None:
                 break

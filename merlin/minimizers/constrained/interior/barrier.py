@@ -62,10 +62,8 @@ class Barrier(Iterate):
         # A parameter that happens to start near zero must not be held there by its size.
         guesses = np.minimum(self.sizes_that_matter(), max(np.abs(start.x).max(), 1.0))
         self.sizes = np.maximum(linearizer.sizes, np.where(self.evaluator.steps == 0, guesses, 0.0))
-        self.curvature, self.system = (
-            Curvature(linearizer, self.sizes),
-            NewtonSystem(layout.equality),
-        )
+        self.curvature = Curvature(linearizer, self.sizes)
+        self.system = NewtonSystem(layout.equality)
         self._factored: Linearization | None = None
 
     def begin(self, sample: Sample, push: float) -> None:
@@ -77,18 +75,11 @@ class Barrier(Iterate):
         excess, widths = np.abs(self.layout.excess(sample.constraints)), limits.upper - limits.lower
         room = push * np.minimum(self.scales, widths)
         room[n:] = np.maximum(room[n:], np.minimum(excess, widths[n:] / 2))
-        slacks = np.clip(
-            sample.constraints, self.layout.lower + room[n:], self.layout.upper - room[n:]
-        )
+        slacks = np.clip(sample.constraints, (limits.lower + room)[n:], (limits.upper - room)[n:])
         gaps = np.maximum(limits.at(np.r_[sample.x, slacks]), EPS * room[limits.places] + TINY)
         self.place = Place(self.point.sample, slacks, gaps)
         self.unit = float(np.abs(self.point.gradient * self.sizes).max()) or abs(sample.f) or 1.0
-        share = (
-            min(self._likely_change() / limits.count, _MOST_SHARE * self.unit)
-            if limits.count
-            else 0.0
-        )
-        self.set_mu(_FIRST_MU * push * share)
+        self.set_mu(_FIRST_MU * push * self._likely_change() if limits.count else 0.0)
         self._tilts = _TILT * np.isinf(widths[limits.places]) / self.scales[limits.places]
         self.duals = self.mu / gaps
         self.multipliers = limits.total(limits.signs * self.duals)[n:]
@@ -96,14 +87,15 @@ class Barrier(Iterate):
             self._estimate_multipliers()
 
     def _likely_change(self) -> float:
-        """Of f: what each parameter alone could gain within its size, and what meeting the rows
-        may cost. A barrier that weighs far more would push a good start out of its well."""
+        """Of f, for each limit: what each parameter alone could gain within its size, and what
+        meeting the rows may cost. A far heavier barrier would push a good start out of its well."""
         point, slopes = self.point, np.abs(self.point.gradient * self.sizes)
         parts = self.curvature.at(point, 0 * point.sample.constraints, self.unit).parts
         bends = np.abs(sum(part.diagonal() for part in parts)) * self.sizes**2
         misses = self.layout.excess(point.sample.constraints) / self.scales[self.n :]
         cost = _typical(bends) * np.minimum(misses**2, 1.0).sum()
-        return float(slopes @ np.minimum(slopes / (bends + TINY), 1.0) + cost) or self.unit
+        change = float(slopes @ np.minimum(slopes / (bends + TINY), 1.0) + cost) or self.unit
+        return min(change / self.limits.count, _MOST_SHARE * self.unit)
 
     def _off_margins(self, sample: Sample, push: float) -> Sample:
         box = self.evaluator.box
@@ -177,16 +169,13 @@ class Barrier(Iterate):
         if self._factored is not point:
             self._measure_rows()
             slope = float(np.abs(point.gradient * self.sizes).max())
-            system.assign(
-                self.curvature.at(point, self.multipliers, slope or self.unit), point.jacobian
-            )
+            hessian = self.curvature.at(point, self.multipliers, slope or self.unit)
+            system.assign(hessian, point.jacobian)
             bend = _typical(np.abs(system.diagonal) * self.sizes**2)
             self._force = max(slope, bend, self.mu) or self.unit
             pull = float(np.abs(self.multipliers * self.scales[self.n :]).max(initial=0.0))
-            barrier, metric = (
-                self.limits.total(self.duals / self.place.gaps),
-                self._force / self.scales**2,
-            )
+            barrier = self.limits.total(self.duals / self.place.gaps)
+            metric = self._force / self.scales**2
             is_regular = system.factor(barrier, metric, pull / self._force, least_shift)
             self._factored = point if is_regular else None
             self._gradient = self._lagrangian_gradient()

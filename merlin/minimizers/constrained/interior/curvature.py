@@ -162,8 +162,4 @@ def _bfgs(
             if (seen := float(s @ y)) < _DAMPED * believed:
                 y = image + (y - image) * (1 - _DAMPED) * believed / (believed - seen)
             rows[2 * k], rows[2 * k + 1] = image / math.sqrt(believed), y / np.sqrt(s @ y)
-    return (
-        diagonal_matrix(guess / sizes**2),
-        rows / sizes,
-        signs,
-    )
+    return diagonal_matrix(guess / sizes**2), rows / sizes, signs

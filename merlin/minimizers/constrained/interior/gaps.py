@@ -9,10 +9,8 @@ class Gaps:
     """Of unknowns v with lower ≤ v ≤ upper. One whose limits are equal has no gap."""
 
     def __init__(self, lower: Vector, upper: Vector) -> None:
-        self.lower, self.upper = lower, upper
-        below, above = (
-            np.flatnonzero((lower < upper) & np.isfinite(end)) for end in (lower, upper)
-        )
+        self.lower, self.upper, is_loose = lower, upper, lower < upper
+        below, above = (np.flatnonzero(is_loose & np.isfinite(end)) for end in (lower, upper))
         self.places, self.limits = np.r_[below, above], np.r_[lower[below], upper[above]]
         self.signs = np.repeat([1.0, -1.0], [len(below), len(above)])
         self.count = len(self.places)

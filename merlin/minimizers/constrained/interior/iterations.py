@@ -11,6 +11,7 @@ from merlin.minimizers.constrained.interior.barrier import Barrier, Step
 from merlin.minimizers.constrained.interior.gaps import longest_step
 from merlin.minimizers.constrained.interior.line_search import LineSearch
 from merlin.minimizers.convergence import MOST_CONSTANT
+from merlin.numerics.arrays import Vector
 
 # Of the sizes: how far a point is moved off its limits. A restart must keep what has been gained.
 FIRST_PUSH, _PUSH_IF_FEASIBLE, _PUSH_IF_NOT = 1e-2, 1e-5, 1e-3
@@ -47,11 +48,8 @@ class Iterations(Barrier):
             if sample.feasible and remaining <= negligible:
                 return True
             remaining += float(np.abs(self.multipliers) @ np.abs(self.place.misses))
-            near = (
-                near + 1
-                if remaining <= _ACCEPTABLE * abs(sample.f) and remaining <= self.acceptable()
-                else 0
-            )
+            is_near = remaining <= _ACCEPTABLE * abs(sample.f) and remaining <= self.acceptable()
+            near = near + 1 if is_near else 0
             if near == _MOST_ACCEPTABLE:
                 return True
             if self._advanced(step, negligible):
@@ -90,6 +88,6 @@ class Iterations(Barrier):
         self._creeping = self._creeping + 1 if is_far and fall <= _CREEPING * step.decrement else 0
         return True
 
-    def _errors(self) -> np.ndarray:
+    def _errors(self) -> Vector:
         """θ and the duality gap."""
         return np.array([self.violations(self.place).sum(), self.duals @ self.place.gaps])

@@ -1,7 +1,7 @@
 """The filter line search, with second-order corrections (Wächter and Biegler 2006).
 
 A step is accepted if it lowers either the barrier function φ or the violation θ, and no earlier
-iterate was better in both. Near the constraints it must lower φ. The constants are the paper's.
+iterate was better in both. Near the constraints it must lower φ.
 """
 
 import math
@@ -51,10 +51,10 @@ class LineSearch:
             if not (alpha := alpha / 2) > self._shortest(step):
                 return 0.0
         length = move.alpha * self._length(move.step)
-        is_whole = alpha == first
-        self._radius = max(
-            self._radius / (1 if is_whole else 2), (_GROWTH if is_whole else 2) * length
-        )
+        if alpha == first:
+            self._radius = max(self._radius, _GROWTH * length)
+        else:
+            self._radius = max(self._radius / 2, 2 * length)
         barrier.advance(*move, self._tau)
         return move.alpha
 
@@ -86,28 +86,22 @@ class LineSearch:
             is_tiny = np.abs(step.dv / barrier.scales).max() < _TINY
             if is_tiny or self._accepts(theta, barrier.phi(place) - self._error, alpha):
                 return Move(place, step, share)
-            has_strayed = (
-                theta >= self._theta if before == math.inf else theta < _CORRECTED * before
-            )
-            if not (corrects and is_curved and has_strayed):
+            helps = theta >= self._theta if before == math.inf else theta < _CORRECTED * before
+            if not (corrects and is_curved and helps):
                 break
             misses, before = share * misses + place.misses, theta
             share = self._longest(step := barrier.step(barrier.mu, misses))
         return None
 
     def _accepts(self, theta: float, phi: float, alpha: float) -> bool:
-        is_beaten = any(
-            theta >= old_theta and phi >= old_phi for old_theta, old_phi in self._filter
-        )
+        is_beaten = any(theta >= old[0] and phi >= old[1] for old in self._filter)
         is_unforeseen = phi - self._phi > _UNFORESEEN * alpha * self._foreseen
         if is_beaten or is_unforeseen or theta > _FAR_OFF * self._first_theta:
             return False
         if self._theta <= _NEARLY_MET * self._first_theta and alpha > self._switching_step():
             return phi <= self._phi + _ARMIJO * alpha * self._slope
-        wanted = (
-            (1 - _THETA_GAIN) * self._theta,
-            self._phi - _PHI_GAIN * self._theta * self._barrier.unit,
-        )
+        gain = _PHI_GAIN * self._theta * self._barrier.unit
+        wanted = (1 - _THETA_GAIN) * self._theta, self._phi - gain
         if (is_better := theta < wanted[0] or phi <= wanted[1]) and self._theta:
             self._filter.append(wanted)
         return is_better

@@ -15,10 +15,11 @@ from merlin.minimizers.constrained.sqp_solver import FINISHING_STEPS, SqpSolver
 def by_interior(evaluator: Evaluator, start: Point, settings: Settings) -> Iterates:
     linearizer = linearizer_for(evaluator)
     barrier = Iterations(linearizer, evaluator.recall(start.x), ftol_of(settings))
-    if not linearizer.is_sparse and (
-        conflict := infeasibility.linear_conflict(barrier.point, linearizer)
-    ):
+    conflict = not linearizer.is_sparse and infeasibility.linear_conflict(barrier.point, linearizer)
+    if conflict:
         return conflict
+    if evaluator.problem.hessian_product and not evaluator.exact_hessian:
+        evaluator.note("interior does not use hessp, but differences the gradient")
     barrier.begin(barrier.point.sample, FIRST_PUSH)
     return (yield from _InteriorSolver(barrier, settings).settle())
 
@@ -36,10 +37,8 @@ class _InteriorSolver(Solver[Iterations]):
             barrier.restart(barrier.point.sample)
             return None
         with evaluator.differencing():
-            verdict, self._multipliers = (
-                (check := SparseCheck(barrier)).verdict(),
-                check.view.multipliers,
-            )
+            check = SparseCheck(barrier)
+            verdict, self._multipliers = check.verdict(), check.view.multipliers
         if (check.has_doubts or not verdict) and self.linearizer.belies_gradient(barrier.point):
             return self.distrust_derivatives()
         return self.concluded(verdict, check.view.lowest, barrier.slack())

@@ -67,11 +67,8 @@ class SparseCheck:
         )
 
     def _context(self, view: Evaluator, centre: Point) -> Context:
-        barrier = self._barrier
-        origin, settings = (
-            Point(barrier.origin, centre.f + barrier.span),
-            {"ftol": barrier.ftol, "xtol": 0.0},
-        )
+        barrier, settings = self._barrier, {"ftol": self._barrier.ftol, "xtol": 0.0}
+        origin = Point(barrier.origin, centre.f + barrier.span)
         return Context(view, settings, Convergence(view, origin, settings), origin.f)
 
     def _newton_step(self) -> NewtonStep:
