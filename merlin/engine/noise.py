@@ -117,7 +117,7 @@ class _Lines:
         while (line := self._scatter_over(output, span)) is None:
             if span >= _LAST_SPAN:
                 return _Scatter(0.0)
-            span *= _WIDENING
+            span = max(span, self._last_near / _WIDENING**2) * _WIDENING
         if line.size <= _ROUNDING * max(value, size):
             return line
         is_stair = span > self._least or (line.jumps and line.size <= SMALL_JUMP * value)
