@@ -26,7 +26,7 @@ _stamps: dict[Path, Stamp] = {}  # of each module's file, when it was imported o
 _edited: set[Path] = set()  # since a first import, so that their bytecode may be out of date
 _sources: dict[Path, Stamp] = {}  # of the latest problem
 _loaded_at: float | None = None  # when the latest problem's file had run
-_libraries: dict[str, float] = {}  # about when each shared library was loaded
+_libraries: dict[Path, float] = {}  # about when each shared library was loaded
 
 
 def pin_source(path: Path | str, text: str) -> None:
@@ -83,13 +83,17 @@ def rebuilt_libraries(folder: Path) -> list[Path]:
     from dllist import dllist
 
     for name in dllist():
-        _libraries.setdefault(os.path.abspath(name), _loaded_at)
-    rebuilt = {
-        Path(name).resolve()
-        for name, loaded_at in _libraries.items()
-        if os.path.isfile(name) and os.path.getmtime(name) > loaded_at
-    }
-    return sorted(path for path in rebuilt if path.is_relative_to(folder))
+        _libraries.setdefault(_resolved(os.path.abspath(name)), _loaded_at)
+    return sorted(
+        path
+        for path, loaded_at in _libraries.items()
+        if folder in _folders_above(path) and path.is_file() and path.stat().st_mtime > loaded_at
+    )
+
+
+@cache
+def _resolved(name: str) -> Path:
+    return Path(name).resolve()
 
 
 def _outdated() -> list[str]:

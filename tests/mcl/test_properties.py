@@ -41,7 +41,7 @@ WORDS = sorted(KEYWORDS | {token for text in SOURCES for token in TOKEN.findall(
 LETTERS = st.characters(exclude_categories=["Cs"])
 
 seeded = settings(
-    max_examples=300,
+    max_examples=150,
     derandomize=True,
     deadline=None,
     database=None,

@@ -49,8 +49,9 @@ def test_the_budget_is_hard_and_the_lowest_point_comes_back(any_solve, x0, noc):
     assert found.fun == rosenbrock(found.x) @ rosenbrock(found.x)
 
 
-def test_every_budget_up_to_a_hundred_keeps_the_lowest_point(solve):
-    for noc in range(1, 101):
+def test_a_budget_that_ends_at_any_stage_keeps_the_lowest_point(solve):
+    # With a stride of 7, the later budgets still end in different parts of an iteration.
+    for noc in (*range(1, 30), *range(30, 101, 7)):
         found = solve(rosenbrock, [-1.2, 1.0], noc=noc)
         assert (found.fun, found.nfev) == (min(solve.values), len(solve.values))
         if found.nfev < noc:  # A larger budget would only repeat this run.

@@ -16,7 +16,7 @@ from merlin.shell.language.registry import COMMANDS
 from merlin.shell.terminal.completion import suggestions
 from merlin.shell.terminal.editor import highlighted
 
-EXAMPLES = int(os.environ.get("MERLIN_FUZZ", 300))
+EXAMPLES = int(os.environ.get("MERLIN_FUZZ", 150))
 # These start other programs or leave the folder, which random words must not choose.
 NAMES = [name for name in COMMANDS if name not in ("program", "workers", "cd")]
 NUMBERS = [

@@ -38,6 +38,7 @@ _STATELESS = {
 }  # fmt: skip
 
 _serializing = threading.RLock()
+_library_modules: dict[str, ModuleType] = {}  # thousands, which are too slow to examine twice
 _modules_used: ContextVar[set[str] | None] = ContextVar("modules_used", default=None)
 _here = threading.local()  # A copy for each thread, since few objectives are safe to share.
 
@@ -238,16 +239,18 @@ def _pickled_error(failure: UserCodeError) -> bytes:
 
 def users_modules() -> list[ModuleType]:
     """The Python modules that belong neither to MERLIN nor to an installed package."""
-    return [
-        module
-        for name, module in list(sys.modules.items())
-        if isinstance(module, ModuleType)
-        and vars(module).get("__name__") == name
-        and is_users_file(name, str(vars(module).get("__file__")))
-    ]
+    found = []
+    for name, module in sys.modules.copy().items():
+        if _library_modules.get(name) is module or not isinstance(module, ModuleType):
+            continue
+        names = vars(module)
+        if names.get("__name__") == name and is_users_file(name, str(names.get("__file__"))):
+            found.append(module)
+        else:
+            _library_modules[name] = module
+    return found
 
 
-@cache
 def is_users_file(name: str, path: str) -> bool:
     path = os.path.normcase(path)
     return (

@@ -35,7 +35,8 @@ def test_a_curve_may_have_more_rows_than_the_data_or_fewer():
     x = np.where(np.arange(81) < 20, 4 * X + 0.01, np.nan)
     known = np.where(np.arange(81) % 2, np.nan, PULSE)
     data = {"x": x, "y": 2 * np.interp(x, X[::2], PULSE[::2]), "u": X[::-1], "v": known[::-1]}
-    fit = merlin.fit("y = a*interp(x, u, v)", data)
+    with pytest.warns(UserWarning, match="only 20 rows"):
+        fit = merlin.fit("y = a*interp(x, u, v)", data)
     assert (fit.rows, fit.values["a"]) == (20, pytest.approx(2))
 
 

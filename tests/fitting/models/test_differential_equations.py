@@ -174,7 +174,8 @@ def test_an_input_that_varies_is_interpolated_in_each_experiment():
 
 
 def test_a_column_that_varies_in_time_is_not_taken_for_conditions_in_silence():
-    fit = merlin.fit("dA/dt = g*u - k*A", decay() | {"u": T > 5})
+    with pytest.warns(UserWarning, match="u is taken as data"):
+        fit = merlin.fit("dA/dt = g*u - k*A", decay() | {"u": T > 5})
     assert any("write interp(t, t, u)" in text for text in fit.warnings)
 
 
