@@ -30,14 +30,14 @@ _FLAT_HESSIAN = {"analytic": 1e-13, "gradients": 1e-9, "values": 1e-6}
 SHARE_ALONG_FLAT = 1e-5  # of a quantity's gradient: with more, it is undetermined
 _MOST_FOR_SVD = 500  # parameters, if only some are asked for
 _MOST_UNSTRUCTURED = 3000  # parameters of a sparse problem for which all errors are found
-_TOUCHING = 1e-4  # of an error, from a margin
+_TOUCHING = 1e-4  # of an error, from a bound
 
 
 @dataclass(frozen=True)
 class Covariance:
     """The matrix is level·root·rootᵀ, but along the `flat` directions, where it is infinite.
 
-    Rows are those of all N parameters. The fixed ones, and those `on_margin`, are held.
+    Rows are those of all N parameters. The fixed ones, and those `on_bound`, are held.
     `stiffness` is √(Hᵢᵢ/2), so that a parameter moved alone raises f by (change·stiffness)². The
     flat directions are in those units. For blocks of parameters with a few shared ones, `root`
     and `flat` are sparse.
@@ -48,7 +48,7 @@ class Covariance:
     root: Matrix
     flat: Matrix
     stiffness: Vector
-    on_margin: Mask
+    on_bound: Mask
     fall: float
     """What a Newton step from here would gain."""
     noise: float = 0.0
@@ -63,7 +63,7 @@ class Covariance:
     @property
     def rank(self) -> int:
         """How many combinations of parameters the data determine."""
-        return int((self.root.shape[1] if self.firm is None else self.firm) + self.on_margin.sum())
+        return int((self.root.shape[1] if self.firm is None else self.firm) + self.on_bound.sum())
 
     @property
     def is_at_minimum(self) -> bool:
@@ -80,9 +80,9 @@ class Covariance:
         )
 
     def pinned(self, gradients: Matrix) -> Mask:
-        """Which of the quantities cannot move, for a margin or for the active constraints."""
+        """Which of the quantities cannot move, for a bound or for the active constraints."""
         moves = gradients[:, self.moving].any(axis=1)
-        held = gradients[:, self.on_margin].any(axis=1) & ~moves
+        held = gradients[:, self.on_bound].any(axis=1) & ~moves
         if self.active is not None:
             scaled = (gradients / _scales(self.stiffness))[:, self.moving]
             held |= moves & self.active.fixes(scaled)
@@ -99,7 +99,7 @@ class Covariance:
 
     @property
     def moving(self) -> Mask:
-        return self.table.free & ~self.on_margin
+        return self.table.free & ~self.on_bound
 
 
 def covariance(
@@ -216,10 +216,10 @@ def _from_large_jacobian(
         sparse_matrix((scale, entries), shape=shape) @ sparse_matrix(part)
         for scale, part in ((factors, axes.firm), (np.ones(len(places)), axes.flat))
     )
-    everyone, on_margin = np.zeros(len(table)), np.zeros(len(table), bool)
-    everyone[table.free], on_margin[table.free] = stiffness, ~moving
+    everyone, on_bound = np.zeros(len(table)), np.zeros(len(table), bool)
+    everyone[table.free], on_bound[table.free] = stiffness, ~moving
     active = active and replace(active, sparse_tangents=unit_columns(axes))
-    figures = table, level, root, flat, everyone, on_margin, axes.fall
+    figures = table, level, root, flat, everyone, on_bound, axes.fall
     return Covariance(*figures, active=active, known=known, firm=axes.rank)
 
 
@@ -275,7 +275,7 @@ def _along(active: ActiveSet | None, axes: Matrix) -> Matrix:
 
 
 def _touching(table: Table, stiffness: Vector, unit: float) -> Mask:
-    """The free parameters on a margin, or too near for it to matter, as a simplex leaves them."""
+    """The free parameters on a bound, or too near for it to matter, as a simplex leaves them."""
     room = np.minimum(table.values - table.lower, table.upper - table.values)[table.free]
     return np.asarray(
         (room == 0) | ((stiffness > 0) & (room * stiffness < _TOUCHING * math.sqrt(unit)))
@@ -297,6 +297,6 @@ def _assembled(
     root, flat = (np.zeros((n, part.shape[1])) for part in axes)
     root[free[moving]] = axes[0] / _scales(stiffness)[moving, None]
     flat[free[moving]] = axes[1]
-    everyone, on_margin = np.zeros(n), np.zeros(n, bool)
-    everyone[free], on_margin[free] = stiffness, ~moving
-    return Covariance(table, level, root, flat, everyone, on_margin, fall, active=active)
+    everyone, on_bound = np.zeros(n), np.zeros(n, bool)
+    everyone[free], on_bound[free] = stiffness, ~moving
+    return Covariance(table, level, root, flat, everyone, on_bound, fall, active=active)

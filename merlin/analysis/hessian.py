@@ -87,7 +87,7 @@ def _by_gradients(evaluator: Evaluator, centre: Point) -> Matrix | None:
 
 
 def _by_values(evaluator: Evaluator, centre: Point) -> Matrix:
-    """Central second differences, in n² + n calls, about a centre moved off any margin."""
+    """Central second differences, in n² + n calls, about a centre moved off any bound."""
     box = evaluator.box
     steps = np.abs(_natural_steps(evaluator, centre, 1 / 2))
     steps = np.minimum(steps, (box.upper - box.lower) / 2)

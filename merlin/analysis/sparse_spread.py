@@ -24,7 +24,7 @@ class SparseSpread:
         along_flat = _row_norms(scaled @ sparse_matrix(covariance.flat))
         self.undetermined: Mask = along_flat > SHARE_ALONG_FLAT * _row_norms(scaled)
         touches = (gradients != 0).astype(float)
-        is_held = (touches @ covariance.on_margin > 0) & (touches @ moving == 0)
+        is_held = (touches @ covariance.on_bound > 0) & (touches @ moving == 0)
         lacking = self.undetermined | is_held
         if covariance.active is not None:
             lacking |= (touches @ moving > 0) & covariance.active.fixes(scaled[:, moving])

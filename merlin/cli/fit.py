@@ -29,7 +29,7 @@ from merlin.fitting.results.outcome import Fit, calibration_of, estimates_of
 from merlin.fitting.results.output import ends_of, figure_of, intervals_of, table_of, write_page
 from merlin.fitting.results.sampled.samples import GroupSamples, Samples
 from merlin.fitting.results.tables import formats
-from merlin.fitting.results.tables.contents import Ends, outcome_table
+from merlin.fitting.results.tables.contents import Ends, Subject, outcome_table
 from merlin.fitting.terms.assembly import check_options
 from merlin.fitting.terms.choices import Choices
 from merlin.objectives.formula.definitions import Definitions
@@ -126,7 +126,7 @@ class _Request:
                 content["fits"].append(record)
         finally:
             if outcomes:
-                self._write_table(outcome_table(outcomes, "file", intervals, self.level))
+                self._write_table(outcome_table(outcomes, Subject(), intervals, self.level))
         content["success"] = all(one["success"] and "error" not in one for one in content["fits"])
         return 0 if content["success"] else 1
 

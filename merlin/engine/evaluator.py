@@ -245,6 +245,9 @@ class Evaluator(Gate):
         if self.on_note:
             self.on_note(text)
 
+    def warn(self, text: str) -> None:
+        (self.on_warning or self.note)(text)
+
     def gradient(self, x: Vector, f: float) -> Vector:
         """∇f at x, where the value is f. An undefined entry of the user's is differenced."""
         known = self.known_gradient
@@ -353,7 +356,7 @@ class Evaluator(Gate):
 
     def _warn_of_stray(self, row: int, columns: Sequence[int]) -> None:
         names = listing([self.label(i) for i in columns[:3]] + ["..."] * (len(columns) > 3))
-        (self.on_warning or self.note)(
+        self.warn(
             f"jac_sparsity lacks an entry, or f is noisy: residual {row + 1} changed with "
             f"{'one of ' * (len(columns) > 1)}{names}, on which the pattern says it does not depend"
         )

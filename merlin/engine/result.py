@@ -256,11 +256,12 @@ class Result(Report):
         return iter(())
 
     def _parameter_lines(self) -> Iterator[Line]:
-        """Of many parameters, those on a bound are shown first."""
+        """Of many parameters, those on a bound are sure of a place, unless they are many too."""
         bounded = np.zeros(len(self.x), bool)
         if (table := self._table) is not None:
             bounded = table.free & ((table.values == table.lower) | (table.values == table.upper))
-        shown = np.sort(np.argsort(~bounded, kind="stable")[:_MOST_ROWS]).tolist()
+        preferred = bounded & (bounded.sum() <= _MOST_ROWS)
+        shown = np.sort(np.argsort(~preferred, kind="stable")[:_MOST_ROWS]).tolist()
         rows = [(printable(self._label(i)), f"{self.x[i]:.10g}", self._remark(i)) for i in shown]
         for i, text in zip(shown, aligned(rows, "<><"), strict=True):
             yield Line(text, "warning" if bounded[i] else "", True)

@@ -138,3 +138,32 @@ def test_a_suffix_never_names_another_group():
     values = merlin.fit("y = a", data, by="g", derived={"d": "a_3 - a_2"}).joint.values
     assert [*values] == ["a_1", "a_2", "a_2_2", "a_3", "a_2_3", "d"]
     assert values["d"] == pytest.approx(2)
+
+
+def poles_named(fit):
+    return [text for text in fit.warnings if "is infinite at" in text]
+
+
+@pytest.mark.parametrize(
+    "shape", ["a*t/(t - p)", "a/(p - t)^2", "a*(t - p)^-1", "a/sqrt(abs(t - p))", "a/(2 - 2*t/p)"]
+)
+def test_a_pole_between_the_rows_is_named(shape):
+    y = eval(shape.replace("^", "**"), {"t": T, "a": 2, "p": 4.13, "sqrt": np.sqrt})
+    fit = merlin.fit(
+        f"y = {shape}", {"t": T[::-1], "y": (y + 1e-3 * NOISE)[::-1]}, {"a": 2, "p": 4.1}
+    )
+    (text,) = poles_named(fit)
+    assert "t = 4.13," in text
+
+
+@pytest.mark.parametrize(
+    "shape",
+    ["a*sin(t - p)/(t - p)", "(t - p)/(1 - exp((p - t)/a))", "atan(a/(t - p))", "a/(t + p)",
+     "1/(1 + (a/(t - p))^2)"],
+)  # fmt: skip
+def test_a_divisor_that_leaves_the_curve_finite_is_no_pole(shape):
+    known = {"t": T, "a": 2, "p": 4.13, "sin": np.sin, "exp": np.exp, "atan": np.arctan}
+    y = eval(shape.replace("^", "**"), known) + 1e-3 * NOISE
+    fit = merlin.fit(f"y = {shape}", {"t": T, "y": y}, {"a": 2, "p": 4.1})
+    assert fit.values["p"] == pytest.approx(4.13, abs=0.1)
+    assert not poles_named(fit)

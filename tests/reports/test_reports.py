@@ -179,3 +179,12 @@ def test_a_bad_name_for_the_page_is_refused_before_the_fit(words, complaint, fol
     with pytest.raises(merlin.MerlinError, match=complaint):
         command.main(words.split())
     assert [path.name for path in folder.iterdir()] == ["a.html"]
+
+
+def test_many_parameters_on_bounds_are_counted_and_do_not_crowd_out_the_others():
+    upper = np.r_[np.full(100, 9.0), np.ones(400)]
+    result = merlin.minimize(
+        bowl, np.zeros(500), jac=lambda x: 2 * (x - 2), bounds=[(0, u) for u in upper]
+    )
+    assert "x[0] " in str(result)
+    assert "480 more, 400 of them on a bound" in str(result)

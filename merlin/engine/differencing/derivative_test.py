@@ -16,7 +16,7 @@ _NOISES = 10  # standard deviations, for a figure that rests on three values
 
 def drop_wrong_derivatives(evaluator: Evaluator, start: Sample) -> None:
     """Test derivatives that may be wrong (a `doubt`). If they are, warn and use differences."""
-    problem, warn = evaluator.problem, evaluator.on_warning or evaluator.note
+    problem, warn = evaluator.problem, evaluator.warn
     of_f = problem.doubt if evaluator.exact_gradient else ""
     of_rows = next(filter(None, (constraint.doubt for constraint in problem.constraints)), "")
     if not (of_f or of_rows) or evaluator.domains:

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Self
 
 import numpy as np
@@ -12,6 +12,7 @@ from merlin.fitting.data.naming import Naming
 from merlin.fitting.models.draft import DENSITY_EXAMPLE, Draft, Response, Scope
 from merlin.fitting.models.measured import Summaries, axis_among, with_convolutions
 from merlin.fitting.models.model import Columns, Component, Data, Model, at_row
+from merlin.fitting.models.poles import Divisor, divisors, doubts_of_poles
 from merlin.fitting.models.roles import columns_among, doubts_about, require_spelling
 from merlin.numerics.arrays import Matrix, Vector
 from merlin.objectives.formula.definitions import (
@@ -56,6 +57,13 @@ class FormulaModel(Expression, Model):
         if (key := tuple(indices)) not in self._by_columns:
             self._by_columns[key] = super().with_slopes_by_columns(key)
         return self._by_columns[key]
+
+    def doubts(self, x: Vector, columns: Columns) -> Iterator[str]:
+        return doubts_of_poles(self, self._divisors, x, columns)
+
+    @cached_property
+    def _divisors(self) -> list[Divisor]:
+        return divisors(self) if self.pointwise else []
 
     def components(self, title: str) -> list[Component]:
         """Each group of a fit asks for the same ones."""
@@ -123,6 +131,7 @@ class ExtendedModel(FormulaModel):
         return ExtendedModel(formula, root, summaries, *self._given[3:], self._data)
 
     def doubts(self, x: Vector, columns: Columns) -> Iterator[str]:
+        yield from super().doubts(x, columns)
         for roots in self._solutions(x, columns):
             with np.errstate(all="ignore"):
                 rows = np.flatnonzero(roots.are_several())

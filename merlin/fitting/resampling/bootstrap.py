@@ -193,7 +193,7 @@ def _add_doubts(
             f"in {singular:,} of {count:,} refits the data did not determine every parameter, so "
             "the far ends of the intervals are arbitrary"
         )
-    if covariance.on_margin.any() or (covariance.active and covariance.active.inequalities):
+    if covariance.on_bound.any() or (covariance.active and covariance.active.inequalities):
         draws.warnings.append(
             "the fit lies on a bound or at the limit of a constraint, where the bootstrap misses "
             "its stated coverage; use `confidence` or `posterior`"

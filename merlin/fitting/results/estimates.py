@@ -133,7 +133,7 @@ class Estimates:
             "tied": by_formula & at(slice(n)),
             "fixed": at(np.flatnonzero(~table.free)) & ~by_formula & ~at(self.discrete),
             "discrete": at(self.discrete),
-            "margin": at(np.flatnonzero(self.covariance.on_margin)),
+            "margin": at(np.flatnonzero(self.covariance.on_bound)),
             "constrained": at(np.flatnonzero(self._constrained)),
             "undetermined": self._undetermined,
             "step": at([*self.steps]) & ~self._undetermined,

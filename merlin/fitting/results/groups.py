@@ -26,7 +26,7 @@ from merlin.fitting.results.output import Presentable, curves_of
 from merlin.fitting.results.record import JSON_FORMAT
 from merlin.fitting.results.sampled.request import Request, sample_groups
 from merlin.fitting.results.sampled.samples import GroupSamples, Samples
-from merlin.fitting.results.tables.contents import Outcome
+from merlin.fitting.results.tables.contents import Outcome, Subject
 from merlin.fitting.terms.misfit import Grouping, Misfit
 from merlin.fitting.terms.term import Term
 from merlin.numerics.arrays import Indices, Matrix, Vector
@@ -119,8 +119,8 @@ class Fits(ByGroup[Fit], Presentable):
                 found.append(curve)
         return found
 
-    def _outcomes(self) -> tuple[str, list[Outcome]]:
-        return "group", list(self._all.items())
+    def _outcomes(self) -> tuple[Subject, list[Outcome]]:
+        return Subject("group", self._grouping.heading), list(self._all.items())
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -34,7 +34,7 @@ from merlin.fitting.results.output import Presentable
 from merlin.fitting.results.record import Record
 from merlin.fitting.results.sampled.request import Request, sample
 from merlin.fitting.results.sampled.samples import Samples
-from merlin.fitting.results.tables.contents import Outcome
+from merlin.fitting.results.tables.contents import Outcome, Subject
 from merlin.fitting.terms import goodness
 from merlin.fitting.terms.misfit import Misfit
 from merlin.fitting.terms.term import Term
@@ -143,9 +143,9 @@ class Fit(Record, Presentable):
         own = zip(self._terms, names, strict=True)
         return [curve_for(self._misfit, self._estimates, k, name) for k, name in own]
 
-    def _outcomes(self) -> tuple[str, list[Outcome]]:
+    def _outcomes(self) -> tuple[Subject, list[Outcome]]:
         sources = dict.fromkeys(one["source"] for one in self.data)
-        return "file", [(" + ".join(sources), self)]
+        return Subject(), [(" + ".join(sources), self)]
 
 
 def _distinct_names(terms: Sequence[Term]) -> list[str]:

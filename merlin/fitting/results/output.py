@@ -153,8 +153,8 @@ class Presentable(Report):
     def _curves(self) -> list[Curve]:
         raise NotImplementedError
 
-    def _outcomes(self) -> tuple[str, list[contents.Outcome]]:
-        """The heading of the table's first column, and its rows."""
+    def _outcomes(self) -> tuple[contents.Subject, list[contents.Outcome]]:
+        """What the table's rows stand for, and those rows."""
         raise NotImplementedError
 
 
@@ -179,8 +179,8 @@ def ends_of(intervals: Mapping[str, Interval]) -> contents.Ends:
 def table_of(
     fit: Presentable, intervals: Sequence[contents.Ends] = (), level: float | str | None = None
 ) -> formats.Sheet:
-    heading, outcomes = fit._outcomes()
-    return contents.outcome_table(outcomes, heading, intervals, level)
+    subject, outcomes = fit._outcomes()
+    return contents.outcome_table(outcomes, subject, intervals, level)
 
 
 def write_page(

@@ -21,14 +21,14 @@ class Guesser:
         self._axes = [(_Spectrum if np.iscomplexobj(y) else _Axis)(x, y) for x, y in axes]
 
     def draw(self, count: int, lower: float, upper: float) -> Vector:
-        """`count` values inside the margins, in random order."""
+        """`count` values inside the bounds, in random order."""
         share = -(-count // len(self._axes))
         values = np.concatenate([axis.draw(self._random, share) for axis in self._axes])
         return within(self._random.permutation(values)[:count], lower, upper, self._random)
 
 
 def within(values: Vector, lower: float, upper: float, random: np.random.Generator) -> Vector:
-    """The values, with others in place of those that are outside the margins."""
+    """The values, with others in place of those that are outside the bounds."""
     if math.isfinite(upper - lower):
         spare = random.uniform(lower, upper, len(values))
     elif math.isfinite(lower):

@@ -136,7 +136,7 @@ def _finished_by_newton(misfit: Misfit, workspace: Workspace, is_checked: bool) 
         return False
     model, is_convex = quadratic(misfit, workspace)
     found = covariance(workspace, ErrorLevel(1.0), model)
-    if not (is_checked or (is_convex and not found.on_margin.any())):
+    if not (is_checked or (is_convex and not found.on_bound.any())):
         return False
     rounding = found.stiffness * np.spacing(workspace.table.values)
     for _ in range(_NEWTON_STEPS):

@@ -17,7 +17,7 @@ from merlin.numerics.arrays import EPS, Matrix, Vector, column_norms
 from merlin.objectives.formula.ties import ties_of
 
 _FLAT = 1e-8  # a singular value of the information's root, whose columns have length 1
-_TOUCHING = 1e-4  # of a standard error, from a margin
+_TOUCHING = 1e-4  # of a standard error, from a bound
 _STEP = 1e-3  # of a standard error
 _LONGER = 3.0  # times that step, for a second estimate
 _AGREEMENT = 0.02  # between the two; a kink, as of Laplace's density, spoils it

@@ -118,7 +118,7 @@ class Descent(Iterate):
         return self._search_with(self.model())
 
     def _resting(self) -> Mask:
-        """Of many parameters, those that f presses against their margins sit out a step.
+        """Of many parameters, those that f presses against their bounds sit out a step.
 
         The cost of a step grows with the cube of the number of the others.
         """
@@ -158,7 +158,7 @@ class Descent(Iterate):
             self.hessian.forget()
             self._modelled_sizes = sizes.copy()
         self.hessian.learn(old, point)
-        held = step.held & linearizer.on_margins(point.x)
+        held = step.held & linearizer.on_bounds(point.x)
         self.multipliers = estimate_multipliers(
             point.gradient * sizes, point.jacobian * sizes, step.sides, held, self.layout.equality
         )
@@ -176,7 +176,7 @@ class Descent(Iterate):
             self.hessian.forget()
             hessian = np.eye(len(sizes)) * slope
         normals = point.jacobian[(self._latest.sides != 0) | self.layout.equality] * sizes
-        held = self._latest.held & self.linearizer.on_margins(point.x)
+        held = self._latest.held & self.linearizer.on_bounds(point.x)
         least = 1e-7 * slope / max(self._radius, 1.0)
         if resting is None:
             convex = convexified(hessian, normals, held, least)

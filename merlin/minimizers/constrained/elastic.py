@@ -33,8 +33,8 @@ class Elastic(Penalty):
             hessian=lambda v: diagonal_matrix(is_r.astype(float)),
             constraints=(Constraint(layout.lower, layout.upper, None, self._rows, self._jacobian),),
         )
-        margins = np.r_[outer.box.lower, -endless], np.r_[outer.box.upper, endless]
-        table = Table(start, ("",) * len(start), np.zeros(len(start), bool), *margins, 0 * start)
+        bounds = np.r_[outer.box.lower, -endless], np.r_[outer.box.upper, endless]
+        table = Table(start, ("",) * len(start), np.zeros(len(start), bool), *bounds, 0 * start)
         inner = Evaluator(problem, table, Modes(), Calls(), Limits(min(calls, _MOST_CALLS)))
         inner.typical[:] = np.r_[outer.typical, np.ones(len(self.rho))]
         return inner

@@ -1,6 +1,6 @@
 """Which constraints hold a point, and with what multipliers.
 
-Rows and then margins are treated alike, as facets with unit normals in units of the sizes.
+Rows and then bounds are treated alike, as facets with unit normals in units of the sizes.
 """
 
 import math

@@ -44,7 +44,7 @@ def restore(
 def linear_conflict(point: Linearization, linearizer: Linearizer) -> Stop | None:
     """A verdict, if the point's violations prove that the linear rows have no solution.
 
-    The proof is Farkas's: a combination of the broken rows that no move inside the margins changes.
+    The proof is Farkas's: a combination of the broken rows that no move inside the bounds changes.
     """
     evaluator, layout = linearizer.evaluator, linearizer.layout
     excess = layout.excess(point.sample.constraints)
@@ -61,7 +61,7 @@ def linear_conflict(point: Linearization, linearizer: Linearizer) -> Stop | None
 
 
 def _cancelling(normals: Matrix, at_lower: Mask, at_upper: Mask) -> Vector | None:
-    """Weights ≥ 0, not all zero, under which the normals cancel but for what margins block."""
+    """Weights ≥ 0, not all zero, under which the normals cancel but for what bounds block."""
     count = len(normals)
     columns = np.abs(normals).max(axis=0)
     scaled = normals / np.where(columns > 0, columns, 1.0)
@@ -86,8 +86,8 @@ def conflict(point: Linearization, linearizer: Linearizer, weights: Vector) -> S
     pull, size = weights @ point.jacobian, np.abs(weights) @ abs(point.jacobian)
     pressed = evaluator.box.blocked(point.x, -pull) & (np.abs(pull) > 1e-3 * size)
     parts = [listing([layout.label(int(row)) for row in rows], 8)]
-    if margins := [evaluator.label(int(i)) for i in np.flatnonzero(pressed)]:
-        parts.append(f"within the bounds of {listing(margins)}")
+    if bounds := [evaluator.label(int(i)) for i in np.flatnonzero(pressed)]:
+        parts.append(f"within the bounds of {listing(bounds)}")
     if evaluator.n < len(evaluator.table):
         parts.append("with the fixed parameters as they are")
     named = " ".join(parts) + (" at once" if len(rows) > 1 and len(parts) == 1 else "")

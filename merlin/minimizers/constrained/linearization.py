@@ -71,7 +71,7 @@ class Linearizer:
         return self.exact_objective and self.is_cheap
 
     def region(self, point: Linearization, radius: Vector | float = math.inf) -> Polyhedron:
-        """The steps, in units of the sizes, that the margins and the linearized rows allow."""
+        """The steps, in units of the sizes, that the bounds and the linearized rows allow."""
         box, values = self.evaluator.box, point.sample.constraints
         lower = np.maximum((box.lower - point.x) / self.sizes, -radius)
         upper = np.minimum((box.upper - point.x) / self.sizes, radius)
@@ -80,7 +80,7 @@ class Linearizer:
         rows = with_column_factors(point.jacobian, self.sizes)
         return Polyhedron(Box(lower, upper), rows, *limits, tolerances)
 
-    def on_margins(self, x: Vector) -> Mask:
+    def on_bounds(self, x: Vector) -> Mask:
         box = self.evaluator.box
         return np.asarray((x == box.lower) | (x == box.upper))
 

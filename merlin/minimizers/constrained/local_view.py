@@ -205,7 +205,7 @@ class LocalView:
         return bool((np.abs(values[self._rows] - targets) > self._tolerances).any())
 
     def _restored(self, x: Vector, values: Vector, targets: Vector) -> Vector | None:
-        """Back to the constraints by Broyden's method, or to its first point past a margin."""
+        """Back to the constraints by Broyden's method, or to its first point past a bound."""
         inverse, misses = self._inverse.copy(), values[self._rows] - targets
         setbacks = 0
         for _ in range(_MOST_CORRECTIONS):

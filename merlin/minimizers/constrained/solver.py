@@ -39,7 +39,7 @@ class Solver(ABC, Generic[D]):
         self.descent, self.settings = descent, settings
         self.evaluator, self.linearizer = descent.evaluator, descent.linearizer
         self.favoured = np.zeros(len(descent.multipliers) + self.evaluator.n, bool)
-        """The rows and margins that have stood in the way of a check."""
+        """The rows and bounds that have stood in the way of a check."""
 
     @abstractmethod
     def check_minimum(self) -> Check:
@@ -148,5 +148,5 @@ class Solver(ABC, Generic[D]):
                 f"the violation of the constraints has no clear minimum: {verdict.message}"
             )
         weights = penalty.rho * penalty.excess(penalty.lowest)
-        point = descent.point._replace(sample=penalty.lowest)  # a restart may leave the margins
+        point = descent.point._replace(sample=penalty.lowest)  # a restart may leave the bounds
         return infeasibility.conflict(point, self.linearizer, weights)

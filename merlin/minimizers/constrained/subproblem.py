@@ -29,7 +29,7 @@ _SHARES = (0.9, 0.45, 0.2, 0.1, 0.03, 0.01)  # of the reduction that an elastic 
 class Step(NamedTuple):
     d: Vector
     sides: Vector  # of each row: 1 if the step rests on its lower limit, -1 on the upper, else 0
-    held: Mask  # the parameters that it leaves on a margin or on the edge of the trust region
+    held: Mask  # the parameters that it leaves on a bound or on the edge of the trust region
     elastic: bool
 
 

@@ -43,7 +43,7 @@ class Model(NamedTuple):
     hessian: Matrix
     convex: Matrix
     guessed: bool = False  # no curvature has been seen yet
-    resting: Mask | None = None  # parameters that stay on their margins, and that `convex` omits
+    resting: Mask | None = None  # parameters that stay on their bounds, and that `convex` omits
 
 
 class Trial(NamedTuple):
@@ -157,11 +157,11 @@ class StepSearch:
         if self.point.sample.feasible and layout.linear.all():
             return np.zeros(len(step.sides))
         gradient = model.gradient + model.hessian @ step.d
-        held = step.held & self.linearizer.on_margins(x)
+        held = step.held & self.linearizer.on_bounds(x)
         return estimate_multipliers(gradient, region.matrix, step.sides, held, layout.equality)
 
     def _limits(self, radius: float) -> Vector:
-        """One parameter's long steps do not justify them for another, unless it has a margin."""
+        """One parameter's long steps do not justify them for another, unless it has a bound."""
         box = self.linearizer.evaluator.box
         own = np.maximum(_UNPROVEN, USUAL_GROWTH * np.abs(self.last_step))
         limits = np.where(

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cache, partial
 
@@ -10,7 +10,7 @@ from merlin import files
 from merlin.analysis.steps import search_steps
 from merlin.engine.domains import INTEGER, Domain
 from merlin.engine.panel import read_number
-from merlin.engine.table import Table
+from merlin.engine.table import Table, listing
 from merlin.errors import MerlinError
 from merlin.numerics.arrays import Vector
 from merlin.reports.lines import counted
@@ -58,6 +58,13 @@ def point(session: Session, call: Call) -> None:
         values |= _assignments(session.table, words, by_word=True)
     records.shelve(session, "dispo", [records.current(session, "before point")])
     session.table = session.table.with_values(values)
+    _warn_of_ties(session, values)
+
+
+def _warn_of_ties(session: Session, indices: Iterable[int]) -> None:
+    ties = annotations.of(session).ties
+    if tied := [name for name in map(session.table.label, indices) if name in ties]:
+        session.warn(f"still tied to a formula: {listing(tied)}; `untie` frees a parameter")
 
 
 @command(usage=PAIRS, topic=TOPIC)
@@ -129,7 +136,9 @@ def fix(session: Session, call: Call) -> None:
 @command(usage="PARAMETER ...", topic=TOPIC)
 def loose(session: Session, call: Call) -> None:
     """Let fixed parameters move again."""
-    session.table = session.table.with_fixed(select(session.table, call.words), False)
+    chosen = select(session.table, call.words)
+    session.table = session.table.with_fixed(chosen, False)
+    _warn_of_ties(session, chosen)
 
 
 @command(usage="PARAMETER ...", topic=TOPIC)

@@ -43,7 +43,7 @@ def test_markdown_is_rounded_as_the_report_and_its_text_stays_text(fits, folder)
     inline = [token.children for token in parsed if token.type == "inline"]
     assert {part.type for cell in inline for part in cell} == {"text"}
     cells = ["".join(part.content for part in cell) for cell in inline]
-    assert cells[:2] + cells[8:] == ["group", "k", "± gives one standard error."]
+    assert cells[:2] + cells[8:] == ["g", "k", "± gives one standard error."]
     assert cells[2:8:2] == NAMES
     assert all(" ± " in cell and cell in str(fits) for cell in cells[3:8:2])
 
@@ -57,7 +57,7 @@ def test_a_plate_fits_a_paper_in_one_run(folder, cli_here):
     options = ["--by=g", "--fix=c=0", "--bound=K=0:", "--confidence=95%"]
     cli_here("fit", "d.csv", "y = a*t/(K + t) + c", *options, *tables)
     head, _, good, inactive, weak, *notes = (folder / "t.md").read_text("utf-8").splitlines()
-    assert head == "| group | a | K | c |"
+    assert head == "| g | a | K | c |"
     assert good == "| good | 2.98 [2.57, 3.58] | 1.98 [1.33, 3.01] | 0 (fixed) |"
     assert re.match(r"\| inactive\\\* \|.* undetermined \|", inactive)
     assert re.search(r"\| \d+ \[\d\.\d, inf\] \| 0 ", weak)

@@ -367,3 +367,9 @@ def test_a_dense_row_with_a_jacobian_spares_the_differences_of_the_others():
     assert found.success, found.message
     assert_allclose(found.x[:2], ON_CIRCLE, rtol=1e-6)
     assert len(calls) < found.nit * len(found.x)
+
+
+def test_thousands_of_parameters_without_a_gradient_get_a_warning_at_once():
+    rising = LinearConstraint(sparse.eye_array(1000, 1001, k=1) - sparse.eye_array(1000, 1001), 0)
+    with pytest.warns(UserWarning, match="1,001 calls; give the gradient"):
+        merlin.minimize(lambda x: x @ x, np.arange(1001.0), constraints=rising, noc=3)

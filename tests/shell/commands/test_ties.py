@@ -30,3 +30,8 @@ def test_a_graph_along_a_tied_parameter_is_refused(shell, along):
 def test_accum_records_a_tied_parameter_at_its_value(shell):
     a, b, _ = shell("margin a 1 5 e 0 1; accum points 1").splitlines()[1].split()[2:5]
     assert float(b) == pytest.approx(3 * float(a), rel=1e-5)
+
+
+@pytest.mark.parametrize("command", ["point a 1 b 5", "loose b"])
+def test_a_change_that_a_tie_overrules_is_named(shell, capsys, command):
+    assert "still tied to a formula: b" in shell(command) + capsys.readouterr().err

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,8 +27,18 @@ Ends = Mapping[str, tuple[float, float]]
 """An interval for each of some parameters."""
 
 
+class Subject(NamedTuple):
+    """The heading of a table's first column. A program needs one that the data do not change."""
+
+    for_programs: str = "file"
+    for_paper: str = "file"
+
+
 def outcome_table(
-    outcomes: Sequence[Outcome], first: str, intervals: Sequence[Ends], level: float | str | None
+    outcomes: Sequence[Outcome],
+    subject: Subject,
+    intervals: Sequence[Ends],
+    level: float | str | None,
 ) -> Sheet:
     """A row for each fit, with any `intervals` at that `level`. A missing number is None."""
     fits = [fit for _, fit in outcomes if isinstance(fit, Record)]
@@ -43,8 +54,9 @@ def outcome_table(
         numbers = [x for name in names for x in _estimate(fit, name, ends)[: len(endings)]]
         numbers += [_rounded(getattr(fit, field), form) for field, form in _FIGURES.items()]
         rows.append([source, fit.success, str(fit.status), *numbers, "; ".join(cautions(fit))])
-    headings = [first, "success", "status", *own, *_FIGURES, "remarks"]
-    paper = partial(_paper_table, outcomes, [first, *names], intervals, probability(level))
+    headings = [subject.for_programs, "success", "status", *own, *_FIGURES, "remarks"]
+    brief = [subject.for_paper, *names]
+    paper = partial(_paper_table, outcomes, brief, intervals, probability(level))
     return Sheet(headings, rows, for_paper=paper)
 
 

@@ -26,8 +26,8 @@ class ActiveView:
         limits, active = barrier.limits, step.of_gaps < -_CLOSING * barrier.place.gaps
         held = np.where(limits.lower == limits.upper, limits.lower, math.nan)
         held[limits.places[active]] = limits.limits[active]
-        self._margins, self._targets = np.split(held, [barrier.n])
-        self.moving = np.isnan(self._margins)
+        self._held_at, self._targets = np.split(held, [barrier.n])
+        self.moving = np.isnan(self._held_at)
         forces = barrier.multipliers + step.of_multipliers
         self.multipliers = np.where(np.isnan(self._targets), 0.0, forces)
         self.lowest, self._level = barrier.point.sample, math.inf
@@ -39,7 +39,7 @@ class ActiveView:
         view = outer.derived_problem(["objective"], table, self, outer.options, everyone)
         view.allow_any_value()
         view.typical[:], view.accuracy.noise = barrier.sizes, barrier.rounding()
-        exact = np.where(self.moving, outer.box.clip(x + self._step.dv[: len(x)]), self._margins)
+        exact = np.where(self.moving, outer.box.clip(x + self._step.dv[: len(x)]), self._held_at)
         for start in (exact, x):
             if view.value(start) < math.inf:
                 return view
@@ -53,7 +53,7 @@ class ActiveView:
         """By the chord method. What it leaves of the misses is allowed for to first order."""
         barrier, before, targets = self._barrier, math.inf, self._targets
         tolerances = barrier.linearizer.feasibility.tolerances
-        loose = ~barrier.linearizer.on_margins(x)
+        loose = ~barrier.linearizer.on_bounds(x)
         for _ in range(_MOST_CORRECTIONS):
             if (sample := self._outer.recall(x)).rows is None:
                 break

@@ -23,7 +23,7 @@ _MOST_SHARE = 0.1  # of the unit of f: the most of that weight for one limit
 _LEAST_ROW = 1e-4  # of its violation: the scale of a row that has hardly any slope
 _WILD = 1e4  # times the slope of f: a first estimate of the multipliers that is not believed
 _OFF_CENTRE = 1e10  # the most by which a dual may differ from μ/gap
-# Where a row repeats a margin, as a given first state may, there is no interior. Their multipliers
+# Where a row repeats a bound, as a given first state may, there is no interior. Their multipliers
 # would grow without limit, unless a miss of μ over these many units of f is left alone.
 _MOST_FOR_EQUALITY, _MOST_FOR_INEQUALITY = 1e4, 1e8
 # Of μ over a scale. Without this slope, a lone limit would push away for ever where f is level.
@@ -68,7 +68,7 @@ class Barrier(Iterate):
 
     def begin(self, sample: Sample, push: float) -> None:
         """Off the limits by this share of the scales, with duals that suit."""
-        sample, n, limits = self._off_margins(sample, push), self.n, self.limits
+        sample, n, limits = self._off_bounds(sample, push), self.n, self.limits
         self.stand_at(self.point if sample is self.point.sample else self.linearizer.at(sample))
         self._measure_rows()
         # The further a row is broken, the more room its slack needs, or the first steps would jam.
@@ -97,7 +97,7 @@ class Barrier(Iterate):
         change = float(slopes @ np.minimum(slopes / (bends + TINY), 1.0) + cost) or self.unit
         return min(change / self.limits.count, _MOST_SHARE * self.unit)
 
-    def _off_margins(self, sample: Sample, push: float) -> Sample:
+    def _off_bounds(self, sample: Sample, push: float) -> Sample:
         box = self.evaluator.box
         for share in (push, push**2, push**4):  # f may be undefined so far in
             room = share * np.minimum(self.sizes, box.upper - box.lower)

@@ -10,10 +10,16 @@ from merlin.minimizers.constrained.interior.sparse_check import SparseCheck
 from merlin.minimizers.constrained.solver import Check, Solver, ftol_of
 from merlin.minimizers.constrained.sparse_linearization import linearizer_for
 from merlin.minimizers.constrained.sqp_solver import FINISHING_STEPS, SqpSolver
+from merlin.minimizers.costs import MOST_FOR_SVD
 
 
 def by_interior(evaluator: Evaluator, start: Point, settings: Settings) -> Iterates:
     linearizer = linearizer_for(evaluator)
+    if evaluator.n > MOST_FOR_SVD and not linearizer.objective_apart:
+        evaluator.warn(
+            f"each gradient of f will take {evaluator.n:,} calls; give the gradient, or "
+            "residuals with a sparse Jacobian, for a far quicker run"
+        )
     barrier = Iterations(linearizer, evaluator.recall(start.x), ftol_of(settings))
     conflict = not linearizer.is_sparse and infeasibility.linear_conflict(barrier.point, linearizer)
     if conflict:
