@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from merlin.analysis.covariance import Covariance
+from merlin.analysis.levels import NO_LEVEL
 from merlin.analysis.profile import Crossing, Ending, Profile
 from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError
@@ -128,7 +129,7 @@ def _between(found: dict[float, Crossing], axes: Matrix) -> list[float]:
 
 def _resolved(covariance: Covariance, rise: float) -> float:
     if math.isnan(rise):
-        raise MerlinError("there are no degrees of freedom left from which to estimate errors")
+        raise MerlinError(NO_LEVEL)
     if not rise > 1000 * covariance.noise:
         raise MerlinError("f is too flat to profile: the rise sought is lost in its rounding error")
     return rise

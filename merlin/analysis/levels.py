@@ -9,6 +9,8 @@ from merlin.errors import MerlinError
 
 ONE_SIGMA = math.erf(math.sqrt(0.5))
 
+NO_LEVEL = "this fit has no errors: there are no degrees of freedom left, or it was interrupted"
+
 
 @dataclass(frozen=True)
 class ErrorLevel:

@@ -1,7 +1,7 @@
 """One fit from end to end, for Python, the command line and the shell alike."""
 
 from collections.abc import Callable, Mapping, Sequence, Sized
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import fields
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -67,6 +67,9 @@ def error_level(spec: FitSpec) -> float | str:
     return "auto" if spec.scale is None else "scaled" if spec.scale else 1.0
 
 
+_SO_FAR = "this is the best fit found before the interrupt"
+
+
 class Plan(NamedTuple):
     """How to minimize. A named method, or a panel setting, means one run and no second tries."""
 
@@ -119,7 +122,7 @@ class Job:
     ) -> None:
         self.choices = choices = choices if lent else choices.under_labels(misfit.parameters)
         self.misfit = misfit = misfit.with_priors(choices.priors) if choices.priors else misfit
-        self.level, self.interrupted = level, False
+        self.level, self.interrupted, self._is_lent = level, False, lent is not None
         self.results: list[Result] = []
         """Those of the runs that led to the fit."""
         self.workspace, self._unknown = lent or workspace_for(misfit, choices)
@@ -135,7 +138,7 @@ class Job:
         """After an interrupt, the best fit so far, with the status `interrupted`."""
         if self._is_split:
             return self._run_apart(plan, progress or Progress())
-        return self._by_group(self._concluded(self.solve(plan, progress)))
+        return self._by_group(self._kept(self.solve(plan, progress), progress))
 
     def conclude(self, verdict: Result | None = None) -> Fit | Fits:
         """The fit at the present point, as it stands."""
@@ -157,17 +160,28 @@ class Job:
                 verdict = run_named(workspace, plan.method, **plan.settings)
         except KeyboardInterrupt:
             self.interrupted = True
-            verdict = Stop(Status.INTERRUPTED, "this is the best fit found before the interrupt")
+            verdict = Stop(Status.INTERRUPTED, _SO_FAR)
         notes = strategy.notes, strategy.warnings
         return Solution(workspace.table.values, verdict, workspace.calls, *notes)
 
-    def _concluded(self, solution: Solution) -> Fit:
+    def _kept(self, solution: Solution, progress: Progress | None) -> Fit:
+        """The errors take some calls for each parameter, and an interrupt there costs only them."""
+        self.results += [solution.verdict] if isinstance(solution.verdict, Result) else []
+        if not (self.interrupted and self._is_lent):  # a session then keeps just the point
+            if progress:
+                progress.update("finding the errors")
+            with suppress(KeyboardInterrupt):
+                return self._concluded(solution)
+        self.interrupted = True
+        verdict = Stop(Status.INTERRUPTED, _SO_FAR)
+        return self._concluded(solution._replace(verdict=verdict), finds_errors=False)
+
+    def _concluded(self, solution: Solution, finds_errors: bool = True) -> Fit:
         workspace, (x, verdict, _, notes, warnings) = self.workspace, solution
         workspace.table = workspace.table.at(x)
-        self.results += [verdict] if isinstance(verdict, Result) else []
-        derived = self.choices.derived
+        given = self.level, self.choices.derived, notes, warnings, finds_errors
         try:
-            return conclude(self.misfit, workspace, verdict, self.level, derived, notes, warnings)
+            return conclude(self.misfit, workspace, verdict, *given)
         except MerlinError:
             if verdict and verdict.status == Status.INTERRUPTED:  # before there was any fit
                 raise KeyboardInterrupt from None
@@ -241,7 +255,7 @@ class Job:
         for counter in (field.name for field in fields(Calls)):
             made = getattr(solution.calls, counter)
             setattr(branch.calls, counter, getattr(branch.calls, counter) + made)
-        fit = job._concluded(solution)
+        fit = job._kept(solution, None)
         self.results += job.results
         return fit
 

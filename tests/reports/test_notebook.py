@@ -78,8 +78,9 @@ def check_figures_appear_once(cell):
 def check_progress_and_interrupt(cell):
     cell(
         "import time, numpy as np\n"
+        "pauses = [0, 0, 0, 60]\n"
         "def slow(t, a, tau):\n"
-        "    time.sleep(0.5)\n"
+        "    time.sleep(pauses.pop(0) if pauses else 0)\n"
         "    return a * np.exp(-t / tau)\n"
     )
     code = "merlin.fit(slow, (np.arange(9), 9 / np.arange(1, 10)), {'a': 1, 'tau': 99})"

@@ -197,15 +197,19 @@ def conclude(
     derived: Mapping[str, str],
     notes: Sequence[str] = (),
     warnings: Sequence[str] = (),
+    finds_errors: bool = True,
 ) -> Fit:
     """The fit at the workspace's point, with the verdict of the run that led there if known."""
     require_defined(misfit, workspace)
-    covariance, figures = goodness.assess(misfit, workspace, level)
+    if finds_errors:
+        covariance, figures = goodness.assess(misfit, workspace, level)
+    else:
+        covariance, figures = goodness.without_errors(misfit, workspace)
     constraints = workspace_standings(workspace.smooth())
     if misfit.costly and verdict and verdict.status == Status.STALLED and covariance.is_at_minimum:
         verdict = None  # the last digits were not pursued, and make no difference
     is_falling = bool(verdict and verdict.status == Status.UNBOUNDED and not misfit.has_events)
-    if is_falling or _has_settled(verdict, covariance):
+    if finds_errors and (is_falling or _has_settled(verdict, covariance)):
         covariance, away = with_runaways(workspace.smooth(), covariance, is_falling)
         if away:
             names = listing([workspace.table.label(i) for i in away], 12)
@@ -219,7 +223,8 @@ def conclude(
     if misfit.has_events:
         verdict = findings.checked(misfit, estimates, verdict)
     cautions = [*(note for one in misfit.terms for note in one.notes), *warnings]
-    cautions += [*estimates.warnings(), *doubts(misfit, estimates, figures)]
+    if finds_errors:
+        cautions += [*estimates.warnings(), *doubts(misfit, estimates, figures)]
     errors = [error if math.isfinite(error) else None for error in estimates.errors.tolist()]
     return Fit(
         success=verdict.success,

@@ -263,7 +263,7 @@ def level_basis(level: ErrorLevel) -> str:
 
 def error_basis(fit: Record, level: ErrorLevel, likelihood: Likelihood) -> str:
     if not fit.scaled and level.unit != 1:
-        return level_basis(level)
+        return "no errors were found" if math.isnan(level.unit) else level_basis(level)
     if fit.scaled:
         basis = "reduced chi-square" if likelihood.is_chi_square else "the scatter of the residuals"
         return f"errors are scaled by {basis}"

@@ -95,6 +95,14 @@ def assess(misfit: Misfit, workspace: Workspace, level: float | str) -> tuple[Co
     return found, Goodness(f, dof, aic, p_value, scaled)
 
 
+def without_errors(misfit: Misfit, workspace: Workspace) -> tuple[Covariance, Goodness]:
+    """What can be said with no further call. Each free parameter counts as determined."""
+    table, rank, level = workspace.table, int(workspace.table.free.sum()), ErrorLevel(math.nan)
+    root, zeros = np.full((len(table), 1), math.nan), np.zeros(len(table))
+    found = Covariance(table, level, root, root[:, :0], zeros, zeros > 0, math.inf, firm=rank)
+    return found, Goodness(workspace.defined_value(), misfit.observations - rank, None, None, False)
+
+
 def _assess_likelihood(
     misfit: Misfit, workspace: Workspace, level: float | str, discrete: int
 ) -> tuple[Covariance, Goodness]:

@@ -130,6 +130,26 @@ def test_an_onset_lies_between_two_rows_and_the_height_shares_its_doubt(tied):
     assert fit.predict(8.0, errors=True)[1] < 1e-3
 
 
+def test_an_interrupt_while_the_errors_are_found_costs_only_them():
+    x, y = made_up("a*exp(-x/t)", np.linspace(0, 9, 30), {"a": 3, "t": 2})
+    calls, last = [], None
+
+    def model(x, a=2.0, t=3.0):
+        calls.append(a)
+        if len(calls) == last:
+            raise KeyboardInterrupt
+        return a * np.exp(-x / t)
+
+    whole = merlin.fit(model, (x, y))
+    last = 2 * len(calls) - 2
+    fit = merlin.fit(model, (x, y))
+    assert (fit.status, fit.values, len(calls)) == ("interrupted", whole.values, last)
+    assert fit.errors == {"a": None, "t": None}
+    assert "no errors were found" in str(fit)
+    with pytest.raises(merlin.MerlinError, match="interrupted"):
+        fit.confidence()
+
+
 def test_an_interrupted_search_keeps_its_best_fit():
     x, y = made_up("a*exp(-x/t)", np.linspace(0, 9, 30), {"a": 3, "t": 2})
     sums = []

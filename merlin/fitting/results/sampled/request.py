@@ -8,7 +8,7 @@ from numbers import Integral
 
 import numpy as np
 
-from merlin.analysis.levels import probability
+from merlin.analysis.levels import NO_LEVEL, probability
 from merlin.engine.problem import Runner
 from merlin.engine.table import listing
 from merlin.errors import MerlinError, UserCodeError, require_among
@@ -70,7 +70,7 @@ def sample(
     if not workspace.table.free.any():
         raise MerlinError(f"no parameter is free, so there is no {request.kind}")
     if math.isnan(covariance.level.unit):
-        raise MerlinError("there are no degrees of freedom left from which to estimate errors")
+        raise MerlinError(NO_LEVEL)
     workspace.runner, minimum = runner, Minimum(misfit, workspace)
     progress.kept = "the draws so far"
     errors = estimates.errors[: len(minimum.table)]
