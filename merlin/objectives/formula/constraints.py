@@ -58,7 +58,7 @@ def formula_constraint(
         raise formula.error("a constraint needs a parameter")
     if formula.right.is_complex or (formula.left and formula.left.is_complex):
         raise formula.error(f"a constraint needs real numbers; {TO_REAL}")
-    lower, nodes, upper = zip(*_rows(formula), strict=True)
+    lower, _, upper = zip(*_rows(formula), strict=True)
     family = _family(renamed(text, {label: f"p{k}" for k, label in enumerate(formula.places)}))
     columns = tuple(places[label] for label in formula.places if label in places)
     new = partial(Constraint, name=name, formula=formula.text, columns=columns)
@@ -68,11 +68,10 @@ def formula_constraint(
         return new(
             low, high, function=partial(_of_outputs, family, sources, output), shares_call=True
         )
-    if all(map(_is_linear, nodes)):
-        origin = np.zeros(len(places))
-        if is_finite(matrix := family.jacobian(origin, [columns])):
-            (shift,) = family.values(origin, [columns])
-            return new(low - shift, high - shift, matrix=matrix, offset=shift)
+    if family.linear_form is not None:
+        slopes, shift = family.linear_form
+        matrix = _placed(slopes, [columns], len(places))
+        return new(low - shift, high - shift, matrix=matrix, offset=shift)
     function = partial(family.values, columns=[columns])
     jacobian = partial(family.jacobian, columns=[columns])
     return new(low, high, function=function, jacobian=jacobian, family=family)
@@ -93,16 +92,16 @@ class _Family:
         return _computed(self._values, x.take(columns))
 
     def jacobian(self, x: Vector, columns: Any) -> AnyMatrix:
-        places = np.repeat(columns, len(self._nodes), axis=0)
-        slopes = _computed(self._slopes, x.take(columns)).reshape(places.shape)
-        if len(x) <= MOST_FOR_SMALL:
-            matrix = np.zeros((len(places), len(x)))
-            np.put_along_axis(matrix, places, slopes, axis=1)
-            return matrix
-        ends = np.arange(len(places) + 1) * places.shape[1]
-        matrix = sparse_matrix((slopes.ravel(), places.ravel(), ends), (len(places), len(x)))
-        matrix.sort_indices()
-        return matrix
+        return _placed(_computed(self._slopes, x.take(columns)), columns, len(x))
+
+    @cached_property
+    def linear_form(self) -> tuple[Matrix, Vector] | None:
+        """The slopes and the constants, if every row is linear."""
+        if not all(map(_is_linear, self._nodes)):
+            return None
+        origin = np.zeros((1, len(self._names)))
+        slopes = _computed(self._slopes, origin)
+        return (slopes, _computed(self._values, origin)[0]) if is_finite(slopes) else None
 
     @cached_property
     def _values(self) -> Program:
@@ -126,6 +125,20 @@ def _computed(program: Program, inputs: Matrix) -> Matrix:
             return np.array([program(list(inputs[0]))], float)
         outputs = program(list(inputs.T))
     return np.column_stack([np.broadcast_to(one, len(inputs)) for one in outputs]).astype(float)
+
+
+def _placed(slopes: Matrix, columns: Any, n: int) -> AnyMatrix:
+    """The Jacobian by all n parameters, from each member's slopes by its own `columns`."""
+    slopes = slopes.reshape(-1, len(columns[0]))
+    places = np.repeat(columns, len(slopes) // len(columns), axis=0)
+    if n <= MOST_FOR_SMALL:
+        matrix = np.zeros((len(places), n))
+        np.put_along_axis(matrix, places, slopes, axis=1)
+        return matrix
+    ends = np.arange(len(places) + 1) * places.shape[1]
+    matrix = sparse_matrix((slopes.flatten(), places.ravel(), ends), (len(places), n))
+    matrix.sort_indices()
+    return matrix
 
 
 def _of_outputs(family: _Family, sources: list[Any], output: Output, x: Vector) -> Matrix:
