@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import date, datetime, timedelta
+from functools import partial
 from typing import Any, BinaryIO
 
 from merlin.errors import suggestion
@@ -36,7 +37,8 @@ def read_workbook(blank: Dataset, stream: BinaryIO, reading: Reading) -> list[Co
         is_free = reading.sheet is None and visible
         names = visible if is_free else [_named(blank.source, book.sheet_names, reading.sheet)]
         mark = Notation.chosen(reading.decimal or "point").mark or "."
-        sheets = {name: _text(book.get_sheet_by_name(name), mark) for name in names}
+        sheet_named = partial(book.get_sheet_by_name, load_merged_cells=False)
+        sheets = {name: _text(sheet_named(name), mark) for name in names}
     except (CalamineError, zipfile.BadZipFile) as error:
         raise DataError(f"{blank.source} is not a workbook that can be read: {error}") from None
     tabs = replace(reading, separator="\t")
