@@ -15,7 +15,7 @@ from merlin.analysis.profile import lowest
 from merlin.engine.workspace import Workspace
 from merlin.numerics.linear.forms import identity_rows, norms_of_columns, on_top
 
-_LARGE, _VERY_LARGE, _HUGE = 30.0, 1e3, 1e4  # errors, over the value
+_LARGE, _HUGE = 30.0, 1e3  # errors, over the value
 _FURTHER = 5.0  # times the value, where the profile is tried
 _LEVEL = 1e-4  # of the error level: a smaller rise of the profile is none
 _PARABOLIC = 0.5, 2.0  # the rise of f at one error, in error levels
@@ -32,7 +32,7 @@ def with_runaways(
     x, unit = workspace.table.values, found.level.unit
     with np.errstate(all="ignore"):
         ratios = np.sqrt(unit) * norms_of_columns(found.root.T) / np.abs(x)
-        is_small = (np.abs(x) * found.stiffness < np.sqrt(unit)) & (ratios < _VERY_LARGE)
+        is_small = (np.abs(x) * found.stiffness < np.sqrt(unit)) & (ratios < _HUGE)
         is_suspect = ratios > 1 if is_falling else (ratios > _LARGE) & ~is_small
         suspects = np.flatnonzero(found.moving & is_suspect & (x != 0))
         if not len(suspects) or not unit > found.noise:
@@ -60,7 +60,11 @@ def _is_far_out(workspace: Workspace, found: Covariance, i: int) -> bool:
     if not np.isfinite(there := table.values + step).all():
         return True
     rise = (workspace.branch(table.at(there)).value() - f) / unit
-    return not _PARABOLIC[0] < rise < _PARABOLIC[1]
+    if not _PARABOLIC[0] < rise < _PARABOLIC[1]:
+        return True
+    # Rounding that grows with the value, as in a*(1 - exp(-x/a)), mimics a parabola on that side.
+    at_zero = table.values - step / step[i] * table.values[i]
+    return not workspace.branch(table.at(at_zero)).value() < f + unit
 
 
 def _is_level(workspace: Workspace, unit: float, i: int) -> bool:

@@ -38,6 +38,13 @@ def test_values_that_run_off_are_undetermined(model, x, y, name):
     assert "undetermined" in fit.flags[name]
 
 
+@pytest.mark.parametrize("model", ["a*(1 - exp(-x/abs(b)))", "a*log(1 + x/abs(b))"])
+def test_rounding_far_out_is_no_minimum(model):
+    for seed in range(8):
+        y = T + 0.01 * T**2 + np.random.default_rng(seed).normal(0, 0.1, len(T))
+        assert not merlin.fit(f"y = {model}", {"x": T, "y": y}).success, seed
+
+
 def test_a_parameter_near_zero_has_not_run_off():
     for size in (0, 1e-9, 1e-3):
         y = 10 * np.exp(-0.05 * T) + 0.1 * NOISE
