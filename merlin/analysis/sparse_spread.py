@@ -80,4 +80,4 @@ class SparseSpread:
 
 
 def _row_norms(a: Sparse) -> Vector:
-    return norms_of_columns(a.T.tocsr())
+    return norms_of_columns(a.T)

@@ -114,3 +114,16 @@ def test_a_pattern_in_the_residuals_is_seen_in_shuffled_rows(ripple):
     shuffled = {name: column[order] for name, column in data.items()}
     warnings = fitted(data=shuffled, sigma="err", method="leve").joint.warnings
     assert any("follow a pattern" in warning for warning in warnings) == bool(ripple)
+
+
+@pytest.mark.parametrize("far", [20, 27], ids=["its square underflows", "its inverse overflows"])
+def test_a_group_measured_far_from_its_peak_spoils_no_other(far):
+    group, t = np.divmod(np.arange(600), 10)
+    x = t + far * (group == 3)
+    y = np.exp(-(x**2)) + 0.1 * t + 0.3 + np.random.default_rng(0).normal(0, 0.01, 600)
+    data, start = {"x": x, "t": t, "y": y, "g": group}, {"a": 1, "b": 0, "c": 0}
+    found = merlin.fit("y = a*exp(-x^2) + b*t + c", data, start, by="g", shared="c").joint
+    assert not found.success
+    assert "a_3" in found.message
+    assert found.values["a_4"] == pytest.approx(1, abs=0.03)
+    assert found.errors["a_4"] == pytest.approx(0.01, rel=0.15)

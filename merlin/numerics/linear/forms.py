@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from merlin.numerics.arrays import Indices, Matrix, Vector, column_norms, powers_of_two
+from merlin.numerics.arrays import TINY, Indices, Matrix, Vector, column_norms, powers_of_two
 from merlin.numerics.memory import require_memory
 
 Sparse: TypeAlias = Any
@@ -202,7 +202,8 @@ def row_norms(matrix: AnyMatrix) -> Vector:
 
 
 def norms_of_columns(a: AnyMatrix) -> Vector:
-    """An operator's are estimates from seeded random vectors, which follow its units exactly."""
+    """An operator's are estimates from seeded random vectors, which follow its units exactly.
+    A norm that is too small to divide by is zero."""
     if isinstance(a, Operator):
         random, found = np.random.default_rng(0), np.zeros(a.shape[1])
         for _ in range(_PROBES):
@@ -215,11 +216,12 @@ def norms_of_columns(a: AnyMatrix) -> Vector:
             squares = np.einsum("ij,ij->j", a, a)
     found = np.sqrt(squares)
     if len(unsafe := np.flatnonzero(~((_SAFE[0] < found) & (found < _SAFE[1])))):
-        found[unsafe] = (_rescaled_norms if is_sparse(a) else column_norms)(a[:, unsafe])
+        norms = (_rescaled_norms if is_sparse(a) else column_norms)(a[:, unsafe])
+        found[unsafe] = np.where(norms < TINY, 0.0, norms)
     return found
 
 
 def _rescaled_norms(a: Sparse) -> Vector:
-    units = powers_of_two(largest_in_columns(a))
+    units = powers_of_two(largest_in_columns(a := a.tocsr()))  # a transpose is stored by columns
     squares = (a.data / units[a.indices]) ** 2
     return np.asarray(units * np.sqrt(np.bincount(a.indices, squares, a.shape[1])))
