@@ -139,7 +139,7 @@ def lowest(side: Workspace, guesses: list[Vector]) -> tuple[float, bool]:
         return best.f, True
     # Only local methods will do, and a simplex gets past the kinks at which the others stall.
     methods = "leve" if evaluator.has_residuals else "bfgs", "simplex"
-    for method in ["sqp"] if side.problem.constraints else methods:
+    for method in ["auto"] if side.problem.constraints else methods:
         result = driver.run_named(side, method, noc=_CALLS_EACH * (evaluator.n + 1))
         if result.status != Status.STALLED:
             break

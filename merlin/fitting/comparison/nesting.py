@@ -90,7 +90,7 @@ def _reproduced(fit: Fit, terms: Sequence[Term], simple: Fit) -> Nesting | None:
         side.table = side.table.at(start).inside()[0].with_fixed(of_errors)
         if math.isnan(side.value()):
             continue
-        method, calls = "sqp" if minimum.constraints else "leve", _CALLS * (len(start) + 1)
+        method, calls = "auto" if minimum.constraints else "leve", _CALLS * (len(start) + 1)
         result = run_named(side, method, noc=calls, target=1e-8 * _EXACT * size)
         if result.feasible and result.fun <= _EXACT * size:
             return _standing(minimum, side, misfit)
