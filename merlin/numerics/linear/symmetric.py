@@ -81,7 +81,8 @@ class SymmetricMatrix:
         self._kept = np.flatnonzero(columns <= rows)
         keys = (rows * self.size + columns).take(self._kept)
         if (self._keys.take(self._keys.searchsorted(keys)) != keys).any():
-            self._set_pattern(np.union1d(self._keys, keys))
+            both = np.sort(np.r_[self._keys, keys])  # np.union1d would hash them, far more slowly
+            self._set_pattern(both[np.r_[True, both[1:] > both[:-1]]])
         self._places = self._keys.searchsorted(keys)
 
     def _set_pattern(self, keys: Indices) -> None:
