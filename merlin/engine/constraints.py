@@ -91,9 +91,10 @@ class Layout:
                 )
             self.lower[rows], self.upper[rows] = constraint.lower, constraint.upper
         self.equality = self.lower == self.upper
-        has = [(c.matrix is not None, bool(c.jacobian), bool(c.hessian)) for c in constraints]
-        of_rows = np.array(has, bool).reshape(-1, 3).repeat(np.array(counts, int), axis=0)
-        self.linear, self.has_jacobian, self.has_hessian = of_rows.T.copy()
+        parts = [(c.matrix, c.jacobian, c.hessian, c.family) for c in constraints]
+        has = np.array([[part is not None for part in one] for one in parts], bool).reshape(-1, 4)
+        of_rows = has.repeat(np.array(counts, int), axis=0).T.copy()
+        self.linear, self.has_jacobian, self.has_hessian, self.is_symbolic = of_rows
 
     @cached_property
     def matrix(self) -> AnyMatrix:

@@ -39,10 +39,11 @@ from merlin.engine.workspace import Workspace
 from merlin.errors import MerlinError
 from merlin.numerics import interruptible
 from merlin.numerics.arrays import Vector
-from merlin.numerics.linear.forms import diagonal_matrix
+from merlin.numerics.linear.forms import diagonal_matrix, norms_of_columns
 
 _RUNAWAY = 1e40  # times the start's size
 _BETWEEN_CHECKS = 16  # iterations between two checks for a parameter that has gone so far
+_MOST_UNEVEN = 100.0  # times its size: a parameter with no effect at the start may have one later
 _INTERRUPTED = Stop(Status.INTERRUPTED, "interrupted; the lowest point so far is kept")
 ENDINGS = (Halt, KeyboardInterrupt, interruptible.OutOfTime)
 """What ends a run from outside its method. `ending` gives the Stop for each."""
@@ -230,11 +231,23 @@ def _first_sample(evaluator: Evaluator) -> Sample:
     if evaluator.feasibility and not evaluator.best.feasible and evaluator.options.projects:
         is_small = evaluator.n <= interruptible.QUICK_ORDER
         starts = evaluator.feasibility.starts if is_small else partial(_sparse_starts, evaluator)
-        for moved in starts(x, evaluator.sizes(x)):
+        for moved in starts(x, _units_of_a_move(evaluator)):
             if (sample := evaluator.recall(moved)).f < math.inf:
                 evaluator.note("the start is moved towards the linear constraints, which it broke")
                 return sample
     return evaluator.recall(x)
+
+
+def _units_of_a_move(evaluator: Evaluator) -> Vector:
+    """The sizes or, where a Jacobian tells, moves that change the residuals equally. A fitted peak
+    then changes its height to meet a constraint, and does not leave its place."""
+    x, sizes = evaluator.best.x, evaluator.sizes(evaluator.best.x)
+    if not (evaluator.best.f < math.inf and evaluator.has_residuals and evaluator.exact_jacobian):
+        return sizes
+    effects = sizes * norms_of_columns(evaluator.linear_model(x).matrix)
+    if not 0 < (usual := float(np.median(effects))) < math.inf:
+        return sizes
+    return np.asarray(sizes * np.clip(usual / effects, 1 / _MOST_UNEVEN, _MOST_UNEVEN))
 
 
 def _sparse_starts(evaluator: Evaluator, x: Vector, sizes: Vector) -> Iterator[Vector]:

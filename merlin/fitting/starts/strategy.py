@@ -23,7 +23,6 @@ from merlin.fitting.starts.symmetry import MOST_ORDERS, exchanged, ordered
 from merlin.fitting.terms.goodness import CLEAR_PATTERN, is_exact, is_poor, pattern
 from merlin.fitting.terms.misfit import Misfit
 from merlin.fitting.terms.steps import Step, steps_of
-from merlin.minimizers.costs import MOST_FOR_SVD
 from merlin.numerics.arrays import Mask, Vector
 from merlin.objectives.formula.ties import ties_of
 
@@ -125,7 +124,7 @@ class Strategy:
         plain.workspace.runner, plain._searched = workspace.runner, self._searched
         plain.minimize()
         side = self._least_broken(plain.workspace.table.values)
-        workspace.table, known = side.table, side.derived.sample
+        workspace.table, workspace.derived, known = side.table, side.derived, side.derived.sample
         result = run_named(workspace, "auto")
         if result.status == Status.FIXED:
             return replace(result, success=True, message="every parameter is fixed")
@@ -133,7 +132,7 @@ class Strategy:
             self.notes += plain.notes
             self.warnings += plain.warnings
             return result
-        if result.success and len(start) > MOST_FOR_SVD:  # no one start is better for all groups
+        if result.success and self.misfit.is_sparse:  # no one start is better for all groups
             return result
         again = run_named(side := workspace.branch(start), "auto")
         if again.feasible > result.feasible or (again.feasible and _is_better(again, result)):

@@ -139,8 +139,10 @@ class Linearizer:
         return point._replace(curvature=known)
 
     def belies_jacobian(self, point: Linearization) -> bool:
-        """Whether the rows change along some line otherwise than the user's Jacobian says."""
-        given, errors = self.layout.has_jacobian, self.feasibility.tolerances
+        """Whether the rows change along some line otherwise than the user's Jacobian says.
+        A formula's is right, even where it seems not to be, as beside a pole."""
+        layout, errors = self.layout, self.feasibility.tolerances
+        given = layout.has_jacobian & ~layout.is_symbolic
         if not (given.any() and self.evaluator.trusts_constraints):
             return False
         near, far = self.constraints_at(points := self._line_from(point.x))

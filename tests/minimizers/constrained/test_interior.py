@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
-from scipy.optimize import LinearConstraint, NonlinearConstraint, isotonic_regression
+from scipy.optimize import LinearConstraint, NonlinearConstraint, isotonic_regression, minimize
 
 import merlin
 
@@ -357,6 +357,36 @@ def test_a_constraint_in_each_of_many_groups_gives_the_errors_of_a_tie(constrain
     assert held.dof == tied.dof
     assert held.values == pytest.approx(tied.values, rel=1e-6)
     assert held.errors == pytest.approx(tied.errors, rel=1e-5)
+
+
+def peak(t, h, m, w):
+    return h * np.exp(-(((t - m) / w) ** 2))
+
+
+@pytest.mark.parametrize(
+    ("constraint", "slack"),
+    [
+        ("h + m >= 4.5", lambda h, m, w: h + m - 4.5),
+        ("h*w + m <= 4.5", lambda h, m, w: 4.5 - h * w - m),
+        ("h*w <= 2", lambda h, m, w: 2 - h * w),
+        ("h/w >= 2", lambda h, m, w: h / w - 2),
+    ],
+)
+def test_many_groups_that_a_constraint_pulls_far_from_their_best_fit(constraint, slack):
+    random, t, count = np.random.default_rng(0), np.arange(20) / 4, 40
+    truth = random.uniform([[1], [2], [0.5]], [[3], [3], [1]], (3, count))
+    y = peak(t, *truth[:, :, None]) + 0.3 + random.normal(0, 0.02, (count, 20))
+    data = {"t": np.tile(t, count), "y": y.ravel(), "g": np.repeat(range(count), 20)}
+    model, start = "y = h*exp(-((t - m)/w)^2) + c", {"h": 2, "m": 2.5, "w": 0.7, "c": 0.2}
+    found = merlin.fit(model, data, start, by="g", shared="c", constraints=constraint).joint
+    assert found.success, found.message
+
+    def alone(own, x0):
+        rows = {"type": "ineq", "fun": lambda p: slack(*p)}
+        misfit = lambda p: np.sum((peak(t, *p) + found.values["c"] - own) ** 2)  # noqa: E731
+        return minimize(misfit, x0, constraints=rows, tol=1e-10).fun
+
+    assert found.chisq == pytest.approx(sum(map(alone, y, truth.T)), rel=1e-5)
 
 
 def test_a_dense_row_with_a_jacobian_spares_the_differences_of_the_others():

@@ -20,6 +20,7 @@ from merlin.numerics.linear.forms import largest_in_rows, with_column_factors
 
 _FIRST_MU = 300.0  # times the push: how many times the barrier outweighs f at first
 _MOST_SHARE = 0.1  # of the unit of f: the most of that weight for one limit
+_MOST_OF_SQUARES = 0.1  # of a sum of squares, which cannot fall by more than its value
 _LEAST_ROW = 1e-4  # of its violation: the scale of a row that has hardly any slope
 _WILD = 1e4  # times the slope of f: a first estimate of the multipliers that is not believed
 _OFF_CENTRE = 1e10  # the most by which a dual may differ from μ/gap
@@ -78,24 +79,32 @@ class Barrier(Iterate):
         slacks = np.clip(sample.constraints, (limits.lower + room)[n:], (limits.upper - room)[n:])
         gaps = np.maximum(limits.at(np.r_[sample.x, slacks]), EPS * room[limits.places] + TINY)
         self.place = Place(self.point.sample, slacks, gaps)
-        self.unit = float(np.abs(self.point.gradient * self.sizes).max()) or abs(sample.f) or 1.0
-        self.set_mu(_FIRST_MU * push * self._likely_change() if limits.count else 0.0)
+        self._weigh_barrier(push)
         self._tilts = _TILT * np.isinf(widths[limits.places]) / self.scales[limits.places]
         self.duals = self.mu / gaps
         self.multipliers = limits.total(limits.signs * self.duals)[n:]
         if not self.layout.linear.all():
             self._estimate_multipliers()
 
-    def _likely_change(self) -> float:
-        """Of f, for each limit: what each parameter alone could gain within its size, and what
-        meeting the rows may cost. A far heavier barrier would push a good start out of its well."""
+    def _weigh_barrier(self, push: float) -> None:
+        """Against the likely change of f: what each parameter alone could gain within its size, and
+        what meeting the rows may cost. A far heavier one would push a good start from its well."""
         point, slopes = self.point, np.abs(self.point.gradient * self.sizes)
+        self.unit = float(slopes.max()) or abs(point.sample.f) or 1.0
+        if not self.limits.count:
+            self.set_mu(0.0)
+            return
         parts = self.curvature.at(point, 0 * point.sample.constraints, self.unit).parts
         bends = np.abs(sum(part.diagonal() for part in parts)) * self.sizes**2
-        misses = self.layout.excess(point.sample.constraints) / self.scales[self.n :]
-        cost = _typical(bends) * np.minimum(misses**2, 1.0).sum()
-        change = float(slopes @ np.minimum(slopes / (bends + TINY), 1.0) + cost) or self.unit
-        return min(change / self.limits.count, _MOST_SHARE * self.unit)
+        excess = self.layout.excess(point.sample.constraints) / self.scales[self.n :]
+        bend, misses = _typical(bends), np.minimum(np.abs(excess), 1.0)
+        # At the minimum without the rows, f has no slope until they have moved the point.
+        self.unit = max(self.unit, bend * float(misses.max(initial=0.0)))
+        gain = slopes @ np.minimum(slopes / (bends + TINY), 1.0)
+        change = float(gain + bend * misses @ misses) or self.unit
+        if point.squares is not None and point.sample.f:
+            change = min(change, _MOST_OF_SQUARES * point.sample.f)
+        self.set_mu(_FIRST_MU * push * min(change / self.limits.count, _MOST_SHARE * self.unit))
 
     def _off_bounds(self, sample: Sample, push: float) -> Sample:
         box = self.evaluator.box

@@ -81,6 +81,12 @@ class Curvature:
         self._previous: Linearization | None = None
         self._stencils: dict[tuple[bool, bytes], SymmetricStencils | None] = {}
 
+    def doubt_squares(self, point: Linearization) -> None:
+        """Measure the whole Hessian in place of Gauss-Newton's, if a few differences give it."""
+        if point.squares is not None and self._uses_squares:
+            lacking = ~(self._linearizer.layout.linear | self._linearizer.layout.has_hessian)
+            self._uses_squares = not self._stencils_for(True, lacking, point.x)
+
     @property
     def relative_step(self) -> float:
         """For a difference of gradients, which may themselves be differences."""
@@ -99,7 +105,7 @@ class Curvature:
         if of_f and not lacking.any():
             return Hessian(parts, rows, signs)
         rest = LagrangianPart(self._linearizer, not of_f, multipliers * lacking)
-        if stencils := self._stencils_for(rest, lacking, point.x):
+        if stencils := self._stencils_for(rest.has_f, lacking, point.x):
             with self._evaluator.differencing():
                 steps = self.relative_step * self._sizes
                 measured = stencils.lower_triangle(rest.near, point.x, rest.at(point), steps)
@@ -126,14 +132,12 @@ class Curvature:
             jacobian, rows = jacobian[~is_long], jacobian[is_long]
         return Hessian([jacobian.T.tocsr() @ jacobian], rows, np.ones(rows.shape[0]))
 
-    def _stencils_for(
-        self, rest: LagrangianPart, rows: Mask, x: Vector
-    ) -> SymmetricStencils | None:
-        if (key := (rest.has_f, rows.tobytes())) not in self._stencils:
+    def _stencils_for(self, has_f: bool, rows: Mask, x: Vector) -> SymmetricStencils | None:
+        if (key := (has_f, rows.tobytes())) not in self._stencils:
             linearizer = self._linearizer
-            is_given = linearizer.layout.has_jacobian[rows].all() and not rest.has_f
+            is_given = linearizer.layout.has_jacobian[rows].all() and not has_f
             is_cheap = linearizer.objective_apart or is_given
-            self._stencils[key] = self._search(rest.has_f, rows, x) if is_cheap else None
+            self._stencils[key] = self._search(has_f, rows, x) if is_cheap else None
         return self._stencils[key]
 
     def _search(self, has_f: bool, rows: Mask, x: Vector) -> SymmetricStencils | None:

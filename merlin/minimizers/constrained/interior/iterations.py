@@ -20,6 +20,8 @@ _CENTRED, _NEARLY_MET = 0.5, 10.0  # times μ: the decrement for each gap, and a
 # If μ has fallen too early, the iterates creep along curved limits. It then goes up again.
 _CREEPING, _MOST_CREEPING, _MU_RISE, _MOST_RISES = 0.3, 6, 100.0, 5
 _JAMMED, _GAIN, _MOST_IDLE = 1e-3, 0.9, 10
+# Constraints can hold the residuals far from zero. Gauss-Newton's steps are then too long.
+_MOST_CUTS = 2
 # On a singular arc of a control problem, f has countless minima that differ in the last digits.
 _ACCEPTABLE, _MOST_ACCEPTABLE = 1e-8, 5  # a share of f, and iterations in a row within it
 
@@ -81,6 +83,8 @@ class Iterations(Barrier):
         f, before = self.place.sample.f, self._errors()
         if not (alpha := self._search.advance(step)):
             return False
+        if self._search.cuts >= _MOST_CUTS:
+            self.curvature.doubt_squares(self.point)
         fall = f - self.place.sample.f
         is_idle = abs(fall) <= negligible and (self._errors() >= _GAIN * before).all()
         self._idle = self._idle + 1 if is_idle or alpha < _JAMMED else 0

@@ -34,6 +34,7 @@ class Move(NamedTuple):
 class LineSearch:
     def __init__(self, barrier: Barrier) -> None:
         self._barrier, self._radius, self._mu = barrier, _FIRST_RADIUS, math.nan
+        self.cuts = 0  # steps that had to be shortened
         self._first_theta = max(float(barrier.violations(barrier.place).sum()), 1.0)
 
     def advance(self, step: Step) -> float:
@@ -54,6 +55,7 @@ class LineSearch:
         if alpha == first:
             self._radius = max(self._radius, _GROWTH * length)
         else:
+            self.cuts += 1
             self._radius = max(self._radius / 2, 2 * length)
         barrier.advance(*move, self._tau)
         return move.alpha
