@@ -19,6 +19,7 @@ from merlin.numerics.linear.forms import dense, identity_rows
 
 _FIRST_RAYS = 12
 _RAYS_A_ROUND = 8
+_CLEAR_RISE = 100  # times the noise of f: an interval's width is then right to a few percent
 
 
 class Limits(NamedTuple):
@@ -130,8 +131,11 @@ def _between(found: dict[float, Crossing], axes: Matrix) -> list[float]:
 def _resolved(covariance: Covariance, rise: float) -> float:
     if math.isnan(rise):
         raise MerlinError(NO_LEVEL)
-    if not rise > 1000 * covariance.noise:
-        raise MerlinError("f is too flat to profile: the rise sought is lost in its rounding error")
+    if not rise > _CLEAR_RISE * covariance.noise:
+        raise MerlinError(
+            f"f is too flat or too noisy to profile: the rise sought, {rise:.2g}, is not "
+            f"{_CLEAR_RISE} times its noise or rounding error, {covariance.noise:.2g}"
+        )
     return rise
 
 

@@ -1,5 +1,7 @@
 """Profile intervals of tied and derived quantities, against exact ones."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -53,3 +55,23 @@ def test_any_function_has_them(new_shell):
     shell = new_shell()
     shell("function (a - 3)^2 + (b - 4)^2\nauto\nderive r = a^2 + b^2")
     assert "[16.00, 36.00]" in shell("confidence r")
+
+
+@pytest.mark.parametrize(("decimals", "stated"), [(3, ""), (4, "step = 2e-4")])
+def test_a_simulator_that_rounds_its_input_gets_the_intervals_of_an_exact_one(
+    shell, folder, decimals, stated
+):
+    def ends(digits, line):
+        (folder / f"p{digits}.py").write_text(
+            f"import numpy as np\n{line}\nx0, names = [2.5, 0.6], ['a', 'k']\n"
+            "t = np.linspace(0, 5, 30)\n"
+            "y = 3 * np.exp(-0.7 * t) + np.random.default_rng(0).normal(0, 0.1, 30)\n"
+            "def residuals(x):\n"
+            f"    a, k = np.round(x, {digits})\n"
+            "    return (a * np.exp(-k * t) - y) / 0.1\n"
+        )
+        shown = shell(f"load p{digits}.py; leve; derive area = a/k; confidence area")
+        assert "unsure" not in shown
+        return [float(end) for end in re.findall(r"\[(\S+), (\S+)\]", shown)[-1]]
+
+    assert ends(decimals, stated) == pytest.approx(ends(16, ""), abs=0.005)  # the error is 0.1
