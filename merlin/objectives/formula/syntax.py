@@ -45,6 +45,7 @@ _TOKEN = re.compile(
 _SPELLINGS = {"**": "^", "−": "-", "×": "*", "·": "*", "÷": "/", "%": "mod", "≤": "<=", "≥": ">=",
               "≠": "!=", "&&": "and", "&": "and", "||": "or", "|": "or", "!": "not",
               "~": "="}  # fmt: skip
+_REACTION = "write a reaction as its rates: A -> B is dA/dt = -k*A; dB/dt = k*A"
 _KEYWORDS = ("and", "or", "not", "if", "else")
 CLOSERS = {"(": ")", "[": "]"}
 
@@ -190,6 +191,8 @@ def _stray(text: str, place: int) -> str:
     dotted = re.match(rf"\.({NAME})", text[place:])
     if dotted and dotted[1].lower() in FUNCTIONS:
         return f"a function needs no prefix; write {dotted[1]} alone"
+    if text[place] in "→⟶←↔⇌⇄":
+        return _REACTION
     hint = "; an odd column name goes between two `" if text[place] in "'\"`$." else ""
     return f"{text[place]!r} has no meaning in a formula{hint}"
 
@@ -345,7 +348,7 @@ class _Parser:
     def unexpected(self, wanted: str) -> FormulaError:
         kind, text, place = self.next
         if self.text[:place].endswith(("-", "<=")) and kind == ">":
-            return self.error("write a reaction as its rates: A -> B is dA/dt = -k*A; dB/dt = k*A")
+            return self.error(_REACTION)
         if kind == "end":
             return self.error(f"the formula ends where {wanted} should follow")
         if kind in ("number", "name", "quoted", "("):

@@ -266,6 +266,7 @@ def test_a_failed_integration_ends_and_says_why(rate, cause):
         ("dA/dt = B; dB/dx = k", "by one column", "dB/dx = k"),
         ("dA/dtime = -k*A", "time is not a column.*as in dA/dCOLUMN", "dA/dtime = -k*A"),
         ("A -> B -> C", "write a reaction as its rates", "A -> B -> C"),
+        ("A ⇌ B → C", "write a reaction as its rates", "A ⇌ B → C"),
         ("dN/dt = -k*N", "say what is observed, as in y = N", "dN/dt = -k*N"),
         ("dN/dt = -k*N; z = N", "z is not a column", "z = N"),
         ("dA/dt = u; u = w; w = u", "in terms of itself", "u = w"),
