@@ -3,14 +3,13 @@
 The problems are made up. Both solvers get the same NumPy functions.
 """
 
-import tracemalloc
 from functools import partial
 
 import numpy as np
 from scipy import optimize, sparse
 
 import merlin
-from benchmarks.large import seconds
+from benchmarks.large import peak_megabytes, seconds
 
 
 class Pendulum:
@@ -77,15 +76,6 @@ def by_ipopt(p, second):
     solver = ipyopt.Problem(*sizes, p.f, *map(filling, routines), ipopt_options=options)
     _, f, status = solver.solve(p.x0.copy())
     return f if status in (0, 1) else np.nan
-
-
-def peak_megabytes(run):
-    """Of what Python and NumPy allocate, which includes a copy of the factors."""
-    tracemalloc.start()
-    run()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak / 1e6
 
 
 def control():

@@ -8,7 +8,7 @@ import numpy as np
 from odrpack import odr_fit
 
 import merlin
-from benchmarks.fitting import peak_megabytes
+from benchmarks.large import peak_megabytes
 
 ROWS = 100_000
 SIGMA_X, SIGMA_Y = 0.02, 0.1

@@ -3,13 +3,13 @@
 import statistics
 import tempfile
 import time
-import tracemalloc
 from pathlib import Path
 
 import numpy as np
 from scipy.optimize import curve_fit
 
 import merlin
+from benchmarks.large import peak_megabytes
 
 FORMULA = "y = a*exp(-k*x) + b*exp(-((x - m)/s)^2) + c*exp(-((x - n)/w)^2)"
 NAMES = "a", "k", "b", "m", "s", "c", "n", "w"
@@ -47,14 +47,6 @@ def medians(*jobs, repeats=3):
             job()
             own.append(time.process_time() - begun)
     return [statistics.median(own) for own in times]
-
-
-def peak_megabytes(job):
-    tracemalloc.start()
-    job()
-    most = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return most / 1e6
 
 
 def line(what, figure, reference, unit):

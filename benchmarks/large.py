@@ -104,13 +104,13 @@ def seconds(*runs, rounds=ROUNDS):
     return times.min(axis=0), results
 
 
-def peak_bytes(run):
-    """Of NumPy's arrays. SuperLU's own memory does not show here."""
+def peak_megabytes(run):
+    """Of what Python and NumPy allocate. A library's own memory, as SuperLU's, is left out."""
     tracemalloc.start()
     run()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return peak
+    return peak / 1e6
 
 
 def forms():
@@ -148,7 +148,7 @@ def growth():
         runs = [partial(merlin.least_squares, f, x0, **given) for f, x0, given in map(make, sizes)]
         (short, long), results = seconds(*runs)
         assert all(result.success for result in results)
-        small, large = map(peak_bytes, runs)
+        small, large = map(peak_megabytes, runs)
         figures = f"{len(results[0].x):>8,}{short:>9.2f}{long / short:>7.1f}{large / small:>8.1f}"
         print(f"{name:<24}{figures}", flush=True)
         if make is not plate:

@@ -1,13 +1,13 @@
 """Time an iteration beside SciPy's same method, on the extended Rosenbrock function."""
 
 import time
-import tracemalloc
 from functools import partial
 
 import numpy as np
 from scipy import optimize
 
 import merlin
+from benchmarks.large import peak_megabytes
 
 # Our method, SciPy's, n, the most iterations, and the rounds, in each of which both run.
 PAIRS = [
@@ -39,15 +39,6 @@ def seconds_an_iteration(run):
     return (time.process_time() - began) / iterations
 
 
-def peak_vectors(run, n):
-    """The most memory that a run holds, in vectors of n numbers."""
-    tracemalloc.start()
-    run()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak / (8 * n)
-
-
 def runs(ours, theirs, n, most):
     start, jac = np.resize([-1.2, 1.0], n), None if ours == "simplex" else gradient
     return (
@@ -64,7 +55,9 @@ def main():
         (mine, peer), ratio = 1e6 * np.median(times, axis=0), np.median(times[:, 0] / times[:, 1])
         print(f"{ours:<9}{theirs:<13}{n:>8}{mine:>11.0f}{peer:>11.0f}{ratio:>7.2f}")
     for n in (10_000, 100_000):
-        mine, peer = (peak_vectors(run, n) for run in runs("lbfgs", "L-BFGS-B", n, 1000))
+        mine, peer = (
+            peak_megabytes(run) * 1e6 / (8 * n) for run in runs("lbfgs", "L-BFGS-B", n, 1000)
+        )
         print(f"Peak memory at n = {n}, in vectors: lbfgs {mine:.0f}, L-BFGS-B {peer:.0f}")
 
 
