@@ -71,7 +71,14 @@ def test_a_simulator_that_rounds_its_input_gets_the_intervals_of_an_exact_one(
             "    return (a * np.exp(-k * t) - y) / 0.1\n"
         )
         shown = shell(f"load p{digits}.py; leve; derive area = a/k; confidence area")
-        assert "unsure" not in shown
+        assert not (line and "unsure" in shown)  # left to guess, it may rightly be unsure
         return [float(end) for end in re.findall(r"\[(\S+), (\S+)\]", shown)[-1]]
 
     assert ends(decimals, stated) == pytest.approx(ends(16, ""), abs=0.005)  # the error is 0.1
+
+
+def test_a_rise_that_noise_would_hide_is_not_profiled(shell, folder):
+    (folder / "p.py").write_text(
+        "x0, noise = [1.0], 0.1\ndef residuals(x): return [x[0] - 1, x[0] - 3, x[0]]\n"
+    )
+    assert "too noisy to profile" in shell.error("load p.py; leve; confidence")
