@@ -227,10 +227,11 @@ def _iterates(evaluator: Evaluator, minimizer: Minimizer, settings: Settings) ->
 
 def _first_sample(evaluator: Evaluator) -> Sample:
     """At the start or, if that breaks linear constraints, on them wherever f is defined there."""
-    x = evaluator.best.x
-    if evaluator.feasibility and not evaluator.best.feasible and evaluator.options.projects:
+    x, feasibility = evaluator.best.x, evaluator.feasibility
+    may_move = evaluator.n and evaluator.options.projects and not evaluator.best.feasible
+    if feasibility and may_move and not feasibility.meets_linear_rows(x):
         is_small = evaluator.n <= interruptible.QUICK_ORDER
-        starts = evaluator.feasibility.starts if is_small else partial(_sparse_starts, evaluator)
+        starts = feasibility.starts if is_small else partial(_sparse_starts, evaluator)
         for moved in starts(x, _units_of_a_move(evaluator)):
             if (sample := evaluator.recall(moved)).f < math.inf:
                 evaluator.note("the start is moved towards the linear constraints, which it broke")
@@ -252,8 +253,6 @@ def _units_of_a_move(evaluator: Evaluator) -> Vector:
 
 def _sparse_starts(evaluator: Evaluator, x: Vector, sizes: Vector) -> Iterator[Vector]:
     """The first point on the linear rows that `interior` reaches, in search of the nearest."""
-    if evaluator.feasibility is None or evaluator.feasibility.meets_linear_rows(x):
-        return
     start, weights = evaluator.whole(x), np.zeros(len(evaluator.table))
     weights[evaluator.free] = sizes**-2
     problem = Problem(

@@ -169,10 +169,9 @@ class Feasibility:
 
     def starts(self, x: Vector, sizes: Vector) -> Iterator[Vector]:
         """Points that meet the linear rows, to be tried in place of a start that breaks them."""
-        if len(x) and not self.meets_linear_rows(x):
-            yield self._projected(x, sizes, 1.0)
-            if self._box.bounded:
-                yield self._projected(x, sizes, _SHORT_OF_BOUNDS)
+        yield self._projected(x, sizes, 1.0)
+        if self._box.bounded:
+            yield self._projected(x, sizes, _SHORT_OF_BOUNDS)
 
     def meets_linear_rows(self, x: Vector) -> bool:
         values, rounding = self._linear_values(x)
