@@ -178,8 +178,13 @@ class _Penalized:
     def problem(self) -> Problem:
         base = self.workspace.problem
         routines: Any = {k: partial(self._answer, k) for k in _KINDS if getattr(base, k)}
-        kept = {k: getattr(base, k) for k in ("settle", "loss", "constraints", "accuracy")}
-        return Problem(**routines, **kept)
+        return Problem(
+            **routines,
+            settle=base.settle,
+            loss=base.loss,
+            constraints=base.constraints,
+            accuracy=base.accuracy,
+        )
 
     def _answer(self, kind: Kind, x: Vector) -> Any:
         base, runner = self.workspace.problem, self.workspace.runner
